@@ -1,0 +1,109 @@
+"""The links of the relay system."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from controller.errors import InputError
+
+MAX_AMPLITUDE = 1e15  # 300 dB over the noise
+
+
+@dataclass(frozen=True, eq=False)
+class Channels:
+    """Complex gains on N subcarriers through M elements. Nothing is conjugated.
+
+    With reflection vectors v1 and v2 for the two slots, the SNRs are::
+
+        relay[p]     = source_power_w * |g_sr[p] + h_sir[p] @ v1|^2 / noise_power_w
+        forward[q]   = relay_power_w  * |g_rd[q] + h_rid[q] @ v2|^2 / noise_power_w
+        overheard[p] = source_power_w * |g_sd[p] + h_sid[p] @ v1|^2 / noise_power_w     (case 2 only)
+
+    The `g_*` are (N,) and the `h_*` are (N, M). `g_sd`, the source's direct leak to the destination, is zero
+    unless given. Powers are per subcarrier.
+    """
+
+    g_sr: np.ndarray
+    h_sir: np.ndarray
+    g_rd: np.ndarray
+    h_rid: np.ndarray
+    h_sid: np.ndarray | None = None
+    source_power_w: float = 1.0
+    relay_power_w: float = 1.0
+    noise_power_w: float = 1.0
+    subcarrier_spacing_hz: float = 15e3
+    g_sd: np.ndarray | None = None
+    links: np.ndarray = field(init=False, repr=False)
+    """(3, N, M + 1), read-only: relay, forward and overheard gains over the noise, with the direct path last."""
+
+    def __post_init__(self) -> None:
+        for name in ("source_power_w", "relay_power_w", "noise_power_w", "subcarrier_spacing_hz"):
+            object.__setattr__(self, name, _positive(name, getattr(self, name)))
+        shape = _numbers("h_sir", self.h_sir).shape
+        if len(shape) != 2 or 0 in shape:
+            raise InputError(f"h_sir has shape {shape}; it must be (subcarriers, elements), with at least one of each")
+        links = np.zeros((3, shape[0], shape[1] + 1), complex)
+        places = {
+            "g_sr": links[0, :, -1],
+            "h_sir": links[0, :, :-1],
+            "g_rd": links[1, :, -1],
+            "h_rid": links[1, :, :-1],
+            "g_sd": links[2, :, -1],
+            "h_sid": links[2, :, :-1],
+        }
+        for name, place in places.items():
+            if name in ("g_sd", "h_sid") and getattr(self, name) is None:
+                continue
+            array = _numbers(name, getattr(self, name))
+            if array.shape != place.shape:
+                raise InputError(
+                    f"{name} has shape {array.shape}; with h_sir of shape {shape} it must be {place.shape}"
+                )
+            if not np.isfinite(array).all():
+                index = np.argwhere(~np.isfinite(array))[0].tolist()
+                raise InputError(f"{name}{index} is NaN or infinite; use 0 for a gain that was not measured")
+            place[...] = array
+            object.__setattr__(self, name, array)
+        with np.errstate(over="ignore", invalid="ignore"):
+            powers = np.array([self.source_power_w, self.relay_power_w, self.source_power_w]) / self.noise_power_w
+            links *= np.sqrt(powers)[:, None, None]
+        if not np.abs(links.view(float)).max() <= MAX_AMPLITUDE:
+            raise InputError("a gain is over 300 dB above the noise; check the units of the gains and the powers")
+        links.flags.writeable = False
+        object.__setattr__(self, "links", links)
+
+    @classmethod
+    def from_links(cls, links: np.ndarray, subcarrier_spacing_hz: float = 15e3) -> "Channels":
+        """From noise-normalised gains laid out as `links`; with two rows there is no overheard link."""
+        overheard = {"h_sid": links[2, :, :-1], "g_sd": links[2, :, -1]} if len(links) > 2 else {}
+        direct, cascaded = links[:, :, -1], links[:, :, :-1]
+        return cls(
+            direct[0], cascaded[0], direct[1], cascaded[1], subcarrier_spacing_hz=subcarrier_spacing_hz, **overheard
+        )
+
+    @property
+    def subcarriers(self) -> int:
+        return self.links.shape[1]
+
+    @property
+    def elements(self) -> int:
+        return self.links.shape[2] - 1
+
+
+def _numbers(name: str, value: object) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths") from None
+    if array.dtype.kind not in "iufc":
+        raise InputError(f"{name} must be an array of numbers, not of {array.dtype}")
+    return array.astype(complex, copy=False)
+
+
+def _positive(name: str, value: object) -> float:
+    array = _numbers(name, value)
+    number = array.item() if array.size == 1 else complex(math.nan)
+    if number.imag or not 0 < number.real < math.inf:
+        raise InputError(f"{name} must be one positive number, not {value!r}")
+    return float(number.real)

@@ -1,0 +1,1 @@
+"""Learned solvers: features, networks and ONNX inference."""

@@ -1,0 +1,1 @@
+"""Which second-hop subcarrier carries each first-hop subcarrier."""

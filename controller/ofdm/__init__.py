@@ -1,0 +1,1 @@
+"""OFDM waveforms and their receivers."""

@@ -1,0 +1,43 @@
+"""What the loop needs from an RIS board."""
+
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from firmware_iface.sweep import Sweep
+
+
+class BoardError(OSError):
+    """The board cannot be reached or did not confirm a command. The message names the port and the cure."""
+
+
+class Board(Protocol):
+    """A pattern is one state per element. Each call returns once the board has confirmed it and has settled."""
+
+    def show(self, pattern: np.ndarray) -> None:
+        """Latch one (M,) training pattern, as quickly as the protocol allows."""
+
+    def load(self, patterns: np.ndarray) -> None:
+        """Set the (2, M) patterns of the two slots, with every check that the protocol has, and latch slot 0."""
+
+    def select(self, slot: int) -> None:
+        """Latch the loaded pattern of slot 0 or 1."""
+
+    def close(self) -> None:
+        """Release the port."""
+
+
+@runtime_checkable
+class SweepingBoard(Board, Protocol):
+    """A board that also plays training patterns from its own timer."""
+
+    @property
+    def min_dwell_s(self) -> float:
+        """The shortest time per pattern that this board can keep up."""
+
+    @property
+    def max_sweep_rows(self) -> int:
+        """The largest `Sweep.rows` that fits its memory."""
+
+    def play(self, sweep: Sweep, dwell_s: float) -> None:
+        """Repeat `sweep.patterns()` until the next `show`, `load` or `select`."""

@@ -1,0 +1,79 @@
+"""The settings of a simulated room."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+Coordinate = Annotated[float, Field(ge=-1e5, le=1e5)]
+Position = tuple[Coordinate, Coordinate, Coordinate]
+
+# Zhang et al., arXiv:2203.01589, section VII. Its placement figure is missing, so the positions are an assumption.
+PAPER: dict[str, Any] = {
+    "source_m": (-8.0, 0.0, 0.0),
+    "destination_m": (8.0, 0.0, 0.0),
+    "surface_m": (0.0, math.sqrt(0.5), math.sqrt(0.5)),
+    "loss_at_1m_db": 20.0,
+    "path_loss_exponent": 2.2,
+    "direct_loss_db": 0.0,
+    "leak_loss_db": math.inf,
+    "taps": 2,
+    "tap_spacing_samples": 1.0,
+    "tap_decay_db": 0.0,
+    "first_tap_db": 0.0,
+    "rician_k": 0.0,
+    "coherence_ms": math.inf,
+    "source_power_w": 1.0,
+    "relay_power_w": 1.0,
+    "noise_dbm": -90.0,
+}
+
+
+class Scene(BaseModel):
+    """The simulated room."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    preset: Literal["lab", "paper"] = Field("lab", description="Supplies every key that is left out: lab or paper")
+    source_m: Position = Field((-2.0, 0.0, 0.0), description="Position: x, y, z")
+    relay_m: Position = Field((0.0, 0.0, 0.0), description="Position: x, y, z")
+    destination_m: Position = Field((2.0, 0.0, 0.0), description="Position: x, y, z")
+    surface_m: Position = Field((0.0, 1.5, 0.3), description="The surface's centre; its rows run along x")
+    loss_at_1m_db: float = Field(40.0, ge=0, le=200, description="Path loss of every link at one metre")
+    path_loss_exponent: float = Field(2.0, ge=0, le=8, description="2 in free space")
+    direct_loss_db: float = Field(
+        36.0, ge=0, allow_inf_nan=True, description="Extra loss on source-relay and relay-destination"
+    )
+    leak_loss_db: float = Field(
+        45.0, ge=0, allow_inf_nan=True, description="Extra loss on source-destination; inf: no such path"
+    )
+    blockage_db: float = Field(0.0, ge=0, le=200, description="Extra loss on every link to or from the relay")
+    taps: int = Field(3, ge=1, le=32, description="Fading taps per link")
+    tap_spacing_samples: float = Field(0.8, gt=0, le=16, description="Delay between taps")
+    tap_decay_db: float = Field(6.0, ge=0, le=100, description="How much weaker each tap is than the one before")
+    first_tap_db: float = Field(-1.2, ge=-100, le=100, description="Mean power of the first tap, before path loss")
+    rician_k: float = Field(0.5, ge=0, le=1e6, description="Line-of-sight over scattered power; 0 is Rayleigh")
+    coherence_ms: float = Field(
+        500.0, ge=1, allow_inf_nan=True, description="Lag at which a link's correlation is 0.5; inf: still"
+    )
+    source_power_w: float = Field(6e-7, gt=0, description="Per subcarrier, for pilots at a tx_gain_db of -20")
+    relay_power_w: float = Field(6e-7, gt=0, description="Per subcarrier, for pilots at a tx_gain_db of -20")
+    noise_dbm: float = Field(-121.0, ge=-200, le=60, description="Thermal noise per subcarrier")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_from_preset(cls, values: Any) -> Any:
+        return PAPER | values if isinstance(values, dict) and values.get("preset") == "paper" else values
+
+    @model_validator(mode="after")
+    def _keep_apart(self) -> "Scene":
+        names = ("source_m", "relay_m", "destination_m", "surface_m")
+        for index, first in enumerate(names):
+            for second in names[:index]:
+                if math.dist(getattr(self, first), getattr(self, second)) < 0.01:
+                    raise ValueError(f"{first} and {second} are the same place; move one by 1 cm or more")
+        return self
+
+    @property
+    def noise_power_w(self) -> float:
+        return 10 ** (self.noise_dbm / 10 - 3)

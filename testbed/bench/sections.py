@@ -1,0 +1,74 @@
+"""The bench file's sections for radios, waveform, solver and loop."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+ROLES = ("source", "relay", "destination")
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class RadioSettings(Section):
+    """One PlutoSDR. With no uri on any radio, the whole bench is simulated."""
+
+    uri: str | None = Field(
+        None, description="ip:HOST[:PORT], usb:BUS.ADDRESS.INTERFACE, or an agent's tcp://HOST:PORT"
+    )
+    serial: str | None = Field(None, description="The radio's hw_serial; any other radio is then refused")
+    key_file: str | None = Field(None, description="CURVE keys, for an agent beyond loopback")
+    tx_gain_db: float = Field(-20.0, ge=-89.75, le=0, description="Transmit gain, -89.75 to 0")
+    rx_gain_db: float | None = Field(None, ge=-10, le=77, description="Left out: chosen so that nothing clips")
+
+
+class Radios(Section):
+    source: RadioSettings = RadioSettings()
+    relay: RadioSettings = RadioSettings()
+    destination: RadioSettings = RadioSettings()
+
+
+class WaveformSettings(Section):
+    """The OFDM signal."""
+
+    carrier_hz: float = Field(2.4e9, ge=70e6, le=6e9, description="A stock Pluto covers 325e6 to 3.8e9")
+    sample_rate_hz: float = Field(4e6, ge=521e3, le=61.44e6, description="USB carries about 5e6 samples a second")
+    fft_size: Literal[16, 32, 64, 128, 256, 512, 1024] = Field(64, description="A power of two, 16 to 1024")
+    subcarriers: int = Field(48, ge=2, description="Used subcarriers, half on each side of DC")
+    dc_guard: int = Field(2, ge=0, description="Empty subcarriers on each side of DC")
+    prefix_samples: int = Field(16, ge=2, description="Cyclic prefix; it must cover the channel's delay spread")
+
+    @model_validator(mode="after")
+    def _fits(self) -> "WaveformSettings":
+        most = 2 * (self.fft_size * 7 // 16 - self.dc_guard)
+        if self.subcarriers % 2 or self.subcarriers > most:
+            raise ValueError(
+                f"subcarriers must be even and at most {most} with this fft_size and dc_guard, "
+                "because the radio's filter rolls off at the edges"
+            )
+        if self.prefix_samples > self.fft_size // 2:
+            raise ValueError(f"prefix_samples must be at most half of fft_size, {self.fft_size // 2}")
+        return self
+
+
+class SolverSettings(Section):
+    """How phases and matching are chosen."""
+
+    method: str = Field("fast", description="fast, learned, dcp, bnb, random, relay-only, or module:function")
+    case: Literal[1, 2] = Field(1, description="2: the destination also uses what it overhears in slot 1")
+    bits: int | None = Field(None, ge=1, le=8, description="Use only 2**bits of the surface's states")
+    model: str | None = Field(None, description="Your own ONNX file, for the method learned")
+
+
+class LoopSettings(Section):
+    """Sounding and timing."""
+
+    deadline_ms: float = Field(100.0, gt=0, description="From the first pilot to the acknowledged push")
+    sounding: Literal["auto", "sweep", "stepped"] = Field(
+        "auto", description="sweep: all patterns in one capture; stepped: one capture each; auto: sweep if possible"
+    )
+    groups: int | None = Field(
+        None, ge=1, description="Blocks of neighbours that share a state. Left out: chosen for the best expected rate"
+    )
+    tracking: bool = Field(True, description="Carry the channel estimate from cycle to cycle")

@@ -1,0 +1,40 @@
+"""Shared by all tests. Under CI a skipped test is a failed one."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+
+@pytest.fixture
+def cli(tmp_path):
+    """Runs `ris-testbed ARGUMENTS` in tmp_path, checks its exit status, and returns the finished process."""
+
+    def run(*arguments, status=0, timeout=300):
+        command = [sys.executable, "-m", "testbed", *map(str, arguments)]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=timeout)
+        assert "Traceback" not in done.stderr, done.stderr
+        assert done.returncode == status, done.stderr + done.stdout[-2000:]
+        return done
+
+    return run
+
+
+def _fail_skip_in_ci(report):
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = "failed", f"skipped under CI: {report.longrepr}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return _fail_skip_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _fail_skip_in_ci((yield))
