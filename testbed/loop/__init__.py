@@ -1,0 +1,1 @@
+"""The loop: sound, estimate, solve, quantise, push, verify."""
