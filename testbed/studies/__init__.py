@@ -1,0 +1,1 @@
+"""Offline studies: Monte Carlo sweeps and the paper's figures."""
