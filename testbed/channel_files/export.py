@@ -1,0 +1,76 @@
+"""Writing answers and channels as .npz, .mat (version 5) or CSV."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from controller import Channels, InputError
+from testbed.channel_files.arrays import GAINS, SCALARS
+from testbed.csv_out import write_csv
+
+VERSION = 1
+ARRAY_SUFFIXES = (".npz", ".mat")
+
+
+def check_destination(path: Path, suffixes: Sequence[str], others: Sequence[Path | None]) -> None:
+    """Refuses, before any work is done, a file that could not be written or would replace one of `others`."""
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}")
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"{path}: name a file in a folder that exists")
+    for other in filter(None, others):
+        if other.resolve() == path.resolve() or (path.exists() and other.exists() and path.samefile(other)):
+            raise InputError(f"{path} would replace another file of this command; choose another name")
+
+
+def write_answers(path: Path, answers: Sequence[Mapping[str, Any]]) -> None:
+    """Draws are rows, or the first axis. `matching` counts from 0 in every format."""
+    if path.suffix.lower() == ".csv":
+        write_csv(path, [_row(answer) for answer in answers])
+        return
+    arrays = {name: _stack([answer[name] for answer in answers]) for name in answers[0] if answers[0][name] is not None}
+    if path.suffix.lower() == ".mat":
+        arrays |= {"matching_from_1": arrays["matching"] + 1, "status": arrays["status"].astype(object)}
+    _write_arrays(path, {**arrays, "matching_index_base": 0})
+
+
+def write_channels(path: Path, draws: Sequence[Channels]) -> None:
+    """As (K, N, M) and (K, N), with the variable `axes` to say so."""
+    names = [name for name in GAINS + SCALARS if getattr(draws[0], name) is not None]
+    arrays = {name: _stack([getattr(channels, name) for channels in draws]) for name in names}
+    _write_arrays(path, {**arrays, "axes": "knm"})
+
+
+def _stack(values: Sequence[Any]) -> np.ndarray:
+    """A run may change its number of groups; the shorter draws are padded with zeros."""
+    arrays = [np.asarray(value) for value in values]
+    shape = np.max([array.shape for array in arrays], axis=0)
+    return np.array([np.pad(a, [(0, more) for more in shape - a.shape]) if a.ndim else a for a in arrays])
+
+
+def _row(answer: Mapping[str, Any]) -> dict[str, Any]:
+    row = {name: value for name, value in answer.items() if not isinstance(value, list | None)}
+    row["matching_index_base"] = 0
+    row |= {f"matching_{p}": q for p, q in enumerate(answer["matching"])}
+    for name in ("phases_rad", "magnitudes", "states"):
+        for slot, values in enumerate(answer[name] or (), 1):
+            row |= {f"slot{slot}_{name}_{element}": value for element, value in enumerate(values)}
+    return row
+
+
+def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    from scipy.io import savemat
+
+    arrays["format_version"] = VERSION
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            if path.suffix.lower() == ".mat":
+                savemat(file, arrays, oned_as="column")
+            else:
+                np.savez(file, **arrays)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -1,0 +1,48 @@
+"""The one entry to every kind of channel file."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from controller import Channels, InputError
+from testbed.channel_files.arrays import read_arrays
+
+MAX_SUBCARRIERS = 4096
+LOW_SNR_DB = -20
+
+
+def read_channels(
+    path: str | Path, axes: str | None = None, *, names: Mapping[str, str] | None = None, **scalars: float | None
+) -> Sequence[Channels]:
+    """The draws of a .npz or .mat file, or the cycles of a run's record. There is at least one.
+
+    `axes` is the order of h_sir's axes, such as "nm" or "knm", for when the shapes leave it open. `names` gives the
+    file's own names for variables, as in {"h_sir": "link.H1"}. `scalars` replace the file's `source_power_w`,
+    `relay_power_w`, `noise_power_w` and `subcarrier_spacing_hz`.
+    """
+    path = Path(path)
+    given = {name: value for name, value in scalars.items() if value is not None}
+    try:
+        draws = read_arrays(path, axes, names or {}, given)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; check the path") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if draws[0].subcarriers > MAX_SUBCARRIERS:
+        raise InputError(f"{path}: {draws[0].subcarriers} subcarriers are over the limit of {MAX_SUBCARRIERS}")
+    _warn_if_faint(path, draws)
+    return draws
+
+
+def _warn_if_faint(path: Path, draws: Sequence[Channels]) -> None:
+    """Raw gains read as if they were normalised give SNRs near -60 dB, and rates of nothing."""
+    reach = max(np.abs(channels.links[:2]).sum(-1).max(-1).min() for channels in draws[:100])
+    if 0 < reach < 10 ** (LOW_SNR_DB / 20):
+        logging.getLogger(__name__).warning(
+            "warning: %s: one hop's SNR cannot exceed %.0f dB. If these are raw gains, give the powers per subcarrier: "
+            "source_power_w, relay_power_w and noise_power_w, as variables or as options of solve",
+            path,
+            20 * np.log10(reach),
+        )

@@ -1,0 +1,77 @@
+"""`solve`: phases and matching for stored channels."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from controller import InputError
+from controller.solver import METHODS
+from testbed.cli.channel_options import Axes
+
+
+def command(
+    file: Annotated[Path, typer.Argument(help="A .npz or .mat file, a run's record, or a folder of Touchstone files.")],
+    method: Annotated[str, typer.Option(help=f"{', '.join(METHODS)}, or module:function.")] = "fast",
+    case: Annotated[int, typer.Option(min=1, max=2, help="2: the destination also uses what it overhears.")] = 1,
+    bits: Annotated[int | None, typer.Option(min=1, max=8, help="Phase bits. Left out: continuous phases.")] = None,
+    model: Annotated[Path | None, typer.Option(help="Your own ONNX file, for the method learned.")] = None,
+    time_limit_s: Annotated[float | None, typer.Option(min=0, help="For each draw.")] = None,
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+    bound: Annotated[bool, typer.Option("--bound", help="Also give a bound that no answer can exceed.")] = False,
+    axes: Axes = None,
+    var: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=YOURS", help="The file's own name for a variable: h_sir=link.H1.")
+    ] = None,
+    source_power_w: Annotated[float | None, typer.Option(help="Per subcarrier; replaces the file's.")] = None,
+    relay_power_w: Annotated[float | None, typer.Option(help="Per subcarrier; replaces the file's.")] = None,
+    noise_power_w: Annotated[float | None, typer.Option(help="Per subcarrier; replaces the file's.")] = None,
+    subcarrier_spacing_hz: Annotated[float | None, typer.Option(help="Replaces the file's, or 15e3.")] = None,
+    out: Annotated[Path | None, typer.Option(help="Write the answers as .mat, .npz or .csv.")] = None,
+    save_channels: Annotated[Path | None, typer.Option(help="Write the channels, as read, as .mat or .npz.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a line of JSON for each draw.")] = False,
+) -> None:
+    """Solve stored channels: g_sr, h_sir, g_rd, h_rid and, for case 2, h_sid."""
+    from testbed.channel_files import export, read_channels
+    from testbed.channel_files.answers import solve_draws
+
+    if out:
+        export.check_destination(out, (*export.ARRAY_SUFFIXES, ".csv"), [file])
+    if save_channels:
+        export.check_destination(save_channels, export.ARRAY_SUFFIXES, [file, out])
+    draws = read_channels(
+        file,
+        axes,
+        names=dict(map(_assignment, var or ())),
+        source_power_w=source_power_w,
+        relay_power_w=relay_power_w,
+        noise_power_w=noise_power_w,
+        subcarrier_spacing_hz=subcarrier_spacing_hz,
+    )
+    if save_channels:
+        export.write_channels(save_channels, draws)
+    if not as_json:
+        print(f"{file}: draws {len(draws)}, subcarriers {draws[0].subcarriers}, elements {draws[0].elements}")
+    answers = []
+    for answer in solve_draws(
+        draws, case, bound, method=method, bits=bits, model=model, time_limit_s=time_limit_s, seed=seed
+    ):
+        print(json.dumps(answer) if as_json else _summary(answer), flush=True)
+        if out:
+            answers.append(answer)
+    if out:
+        export.write_answers(out, answers)
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, _, yours = (part.strip() for part in text.partition("="))
+    if not yours:
+        raise InputError(f"--var {text} must be NAME=YOURS, as in h_sir=H1")
+    return name, yours
+
+
+def _summary(answer: dict[str, Any]) -> str:
+    bound = f" (at most {answer['upper_bound_bits']:.3f})" if "upper_bound_bits" in answer else ""
+    status = "" if answer["status"] == "done" else f", {answer['status']}"
+    return f"draw {answer['draw']}: {answer['sum_bits']:.3f} bits{bound}, {answer['rate_bps'] / 1e3:.2f} kbit/s{status}"
