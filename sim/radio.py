@@ -1,0 +1,59 @@
+"""A simulated radio behind the loop's radio protocol, with modelled time for every call."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sim.clock import SimClock
+from sim.frontend import FULL_SCALE, MUTED_DB
+from sim.world import World
+
+RX_GAIN_RANGE_DB = (-3, 71)
+JITTER = 0.1  # the mean of each call's extra, exponential latency, as a share of the stated one
+
+
+class SimRadio:
+    def __init__(self, world: World, role: str, tx_gain_db: float, clock: SimClock, rng: np.random.Generator) -> None:
+        self._world, self._role, self._clock, self._rng = world, role, clock, rng
+        self._frontend = world.radios[role]
+        self._tx_gain_db = tx_gain_db
+        self._loaded: np.ndarray | None = None
+
+    def transmit(self, samples: np.ndarray) -> None:
+        with self._clock.paused():
+            if samples is not self._loaded:  # destroy the old buffer, make a new one, fill it
+                self._clock.sleep(self._latency_s(3) + len(samples) / self._world.faults.usb_rate_hz)
+                self._frontend.load(samples)
+                self._loaded = samples
+            self._set_tx_gain(self._tx_gain_db)
+
+    def mute(self) -> None:
+        with self._clock.paused():
+            self._set_tx_gain(MUTED_DB)
+
+    def set_rx_gain(self, gain_db: float) -> float:
+        self._clock.sleep(self._latency_s(2))  # write, read back
+        self._frontend.rx_gain_db = float(np.clip(round(gain_db), *RX_GAIN_RANGE_DB))
+        return self._frontend.rx_gain_db
+
+    def capture(self, count: int) -> Callable[[], np.ndarray]:
+        start_s = self._clock.now_s() + self._latency_s()
+        ready_s = start_s + count / self._frontend.sample_rate_hz + count / self._world.faults.usb_rate_hz
+
+        def finish() -> np.ndarray:
+            with self._clock.paused():
+                self._clock.sleep(ready_s - self._clock.now_s())
+                samples = self._world.receive(self._role, start_s, count)
+            return samples / np.float32(FULL_SCALE)
+
+        return finish
+
+    def close(self) -> None:
+        self.mute()
+
+    def _set_tx_gain(self, gain_db: float) -> None:
+        self._clock.sleep(self._latency_s())
+        self._frontend.tx_gain_db = gain_db
+
+    def _latency_s(self, calls: int = 1) -> float:
+        return self._world.faults.radio_call_ms * 1e-3 * (calls + self._rng.gamma(calls, JITTER))

@@ -1,0 +1,85 @@
+"""Writing a commented bench file."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel
+
+from controller import InputError
+from testbed.bench.file import VERSION, Bench, section_of
+
+_STILL = {"scene.coherence_ms": float("inf")}
+_FEW_SUBCARRIERS = {"waveform.fft_size": 16, "waveform.dc_guard": 1, "waveform.prefix_samples": 8}
+PRESETS: dict[str, dict[str, Any]] = {
+    "lab": {},
+    "small": {
+        **_STILL,
+        **_FEW_SUBCARRIERS,
+        "waveform.subcarriers": 4,
+        "surface.rows": 4,
+        "surface.columns": 4,
+        "loop.deadline_ms": 20_000.0,
+    },
+    "paper": {
+        **_FEW_SUBCARRIERS,
+        "waveform.subcarriers": 4,
+        "scene.preset": "paper",
+        # At the paper's full power the SNR is near 100 dB, which no 12-bit receiver holds.
+        "scene.source_power_w": 1e-7,
+        "scene.relay_power_w": 1e-7,
+    },
+    "open-source-ris": {
+        **_STILL,
+        "surface.board": "open-source-ris",
+        "waveform.carrier_hz": 5.53e9,
+        "loop.groups": 64,
+        "loop.deadline_ms": 30_000.0,
+    },
+}
+_EXAMPLES = {"uri": "ip:HOST", "port": "/dev/ttyUSB0", "rx_gain_db": 40, "groups": 16, "oscillators_ppm": (25, -25, 0)}
+
+
+def preset(name: str) -> Bench:
+    if name not in PRESETS:
+        raise InputError(f"there is no preset {name!r}; choose from {', '.join(PRESETS)}")
+    return Bench().changed({"version": VERSION, **PRESETS[name]})
+
+
+def write_bench(bench: Bench, path: Path, overwrite: bool = False) -> None:
+    """Keys that were set are written as such; the others are comments that show the value in force."""
+    skipped = () if bench.simulated else ("scene", "faults")
+    text = "\n".join(_lines(bench.changed({"version": VERSION}), "", skipped)).lstrip() + "\n"
+    try:
+        with path.open("w" if overwrite else "x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise InputError(f"{path} exists; name another file, or pass --force to replace it") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}; name a file in a folder that you can write to") from None
+
+
+def _lines(section: BaseModel, name: str, skipped: tuple[str, ...] = ()) -> list[str]:
+    lines, tables = [], []
+    for key, field in type(section).model_fields.items():
+        value = getattr(section, key)
+        if not section_of(field.annotation):
+            mark = "" if key in section.model_fields_set and value is not None else "# "
+            setting = f"{mark}{key} = {'...' if value is None and key not in _EXAMPLES else _toml(_shown(key, value))}"
+            lines.append(f"{setting:<36} # {field.description}")
+        elif value is not None and key not in skipped:
+            tables += _lines(value, f"{name}.{key}".lstrip("."))
+    heading = ["", *(f"# {line.strip()}" for line in (section.__doc__ or "").splitlines()[:1])]
+    return [*heading, *([f"[{name}]"] if name else []), *lines, *tables] if lines else tables
+
+
+def _shown(key: str, value: Any) -> Any:
+    return _EXAMPLES[key] if value is None else value
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, tuple | list):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, float):
+        return f"{value:g}".replace("e+0", "e") if abs(value) >= 1e6 and float(f"{value:g}") == value else repr(value)
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

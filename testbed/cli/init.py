@@ -1,0 +1,18 @@
+"""`init`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("bench.toml"),
+    preset: Annotated[str, typer.Option(help="lab, small (for dcp and bnb), paper or open-source-ris.")] = "lab",
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+) -> None:
+    """Write a commented bench file."""
+    from testbed.bench import template
+
+    template.write_bench(template.preset(preset), path, overwrite=force)
+    print(f"Wrote {path}. It is simulated until you fill in the radios' uris and the surface's port.")

@@ -1,0 +1,98 @@
+"""Opens a bench, real or simulated, and closes it on every exit."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from controller import InputError
+from firmware_iface.clock import Clock, WallClock
+from sim.clock import SimClock
+from sim.panel import Panel
+from sim.radio import SimRadio
+from sim.world import World
+from testbed.bench.file import Bench
+from testbed.bench.sections import ROLES
+from testbed.loop.devices import Devices
+from testbed.radios.radio import Radio
+from testbed.surface import Surface, load_surface, open_board
+from testbed.virtual_board import serve_board
+
+
+@dataclass(frozen=True)
+class Rig:
+    devices: Devices
+    surface: Surface
+    world: World | None
+    """The simulated truth. It goes to the scorer, never to the loop."""
+
+
+@contextmanager
+def open_rig(bench: Bench, seed: int = 0, charge_host: bool = True) -> Iterator[Rig]:
+    """With `charge_host=False` a simulated bench charges no computing time, so that a seed repeats exactly."""
+    surface = load_surface(bench.surface, bench.waveform.carrier_hz)
+    with ExitStack() as stack:
+        if bench.simulated:
+            yield _open_simulated(bench, surface, seed, SimClock(charge_host), stack)
+        else:
+            yield Rig(_open_real(bench, stack), surface, None)
+
+
+def build_world(bench: Bench, surface: Surface, clock: Clock, seed: int) -> World:
+    panel_rng, world_rng = np.random.default_rng([seed, 0]).spawn(2)
+    panel = Panel(surface.shape, surface.table, surface.dead, bench.faults, panel_rng)
+    waveform = bench.waveform
+    occupied = waveform.subcarriers / waveform.fft_size
+    return World(
+        bench.scene, bench.faults, panel, waveform.carrier_hz, waveform.sample_rate_hz, occupied, clock, world_rng
+    )
+
+
+def open_radio(bench: Bench, role: str) -> Radio:
+    """One real radio, directly or through its agent."""
+    settings = getattr(bench.radios, role)
+    if settings.uri.startswith("tcp://"):
+        from testbed.radios.remote import RemoteRadio
+
+        return RemoteRadio(settings, bench.waveform, role)
+    from testbed.radios.pluto import PlutoRadio
+
+    return PlutoRadio(settings, bench.waveform, role)
+
+
+def _open_simulated(bench: Bench, surface: Surface, seed: int, clock: SimClock, stack: ExitStack) -> Rig:
+    world = build_world(bench, surface, clock, seed)
+
+    served = stack.enter_context(serve_board(bench.surface, clock, world.latch, bench.faults.board_clock_error))
+    settings = bench.surface.model_copy(update={"port": served.port})
+    board = stack.enter_context(closing(open_board(settings, clock, served.open_port)))
+    rng = np.random.default_rng([seed, 1])
+    radios: dict[str, Radio] = {
+        role: stack.enter_context(closing(SimRadio(world, role, getattr(bench.radios, role).tx_gain_db, clock, rng)))
+        for role in ROLES
+    }
+    return Rig(Devices(radios, board, clock), surface, world)
+
+
+def _open_real(bench: Bench, stack: ExitStack) -> Devices:
+    """Tries every device, so that one report names all that failed."""
+    uris = [getattr(bench.radios, role).uri for role in ROLES]
+    if len(set(uris)) < len(uris):
+        raise InputError(f"two roles share the radio {max(uris, key=uris.count)}; give each role its own uri")
+    clock = WallClock()
+    openers: dict[str, Callable[[], Any]] = {"board": partial(open_board, bench.surface, clock)}
+    openers |= {role: partial(open_radio, bench, role) for role in ROLES}
+    opened, errors = {}, []
+    for name, opener in openers.items():
+        try:
+            opened[name] = stack.enter_context(closing(opener()))
+        except (InputError, OSError) as error:
+            errors.append(error)
+    if errors:
+        kind = InputError if all(isinstance(error, InputError) for error in errors) else OSError
+        raise kind("\n".join(dict.fromkeys(map(str, errors))))
+    board = opened.pop("board")
+    return Devices(opened, board, clock)
