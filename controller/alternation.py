@@ -1,0 +1,107 @@
+"""The paper's Algorithms 2 and 3: alternate a matching method with a beamformer until neither gains."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from controller.beamforming.sdr import Relaxation, randomise
+from controller.errors import InputError
+from controller.matching.bnb import match_bnb
+from controller.matching.dcp import match_dcp
+from controller.matching.exact import match_exact
+from controller.problem import Problem, Solution
+from controller.rate import snrs, sum_bits
+from controller.states import round_to_states
+
+Matcher = Callable[[np.ndarray, float], tuple[np.ndarray, str]]
+"""(3, N) SNRs and a deadline -> the matching and a status."""
+Beamformer = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, str]]
+"""The present (2, M) reflection and a matching -> a reflection that the surface can take, and a status."""
+
+MAX_ROUNDS = 20
+MIN_GAIN = 1e-5  # of sum_bits
+
+
+def alternate(problem: Problem, match: Matcher, beamform: Beamformer) -> Solution:
+    """The best answer seen. `history` holds its value after the first matching and after each round."""
+    reflection = problem.start
+    if reflection is None:
+        reflection = np.exp(2j * np.pi * np.random.default_rng(problem.seed).random((2, problem.links.shape[2] - 1)))
+    reflection = _feasible(reflection, problem.table)
+    snr = snrs(problem.links, reflection, problem.case)
+    matching, status = match(snr, problem.deadline_s)
+    best, statuses = (reflection, matching), [status]
+    history = [sum_bits(snr, matching)]
+    tried: set[tuple[int, ...]] = set()
+    while tuple(matching) not in tried and len(tried) < MAX_ROUNDS:
+        if time.perf_counter() >= problem.deadline_s:
+            statuses.append("time-limit")
+            break
+        tried.add(tuple(matching))
+        reflection, status = beamform(reflection, matching)
+        snr = snrs(problem.links, reflection, problem.case)
+        rematched, match_status = match(snr, problem.deadline_s)
+        statuses += [status, match_status]
+        matching = max(matching, rematched, key=partial(sum_bits, snr))
+        value = sum_bits(snr, matching)
+        if value > history[-1]:
+            best = reflection, matching
+        history.append(max(value, history[-1]))
+        if len(tried) > 1 and history[-1] <= history[-2] * (1 + MIN_GAIN):
+            break
+    status = next(each for each in ("time-limit", "solver-failed", "inaccurate", "done") if each in statuses)
+    states = None if problem.table is None else np.abs(best[0][..., None] - problem.table).argmin(axis=-1)
+    return Solution(best[0], states, best[1], history[-1], status, tuple(history))
+
+
+def _feasible(reflection: np.ndarray, table: np.ndarray | None) -> np.ndarray:
+    if table is None:
+        return np.exp(1j * np.angle(reflection))
+    return np.where(np.isin(reflection, table), reflection, table[round_to_states(reflection, table)])
+
+
+def sdr_beamformer(problem: Problem) -> Beamformer:
+    relaxation, rng = Relaxation(problem), np.random.default_rng([problem.seed, 1])
+
+    def beamform(reflection: np.ndarray, matching: np.ndarray) -> tuple[np.ndarray, str]:
+        factors, status = relaxation.solve(matching)
+        return randomise(problem, factors, matching, rng) if factors else reflection, status
+
+    return beamform
+
+
+def fast_beamformer(problem: Problem) -> Beamformer:
+    from controller.beamforming import fast
+
+    def beamform(reflection: np.ndarray, matching: np.ndarray) -> tuple[np.ndarray, str]:
+        reflection = fast.beamform(replace(problem, start=reflection), matching)
+        if problem.table is not None:
+            reflection = problem.table[fast.search_states(problem, reflection, matching)]
+        return reflection, "done"
+
+    return beamform
+
+
+def _method(
+    match: Matcher, beamformer: Callable[[Problem], Beamformer], max_subcarriers: float = np.inf
+) -> Callable[[Problem], Solution]:
+    def solve(problem: Problem) -> Solution:
+        if (subcarriers := problem.links.shape[1]) > max_subcarriers:
+            raise InputError(
+                f"this method's matching takes up to {max_subcarriers} subcarriers, not {subcarriers}; "
+                "use the method fast, whose matching is exact, or exact+sdr"
+            )
+        return alternate(problem, match, beamformer(problem))
+
+    return solve
+
+
+solve_dcp = _method(match_dcp, sdr_beamformer, 128)
+solve_dcp_fast = _method(match_dcp, fast_beamformer, 128)
+solve_dcp_printed = _method(partial(match_dcp, printed=True), sdr_beamformer, 16)
+solve_bnb = _method(match_bnb, sdr_beamformer, 16)
+solve_bnb_fast = _method(match_bnb, fast_beamformer, 16)
+solve_exact_sdr = _method(lambda snr, deadline_s: (match_exact(snr), "done"), sdr_beamformer)
