@@ -1,0 +1,122 @@
+"""The driver for boards that run the firmware in firmware/rislink."""
+
+import numpy as np
+
+from firmware_iface import frames
+from firmware_iface.board import BoardError
+from firmware_iface.driver import REPLY_S, Geometry, SerialBoard, Unconfirmed
+from firmware_iface.frames import Command, Frame, Hello, Status
+from firmware_iface.link import Link
+from firmware_iface.sweep import Sweep
+
+
+class RislinkBoard(SerialBoard):
+    hello: Hello
+    """What the board said of itself."""
+
+    def __init__(self, link: Link, geometry: Geometry) -> None:
+        super().__init__(link, geometry)
+        self._pattern_bytes = frames.pattern_bytes(geometry.elements, geometry.bits)
+        self._sequence = 0
+        self._serial: int | None = None
+        self._loaded = b""
+        self._stored: dict[int, bytes] = {}
+        self._sweep: Sweep | None = None
+        self._planes: list[bytes] = []
+
+    @property
+    def min_dwell_s(self) -> float:
+        return self.hello.min_dwell_ticks / self.hello.timer_hz
+
+    @property
+    def max_sweep_rows(self) -> int:
+        """0 if the patterns leave the board no memory for a sweep."""
+        return 2**self.hello.max_masks if self.hello.max_masks else 0
+
+    def play(self, sweep: Sweep, dwell_s: float) -> None:
+        if sweep is not self._sweep:
+            self._planes, self._sweep = self._planes_of(sweep), sweep
+        ticks = round(dwell_s * self.hello.timer_hz)
+        if not self.hello.min_dwell_ticks <= ticks <= self.hello.max_dwell_ticks:
+            raise BoardError(
+                f"{self._link.port}: the board dwells {self.min_dwell_s * 1e6:.0f} to "
+                f"{self.hello.max_dwell_ticks / self.hello.timer_hz * 1e6:.0f} microseconds on a pattern, "
+                f'not {dwell_s * 1e6:.0f}; change the waveform, or set sounding = "stepped"'
+            )
+        self._confirmed(lambda: self._play(ticks))
+
+    def read(self, which: int = frames.SHOWN) -> np.ndarray:
+        """The board's own copy of slot 0, slot 1, or the latched pattern. Like every command, it ends a sweep."""
+        data = self._confirmed(lambda: self._exchange(Command.READ, bytes([which]), self._pattern_bytes))
+        return frames.unpack(data, self._geometry.elements, self._geometry.bits)[0]
+
+    def _identify(self) -> None:
+        self._loaded, self._stored = b"", {}
+        reply = self._exchange(Command.HELLO, b"", frames.HELLO_REPLY.size)
+        if reply[0] != frames.VERSION:
+            raise BoardError(
+                f"{self._link.port}: the firmware speaks rislink {reply[0]}, not {frames.VERSION}; "
+                "flash the firmware of this release"
+            )
+        hello = Hello(*frames.HELLO_REPLY.unpack_from(reply))
+        if (found := Geometry(hello.rows, hello.columns, hello.bits)) != self._geometry:
+            raise self._wrong_geometry(found)
+        if self._serial not in (None, hello.serial):
+            raise self._other_board(hello.serial, self._serial)
+        self.hello, self._serial = hello, hello.serial
+
+    def _set(self, pattern: np.ndarray, verify: bool) -> None:
+        self._exchange(Command.SHOW, frames.pack(pattern, self._geometry.bits))
+
+    def _select(self, slots: np.ndarray, slot: int) -> None:
+        packed = frames.pack(slots, self._geometry.bits)
+        if packed != self._loaded:
+            self._exchange(Command.LOAD, packed)
+            self._loaded = packed
+            if slot == 0:
+                return
+        self._exchange(Command.SELECT, bytes([slot]))
+
+    def _planes_of(self, sweep: Sweep) -> list[bytes]:
+        """The reference, the marker, and for each bit of the codes what it toggles."""
+        masks = int(sweep.rows).bit_length() - 1
+        if sweep.rows != 2**masks or masks < frames.MIN_MASKS or (sweep.codes >> masks).any():
+            raise ValueError(f"a sweep's rows must be a power of two, at least 8 and above every code: {sweep.rows}")
+        if sweep.rows > self.max_sweep_rows:
+            raise BoardError(
+                f"{self._link.port}: the board holds sweeps of up to {self.max_sweep_rows} rows, not {sweep.rows}; "
+                "use fewer groups"
+            )
+        toggles = (sweep.base ^ sweep.flipped) * (sweep.codes >> np.arange(masks)[:, None] & 1)
+        packed = frames.pack(np.vstack([sweep.base, sweep.flipped, toggles]), self._geometry.bits)
+        return [packed[start : start + self._pattern_bytes] for start in range(0, len(packed), self._pattern_bytes)]
+
+    def _play(self, ticks: int) -> None:
+        """Only the planes that the board lacks are sent."""
+        per_frame = (self.hello.max_payload - 1) // self._pattern_bytes
+        while stale := [index for index, plane in enumerate(self._planes) if self._stored.get(index) != plane]:
+            first = stale[0]
+            planes = self._planes[first : 1 + max(index for index in stale if index < first + per_frame)]
+            self._exchange(Command.STORE, bytes([first]) + b"".join(planes))
+            self._stored.update(enumerate(planes, first))
+        self._exchange(Command.PLAY, frames.PLAY_REQUEST.pack(len(self._planes) - 2, ticks))
+
+    def _exchange(self, command: Command, payload: bytes, reply_bytes: int = 0) -> bytes:
+        """Every attempt has its own sequence number, so a late reply to an earlier one is passed over."""
+        self._sequence = (self._sequence + 1) % 2**16
+        request = frames.encode(Frame(self._sequence, command, payload))
+        self._link.send(request)
+        for message in self._link.messages(
+            frames.DELIMITER, REPLY_S + self._link.transit_s(len(request) + reply_bytes)
+        ):
+            reply = frames.decode(message) if message else None
+            if reply is None or reply.sequence != self._sequence or reply.code < Status.OK:
+                continue
+            if reply.code == Status.REBOOTED:
+                raise Unconfirmed("keeps rebooting; check its power supply")
+            if reply.code != Status.OK or len(reply.payload) < reply_bytes:
+                raise Unconfirmed(
+                    f"refused {command.name} (status {reply.code:#x}); flash the firmware of this release"
+                )
+            return reply.payload
+        raise self._no_reply()

@@ -1,0 +1,79 @@
+"""From the surface as seen from the front to the order of the board's own chain."""
+
+import numpy as np
+
+from firmware_iface.board import Board, SweepingBoard
+from firmware_iface.clock import Clock
+from firmware_iface.sweep import Sweep
+
+WIRING_WORDS = ("row-major", "column-major", "serpentine", "mirrored", "upside-down")
+
+
+def chain_order(rows: int, columns: int, words: list[str]) -> np.ndarray:
+    """For each place in the chain, the row-major index of its element.
+
+    The chain starts top left; `mirrored` moves the start to the right, and `upside-down` to the bottom.
+    """
+    grid = np.arange(rows * columns).reshape(rows, columns)
+    grid = grid[:: -1 if "upside-down" in words else 1, :: -1 if "mirrored" in words else 1]
+    lines = (grid.T if "column-major" in words else grid).copy()
+    if "serpentine" in words:
+        lines[1::2] = lines[1::2, ::-1]
+    return lines.ravel()
+
+
+class WiredBoard:
+    """Checks patterns, puts them into chain order, and waits for the elements to settle."""
+
+    def __init__(self, board: Board, order: np.ndarray, bits: int, settle_s: float, clock: Clock) -> None:
+        self._board, self._order, self._bits, self._settle_s, self._clock = board, order, bits, settle_s, clock
+
+    def show(self, pattern: np.ndarray) -> None:
+        self._board.show(self._wired(pattern))
+        self._settle()
+
+    def load(self, patterns: np.ndarray) -> None:
+        self._board.load(self._wired(patterns, 2))
+        self._settle()
+
+    def select(self, slot: int) -> None:
+        if slot not in (0, 1):
+            raise ValueError(f"the slots are 0 and 1, not {slot}")
+        self._board.select(slot)
+        self._settle()
+
+    def close(self) -> None:
+        self._board.close()
+
+    def _wired(self, patterns: np.ndarray, *leading: int) -> np.ndarray:
+        patterns, shape = np.asarray(patterns), (*leading, len(self._order))
+        if patterns.shape != shape or patterns.dtype.kind not in "iub":
+            raise ValueError(f"expected integer states of shape {shape}, not {patterns.dtype} of {patterns.shape}")
+        wired = patterns.astype(np.int64)[..., self._order]
+        if (wired >> self._bits).any():
+            raise ValueError(f"states must lie between 0 and {2**self._bits - 1}")
+        return wired
+
+    def _settle(self) -> None:
+        if self._settle_s:
+            self._clock.sleep(self._settle_s)
+
+
+class WiredSweepingBoard(WiredBoard):
+    _board: SweepingBoard
+    _last: tuple[Sweep, Sweep] | None = None
+    """The last sweep, and the same in chain order."""
+
+    @property
+    def min_dwell_s(self) -> float:
+        return self._board.min_dwell_s
+
+    @property
+    def max_sweep_rows(self) -> int:
+        return self._board.max_sweep_rows
+
+    def play(self, sweep: Sweep, dwell_s: float) -> None:
+        if self._last is None or self._last[0] is not sweep:
+            codes = sweep.codes[self._order].astype(np.int64)
+            self._last = sweep, Sweep(self._wired(sweep.base), self._wired(sweep.flipped), codes, sweep.rows)
+        self._board.play(self._last[1], dwell_s)

@@ -1,0 +1,1 @@
+"""Virtual RIS boards, and the serial line to them."""

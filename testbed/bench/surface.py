@@ -1,0 +1,131 @@
+"""The bench file's section for the RIS and its board."""
+
+import re
+from dataclasses import replace
+from typing import Any, Literal
+
+from pydantic import Field, field_validator, model_validator
+
+from firmware_iface.driver import Geometry
+from firmware_iface.text import TextFormat
+from firmware_iface.wiring import WIRING_WORDS
+from testbed.bench.sections import Section
+
+BAUDS = {"rislink": 500_000, "open-source-ris": 115_200, "text": 115_200}
+"""The kinds of board, and the baud rate of each unless the bench file gives one."""
+MAX_ELEMENTS = 16_384
+
+
+class TextSettings(Section):
+    """For board = "text": a pattern is sent as prefix, states, suffix and line end."""
+
+    prefix: str = Field("", description="Sent before the first state")
+    radix: Literal[2, 8, 10, 16] = Field(10, description="2, 8, 10 or 16")
+    digits: int | None = Field(None, ge=1, le=MAX_ELEMENTS, description="Pad each number with zeros to this width")
+    separator: str = Field(",", description="Between states; may be empty")
+    packed: bool = Field(False, description="Send the whole pattern as one number, first element in the highest bits")
+    suffix: str = Field("", description="Sent after the last state")
+    line_end: str = Field("\n", description="Ends the command")
+    reply: str = Field("OK", description="The line that confirms a pattern; empty if the board never answers")
+    timeout_ms: float = Field(500.0, gt=0, le=60_000, description="The longest wait for the reply")
+    boot_ms: float = Field(2000.0, ge=0, le=60_000, description="Wait after opening the port, which resets an Arduino")
+
+    @field_validator("prefix", "separator", "suffix", "line_end", "reply")
+    @classmethod
+    def _is_bytes(cls, text: str) -> str:
+        if re.search(r"\\[nr]", text):
+            raise ValueError('write a line end in double quotes, as "\\n"; single quotes keep the backslash')
+        if any(ord(character) > 255 for character in text):
+            raise ValueError("each character is sent as one byte, so it must be U+00FF or below")
+        return text
+
+    @model_validator(mode="after")
+    def _is_delimited(self) -> "TextSettings":
+        if not self.suffix + self.line_end:
+            raise ValueError("give a line_end or a suffix, so that the board can tell where a pattern ends")
+        if re.search(r"[\r\n]", self.reply.strip()):
+            raise ValueError("reply must be one line; if the board answers with several, give the last")
+        return self
+
+    @property
+    def format(self) -> TextFormat:
+        return TextFormat(**self.model_dump())
+
+
+class SurfaceSettings(Section):
+    """The RIS and its board. Rows and columns are as seen from the front."""
+
+    board: str = Field("rislink", description="rislink, open-source-ris, text, or module:factory for your own driver")
+    port: str | None = Field(None, description="Such as /dev/serial/by-id/... or COM3; left out on a simulated bench")
+    baud: int | None = Field(
+        None, ge=300, le=12_000_000, description="Left out: 500000 for rislink, 115200 for the others"
+    )
+    rows: int = Field(8, ge=1, description="Rows of elements; 16 for open-source-ris")
+    columns: int = Field(8, ge=1, description="Columns of elements; 16 for open-source-ris")
+    bits: int = Field(2, ge=1, le=8, description="Control bits per element; 1 for open-source-ris")
+    wiring: str = Field(
+        "row-major", description="row-major or column-major, then any of serpentine, mirrored, upside-down"
+    )
+    wiring_map: str | None = Field(
+        None, description="Instead of wiring: a CSV grid of each element's place in the chain"
+    )
+    dead: tuple[tuple[int, int], ...] = Field(
+        (), description="Elements that do not switch, as [[row, column], ...] from 1"
+    )
+    calibration: str | None = Field(None, description="CSV of each state's measured reflection. Left out: ideal states")
+    settle_ms: float = Field(0.0, ge=0, le=60_000, description="Wait after each confirmed pattern")
+    text: TextSettings = TextSettings()
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry(self.rows, self.columns, self.bits)
+
+    @property
+    def baud_rate(self) -> int:
+        return self.baud or BAUDS[self.board]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _preset(cls, values: Any) -> Any:
+        if isinstance(values, dict) and values.get("board") == "open-source-ris":
+            return {"rows": 16, "columns": 16, "bits": 1} | values
+        return values
+
+    @field_validator("board")
+    @classmethod
+    def _is_known(cls, board: str) -> str:
+        if board not in BAUDS and not re.fullmatch(r"\w[\w.]*:\w+", board):
+            raise ValueError(f"{board!r} is not a kind of board; use {', '.join(BAUDS)} or module:factory")
+        return board
+
+    @field_validator("wiring")
+    @classmethod
+    def _is_wiring(cls, wiring: str) -> str:
+        words = wiring.lower().replace(",", " ").split()
+        if not set(words) <= set(WIRING_WORDS) or {"row-major", "column-major"} <= set(words):
+            raise ValueError(
+                f"{wiring!r} is not a wiring; use row-major or column-major, then any of {', '.join(WIRING_WORDS[2:])}"
+            )
+        return " ".join(words) or "row-major"
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> "SurfaceSettings":
+        elements = self.rows * self.columns
+        if elements > MAX_ELEMENTS:
+            raise ValueError(f"rows x columns is {elements}, over the limit of {MAX_ELEMENTS} elements")
+        if self.board == "open-source-ris" and (self.bits != 1 or elements % 8):
+            raise ValueError("open-source-ris has 16 x 16 elements of 1 bit; leave out rows, columns and bits")
+        if self.wiring_map and self.wiring != "row-major":
+            raise ValueError("give wiring or wiring_map, not both")
+        for row, column in self.dead:
+            if not (1 <= row <= self.rows and 1 <= column <= self.columns):
+                raise ValueError(
+                    f"dead element [{row}, {column}] is outside rows 1 to {self.rows} and columns 1 to {self.columns}"
+                )
+        if len(set(self.dead)) == elements:
+            raise ValueError("dead lists every element; at least one must switch")
+        text = self.text.format
+        needed = replace(text, digits=None).width(self.geometry) if self.board == "text" else 0
+        if text.digits and not text.separator and not text.packed and text.digits < needed:
+            raise ValueError(f"text.digits must be at least {needed} for {self.bits} bits with no separator")
+        return self
