@@ -8,8 +8,9 @@ import numpy as np
 
 from controller import Channels, InputError
 from testbed.channel_files.axes import arrange
+from testbed.channel_files.mat5 import open_mat5
 from testbed.channel_files.npz import open_npz
-from testbed.channel_files.stored import TEXT, Stored, locate
+from testbed.channel_files.stored import STRUCT_ARRAY, TEXT, Stored, locate
 
 REQUIRED = ("g_sr", "h_sir", "g_rd", "h_rid")
 GAINS = (*REQUIRED, "g_sd", "h_sid")
@@ -24,7 +25,7 @@ def read_arrays(path: Path, axes: str | None, names: Mapping[str, str], given: M
     with path.open("rb") as file:
         head = file.read(128)
     try:
-        with _open(path, head, {names.get(name, name) for name in GAINS + SCALARS}) as variables:
+        with _open(path, head) as variables:
             arrays, subcarriers = _load(variables, names), _stated_subcarriers(variables)
             axes = axes or _stated_axes(variables)
     except InputError:
@@ -44,16 +45,16 @@ def read_arrays(path: Path, axes: str | None, names: Mapping[str, str], given: M
     return [_draw(values, index, draws) for index in range(draws)]
 
 
-def _open(path: Path, head: bytes, wanted: set[str]) -> AbstractContextManager[dict[str, Stored]]:
+def _open(path: Path, head: bytes) -> AbstractContextManager[dict[str, Stored]]:
     """By what the file holds, whatever its name says."""
     if head.startswith(b"PK"):
         return open_npz(path)
-    from testbed.channel_files import matlab
-
     if head[124:] in (b"\0\2IM", b"\2\0MI"):
-        return matlab.open_hdf5(path)
+        from testbed.channel_files.mat73 import open_mat73
+
+        return open_mat73(path)
     if head[126:] in (b"IM", b"MI"):
-        return matlab.open_mat(path, wanted)
+        return open_mat5(path)
     raise InputError(
         "this is not a .npz or .mat file, or it is cut short; "
         f"save {', '.join(REQUIRED)} with numpy.savez, or with save -v7 in MATLAB or Octave"
@@ -64,6 +65,8 @@ def _load(variables: Mapping[str, Stored], names: Mapping[str, str]) -> dict[str
     paths = {name: locate(names.get(name, name), variables) for name in GAINS + SCALARS}
     if missing := [name for name, path in paths.items() if not path and name in (*REQUIRED, *names)]:
         held = ", ".join(list(variables)[:20]) + ", ..." * (len(variables) > 20)
+        arrays = [name for name, stored in variables.items() if stored.unusable == STRUCT_ARRAY]
+        held += f", and {arrays[0]} is {STRUCT_ARRAY}, which is not read" if arrays else ""
         raise InputError(
             f"no variable {', '.join(names.get(name, name) for name in missing)}; the file holds {held or 'nothing'}. "
             f"Add what is missing, or give its name with --var {missing[0]}=NAME"

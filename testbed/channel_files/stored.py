@@ -10,6 +10,7 @@ from controller import InputError
 
 MAX_NUMBERS = 2**26  # in one variable: 1 GB as complex doubles
 TEXT = "text"
+STRUCT_ARRAY = "a MATLAB struct array, or a field of one"
 
 
 @dataclass(frozen=True)
