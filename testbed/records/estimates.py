@@ -1,0 +1,147 @@
+"""channels.h5: what the solver was given in each cycle.
+
+The number of groups changes from cycle to cycle, so a cycle takes `group_count + 1` rows of `links` and `start`.
+The file is in HDF5's single-writer, multiple-reader mode, which keeps it valid during a run and after a crash.
+"""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, overload
+
+import h5py
+import numpy as np
+
+from controller import Channels, InputError
+from testbed.loop.cycle import Cycle, SolverInput
+from testbed.records import layout
+from testbed.records.schema import Run
+
+CHUNK_BYTES = 2**16
+_DAMAGE = (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
+
+
+def _datasets(run: Run) -> dict[str, tuple[tuple[int, ...], str, str]]:
+    """The shape of a row, the type and the description. `group_count` is written last, and so commits a cycle."""
+    return {
+        "links": ((run.case + 1, run.subcarriers), "c16", "(row, link, subcarrier): gain over the noise"),
+        "start": ((2,), "c16", "(row, slot): the reflection that the solver started from, or NaN"),
+        "groups": ((run.elements,), "i2", "(estimate, element): its group, from 0; -1 for a dead element"),
+        "seed": ((), "u8", "(estimate): the solver's seed"),
+        "cycle": ((), "i8", "(estimate): its cycle in cycles.jsonl"),
+        "first_row": ((), "i8", "(estimate): its first row, from 0; a row per group, then the direct path"),
+        "group_count": ((), "i4", "(estimate): the number of groups"),
+    }
+
+
+class EstimateWriter:
+    def __init__(self, path: Path, run: Run) -> None:
+        self._file = h5py.File(path, "x", libver=("v110", "v110"), rdcc_nbytes=4 * CHUNK_BYTES)
+        self._file.attrs.update(format=layout.FORMAT, version=layout.VERSION)
+        self._datasets = {}
+        for name, (row, kind, description) in _datasets(run).items():
+            rows = min(256, max(1, CHUNK_BYTES // np.empty(row, kind).nbytes))
+            dataset = self._file.create_dataset(name, (0, *row), kind, maxshape=(None, *row), chunks=(rows, *row))
+            dataset.attrs["description"] = description
+            self._datasets[name] = dataset
+        self._file.swmr_mode = True
+
+    def append(self, cycles: Sequence[Cycle]) -> None:
+        columns: dict[str, list[Any]] = {name: [] for name in self._datasets}
+        stored_rows = len(self._datasets["links"])
+        for cycle in cycles:
+            if given := cycle.solver_input:
+                count = given.links.shape[2] - 1
+                start = np.full((count + 1, 2), np.nan, complex)
+                if given.start is not None:
+                    start[:-1] = given.start.T
+                columns["first_row"].append(stored_rows + len(columns["links"]))
+                columns["links"].extend(given.links.transpose(2, 0, 1))
+                columns["start"].extend(start)
+                columns["groups"].append(given.groups)
+                columns["seed"].append(given.seed)
+                columns["cycle"].append(cycle.line["cycle"])
+                columns["group_count"].append(count)
+        for name, dataset in self._datasets.items():
+            if rows := columns[name]:
+                dataset.resize(len(dataset) + len(rows), axis=0)
+                dataset[-len(rows) :] = np.array(rows, dataset.dtype)
+                dataset.flush()
+
+    def sync(self) -> None:
+        os.fsync(self._file.id.get_vfd_handle())
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class Estimates:
+    """Reads the estimates that were complete when it was opened, one at a time."""
+
+    def __init__(self, path: Path, run: Run) -> None:
+        self._path = path
+        try:
+            self._file = h5py.File(path, "r", swmr=True, locking=False)
+            self._datasets = {}
+            for name, (row, kind, _) in reversed(_datasets(run).items()):  # the commit first, if the run goes on
+                dataset = self._datasets[name] = self._file[name]
+                if dataset.shape[1:] != row or dataset.dtype != kind or dataset.external or dataset.is_virtual:
+                    raise ValueError(f"{name} does not fit {layout.HEADER}")
+            if self._datasets["group_count"].nbytes > path.stat().st_size:
+                raise ValueError("it is shorter than it declares")
+            self._counts = np.trim_zeros(self._datasets["group_count"][:], "b")
+            self._first_rows = self._datasets["first_row"][: len(self._counts)]
+            self.cycles: np.ndarray = self._datasets["cycle"][: len(self._counts)]
+            if len(self._counts) and not 0 < self._counts.min() <= self._counts.max() <= run.elements:
+                raise ValueError("group_count is out of range")
+        except _DAMAGE as error:
+            raise self._damaged(error) from None
+
+    def at(self, index: int) -> SolverInput:
+        try:
+            first, count = int(self._first_rows[index]), int(self._counts[index])
+            links = self._datasets["links"][first : first + count + 1]
+            start = self._datasets["start"][first : first + count].T
+            groups = self._datasets["groups"][index].astype(int)
+            if len(links) != count + 1 or groups.min() < -1 or groups.max() >= count:
+                raise ValueError(f"the estimate of cycle {self.cycles[index]} is incomplete")
+            seed = int(self._datasets["seed"][index])
+        except _DAMAGE as error:
+            raise self._damaged(error) from None
+        return SolverInput(
+            links.transpose(1, 2, 0).copy(), groups, None if np.isnan(start).any() else start.copy(), seed
+        )
+
+    def of_cycle(self, cycle: int) -> SolverInput | None:
+        index = int(np.searchsorted(self.cycles, cycle))
+        return self.at(index) if index < len(self.cycles) and self.cycles[index] == cycle else None
+
+    def _damaged(self, error: Exception) -> InputError:
+        cause = f"damaged or cut short ({error})" if self._path.exists() else "missing"
+        return InputError(f"{self._path} is {cause}; copy the whole record again. `report` works without it")
+
+
+class RecordedChannels(Sequence[Channels]):
+    """Each estimate as `Channels` over all the elements, read when it is asked for.
+
+    A group's gain is shared equally among its elements, and a dead element has none.
+    """
+
+    def __init__(self, estimates: Estimates, run: Run) -> None:
+        self._estimates, self._spacing_hz = estimates, run.subcarrier_spacing_hz
+
+    def __len__(self) -> int:
+        return len(self._estimates.cycles)
+
+    @overload
+    def __getitem__(self, index: int) -> Channels: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Channels]: ...
+    def __getitem__(self, index: int | slice) -> Channels | list[Channels]:
+        chosen = range(len(self))[index]
+        if isinstance(chosen, range):
+            return [self[one] for one in chosen]
+        given = self._estimates.at(chosen)
+        members = np.bincount(given.groups + 1)[given.groups + 1]
+        cascaded = given.links[:, :, given.groups] * (given.groups >= 0) / members
+        return Channels.from_links(np.concatenate([cascaded, given.links[:, :, -1:]], axis=2), self._spacing_hz)

@@ -1,0 +1,98 @@
+"""Opening a record: finished, still running, or cut off by a crash. Nothing that it names is ever imported."""
+
+import codecs
+import json
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pydantic import ValidationError
+
+from controller import Channels, InputError
+from testbed.records import layout
+from testbed.records.schema import Header, Line, first_fault
+from testbed.textfile import read_text
+
+if TYPE_CHECKING:
+    from testbed.records.estimates import Estimates
+
+MAX_LINE_BYTES = 4 * 2**20
+
+
+@dataclass(frozen=True)
+class Record:
+    directory: Path
+    header: Header
+
+    def lines(self) -> Iterator[Line]:
+        """Each complete line of cycles.jsonl, in constant memory. Damaged lines are left out, with a warning."""
+        path = self.directory / layout.LINES
+        good, bad, fault = 0, 0, ""
+        try:
+            with path.open("rb") as file:
+                while text := file.readline(MAX_LINE_BYTES):
+                    try:
+                        line = Line.model_validate_json(text.removeprefix(codecs.BOM_UTF8))
+                    except ValidationError as error:
+                        if not text.endswith(b"\n") and len(text) < MAX_LINE_BYTES:
+                            break  # the writer had got this far
+                        if text.strip():
+                            bad += 1
+                            fault = fault or f"line {good + bad}: {first_fault(error)}"
+                    else:
+                        good += 1
+                        yield line
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}; copy the whole record again") from None
+        if bad and not good:
+            raise InputError(f"{path} has no line that can be read ({fault}); it must be UTF-8, as the run wrote it")
+        if bad:
+            logging.getLogger(__name__).warning("warning: %s: left out %d damaged lines; %s", path, bad, fault)
+
+    def estimates(self) -> "Estimates":
+        """What the solver was given in each cycle whose sounding succeeded."""
+        from testbed.records.estimates import Estimates
+
+        return Estimates(self.directory / layout.CHANNELS, self.header.run)
+
+    def channels(self) -> Sequence[Channels]:
+        """Each cycle's estimate over all the elements, read when it is asked for. There is at least one."""
+        from testbed.records.estimates import RecordedChannels
+
+        if not any(self.lines()) or not (channels := RecordedChannels(self.estimates(), self.header.run)):
+            raise InputError(f"{self.directory} holds no channels: the run ended before any sounding succeeded")
+        return channels
+
+
+def is_record(path: str | Path) -> bool:
+    """Whether `path` is a record's folder, or one of the files that every record has."""
+    return (_folder(Path(path)) / layout.HEADER).is_file()
+
+
+def open_record(path: str | Path) -> Record:
+    directory = _folder(Path(path))
+    if not is_record(directory):
+        fault = f"has no {layout.HEADER}" if directory.is_dir() else "is not a folder"
+        raise InputError(f"{directory} {fault}; give the folder that `ris-testbed run --out` made")
+    return Record(directory, read_header(directory))
+
+
+def read_header(directory: Path) -> Header:
+    path = directory / layout.HEADER
+    text = read_text(path)
+    try:
+        values = json.loads(text)
+        version = values["version"] if values["format"] == layout.FORMAT else None
+        if version <= layout.VERSION:
+            return Header.model_validate(values)
+    except ValidationError as error:
+        raise InputError(f"{path} is damaged ({first_fault(error)}); copy the whole record again") from None
+    except (ValueError, LookupError, TypeError, RecursionError):
+        raise InputError(f"{path} is cut short, or is not from `ris-testbed run --out`; copy it again") from None
+    raise InputError(f"{path} has format version {version} and this release reads up to {layout.VERSION}; upgrade it")
+
+
+def _folder(path: Path) -> Path:
+    return path.parent if path.name in (layout.HEADER, layout.LINES, layout.CHANNELS) and path.is_file() else path

@@ -1,0 +1,97 @@
+"""What records and telemetry say about a run and its cycles. Readers ignore fields that they do not know."""
+
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, Field, ValidationError
+
+if TYPE_CHECKING:
+    from testbed.bench.file import Bench
+
+Table = Annotated[list[tuple[float, float]], Field(min_length=1)]
+
+
+class Run(BaseModel):
+    """All that it takes to draw or replay a run, with no need of its bench file or calibration."""
+
+    name: str
+    started: str
+    simulated: bool
+    method: str
+    case: Literal[1, 2]
+    rows: int = Field(ge=1)
+    columns: int = Field(ge=1)
+    subcarriers: int = Field(ge=1)
+    subcarrier_spacing_hz: float = Field(gt=0, allow_inf_nan=False)
+    state_table: Table
+    """The [real, imaginary] reflection of each of the board's states."""
+    solver_table: Table
+    """The reflections that the solver chose from."""
+
+    @property
+    def elements(self) -> int:
+        return self.rows * self.columns
+
+
+class Header(BaseModel):
+    """run.json."""
+
+    format: str
+    version: int
+    run: Run
+    seed: int
+    iq: bool
+    versions: dict[str, str]
+    bench: dict[str, Any]
+
+
+class Line(BaseModel):
+    """The fields of a cycle's line that views and replays read."""
+
+    cycle: int
+    status: Literal["ok", "late", "held", "failed"]
+    time_s: float
+    late: bool = False
+    note: str | None = None
+    stand_in: str | None = None
+    states: list[list[int]] | None = None
+    matching: list[int] | None = None
+    snr_db: dict[str, list[float | None] | None] | None = None
+    sum_bits_predicted: float | None = None
+    sum_bits_measured: float | None = None
+    sum_bits_baseline: float | None = None
+    stage_s: dict[str, float] = Field(default_factory=dict)
+    cycle_s: float | None = None
+    deadline_s: float | None = None
+    truth: dict[str, float | None] | None = None
+
+
+def describe_run(bench: "Bench", fallback_name: str = "") -> Run:
+    from testbed.loop.settings import solver_table
+    from testbed.surface import load_surface
+
+    waveform = bench.waveform
+    surface = load_surface(bench.surface, waveform.carrier_hz)
+    return Run(
+        name=bench.name or fallback_name.encode(errors="replace").decode(),
+        started=datetime.now(UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z"),
+        simulated=bench.simulated,
+        method=bench.solver.method,
+        case=bench.solver.case,
+        rows=bench.surface.rows,
+        columns=bench.surface.columns,
+        subcarriers=waveform.subcarriers,
+        subcarrier_spacing_hz=waveform.sample_rate_hz / waveform.fft_size,
+        state_table=[(value.real, value.imag) for value in surface.table],
+        solver_table=[(value.real, value.imag) for value in solver_table(bench.solver, surface)],
+    )
+
+
+def as_complex(table: Table) -> np.ndarray:
+    return np.array([complex(*pair) for pair in table])
+
+
+def first_fault(error: ValidationError) -> str:
+    fault = error.errors()[0]
+    return ": ".join(filter(None, [".".join(map(str, fault["loc"])), fault["msg"]]))

@@ -1,0 +1,149 @@
+"""Recording a run without ever making the loop wait."""
+
+import json
+import os
+import pickle
+import platform
+import queue
+import shutil
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Self
+
+from controller import InputError
+from testbed.loop.cycle import Cycle
+from testbed.records import layout
+from testbed.records.schema import Header, describe_run
+
+if TYPE_CHECKING:
+    from testbed.bench.file import Bench
+
+MAX_BACKLOG_BYTES = 256 * 2**20
+_PACKAGES = ("ris-testbed", "numpy", "scipy", "numba", "cvxpy", "scs", "onnxruntime", "h5py", "pyadi-iio")
+_NAMES = (layout.HEADER, layout.CHANNELS, layout.IQ, layout.REPORT, layout.LINES)
+
+
+class RunWriter:
+    """A context manager that records each cycle given to `write` in `directory`, which must not hold a run.
+
+    Another process does the writing (see `scribe`), because h5py keeps the GIL while it waits for the disk.
+    A run that fails before its first cycle leaves nothing, so that the same command can be tried again.
+    """
+
+    def __init__(self, directory: str | Path, bench: "Bench", seed: int, iq: bool = False) -> None:
+        self.directory = Path(directory)
+        self._header = Header(
+            format=layout.FORMAT,
+            version=layout.VERSION,
+            run=describe_run(bench, self.directory.resolve().name),
+            seed=seed,
+            iq=iq,
+            versions=_versions(),
+            bench=json.loads(json.dumps(bench.model_dump()), parse_constant=lambda text: str(float(text))),
+        )
+        self._backlog: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self._queued_bytes = self._sent_bytes = 0  # each has one thread that changes it
+
+    def __enter__(self) -> Self:
+        self._claim()
+        try:
+            self._start()
+        except BaseException:
+            self._remove()
+            raise
+        return self
+
+    def write(self, cycle: Cycle) -> None:
+        """Copies the cycle and returns. Raises OSError if an earlier cycle could not be stored."""
+        if self._scribe.poll() is not None:
+            raise self._failure()
+        if self._queued_bytes - self._sent_bytes > MAX_BACKLOG_BYTES:
+            raise OSError(
+                f"the disk under {self.directory} has fallen {MAX_BACKLOG_BYTES // 2**20} MB behind the run; "
+                "record on a faster, local disk, or without --iq"
+            )
+        message = pickle.dumps(cycle if self._header.iq else Cycle(cycle.line, cycle.solver_input), protocol=5)
+        self._queued_bytes += len(message)
+        self._backlog.put(message)
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._backlog.put(b"")
+        self._feeder.join()
+        with self._scribe:
+            failure = self._failure() if self._scribe.wait() else None
+        if kind and not self._queued_bytes:
+            self._remove()
+        if failure and kind in (None, KeyboardInterrupt):
+            raise failure
+
+    def _claim(self) -> None:
+        taken = [name for name in _NAMES if os.path.lexists(self.directory / name)]
+        if taken:
+            raise InputError(
+                f"{self.directory} already holds {taken[0]}; a run is never overwritten, so choose another"
+            )
+        self._made_directory = not os.path.lexists(self.directory)
+        try:
+            self.directory.mkdir(parents=True, exist_ok=True)
+            (self.directory / layout.LINES).touch(exist_ok=False)  # of two runs that start together, one wins
+        except (FileExistsError, NotADirectoryError, PermissionError) as error:
+            raise InputError(f"cannot record in {self.directory}: {error.strerror}; choose another folder") from None
+
+    def _start(self) -> None:
+        try:
+            layout.replace_text(self.directory / layout.HEADER, self._header.model_dump_json(indent=2) + "\n")
+        except OSError as error:
+            raise OSError(f"cannot record in {self.directory}: {error.strerror}; free some space") from None
+        self._scribe = subprocess.Popen(
+            [sys.executable, "-P", "-m", "testbed.records.scribe", self.directory],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
+            start_new_session=True,  # it outlives a signal to the run, and ends when the pipe does
+        )
+        assert self._scribe.stdout
+        try:
+            if (said := self._scribe.stdout.readline().strip()) != b"ready":
+                raise self._failure(said)
+        except BaseException:
+            with self._scribe:
+                self._scribe.kill()
+            raise
+        self._feeder = threading.Thread(target=self._feed, args=(self._scribe.stdin,), daemon=True)
+        self._feeder.start()
+
+    def _feed(self, pipe: IO[bytes]) -> None:
+        with suppress(OSError), pipe:  # `write` reports why the scribe went
+            while message := self._backlog.get():
+                pipe.write(message)
+                pipe.flush()
+                self._sent_bytes += len(message)
+
+    def _failure(self, said: bytes = b"") -> OSError:
+        assert self._scribe.stdout
+        reason = (said + self._scribe.stdout.read()).decode(errors="replace").strip()
+        return OSError(
+            f"cannot go on recording in {self.directory}: {reason or 'the writing process was stopped'}. "
+            "What was written until then can be opened; free some space, or choose another folder"
+        )
+
+    def _remove(self) -> None:
+        shutil.rmtree(self.directory / layout.IQ, ignore_errors=True)
+        with suppress(OSError):
+            for name in _NAMES:
+                (self.directory / name).unlink(missing_ok=True)
+            if self._made_directory:
+                self.directory.rmdir()
+
+
+def _versions() -> dict[str, str]:
+    from importlib import metadata
+
+    found = {"python": platform.python_version(), "platform": f"{platform.system()} {platform.machine()}"}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found
