@@ -22,7 +22,7 @@ Beamformer = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, str]]
 """The present (2, M) reflection and a matching -> a reflection that the surface can take, and a status."""
 
 MAX_ROUNDS = 20
-MIN_GAIN = 1e-5  # of sum_bits
+MIN_GAIN = 0.002  # bits per subcarrier; under 1 bit per subcarrier, a share of the rate
 
 
 def alternate(problem: Problem, match: Matcher, beamform: Beamformer) -> Solution:
@@ -50,7 +50,7 @@ def alternate(problem: Problem, match: Matcher, beamform: Beamformer) -> Solutio
         if value > history[-1]:
             best = reflection, matching
         history.append(max(value, history[-1]))
-        if len(tried) > 1 and history[-1] <= history[-2] * (1 + MIN_GAIN):
+        if len(tried) > 1 and history[-1] - history[-2] <= MIN_GAIN * min(len(matching), history[-1]):
             break
     status = next(each for each in ("time-limit", "solver-failed", "inaccurate", "done") if each in statuses)
     states = None if problem.table is None else np.abs(best[0][..., None] - problem.table).argmin(axis=-1)
@@ -92,7 +92,7 @@ def _method(
         if (subcarriers := problem.links.shape[1]) > max_subcarriers:
             raise InputError(
                 f"this method's matching takes up to {max_subcarriers} subcarriers, not {subcarriers}; "
-                "use the method fast, whose matching is exact, or exact+sdr"
+                "use the method fast, whose matching is exact"
             )
         return alternate(problem, match, beamformer(problem))
 

@@ -9,13 +9,16 @@ from typing import Any
 import cvxpy as cp
 import scs
 
+ANSWERED = ("done", "inaccurate")
+MAX_COMPILED = 20_000_000  # variables times parameters; cvxpy's compiled form needs memory in proportion
+
 
 @dataclass
 class Resolver:
     """Solves `program` for its parameters' present values, starting from this resolver's last answer.
 
-    cvxpy's own warm start lives in the program, which is shared between solves; an answer would then depend on what
-    was solved before it.
+    cvxpy's own warm start lives in the program, which may be shared between solves; an answer would then depend on what
+    was solved before it. A program too large to keep compiled is compiled at each solve, with its parameters fixed.
     """
 
     program: cp.Problem
@@ -28,7 +31,8 @@ class Resolver:
         """`done` or `inaccurate` when the variables hold an answer, else `time-limit` or `solver-failed`."""
         if time.perf_counter() >= self.deadline_s:
             return "time-limit"
-        data, chain, inverse = self.program.get_problem_data(cp.SCS)
+        sizes = (sum(leaf.size for leaf in leaves) for leaves in (self.program.variables(), self.program.parameters()))
+        data, chain, inverse = self.program.get_problem_data(cp.SCS, ignore_dpp=math.prod(sizes) > MAX_COMPILED)
         left_s = self.deadline_s - time.perf_counter()
         if left_s <= 0:
             return "time-limit"

@@ -1,69 +1,72 @@
 """Phases for a fixed matching: the paper's semidefinite relaxation (P5), then Gaussian randomisation (Algorithm 4)."""
 
-import threading
-from functools import lru_cache
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
-from controller.beamforming.sdr_lifting import Cones, Layout, Lifting
-from controller.convex import Resolver
+from controller.beamforming.sdr_lifting import Lifting
+from controller.convex import ANSWERED, Resolver
 from controller.errors import InputError
 from controller.problem import Problem
 from controller.states import round_to_states
 
-MAX_COEFFICIENTS = 4_000_000
+MAX_COEFFICIENTS = 3_000_000
+MAX_SUBCARRIERS = 256
 MAX_ELEMENTS = 1024
 CANDIDATES = 256
 TOLERANCE = 1e-3
 MAX_ITERATIONS = 1000
 LOWEST_SNR = 0.3
+MAX_GAIN = 1000.0  # a hop this much stronger than its partner has no say; more would only upset the scaling
 
 
 class Relaxation:
-    """P5 for one problem. Each matching re-solves it from the last one's answer."""
+    """P5 for one problem, over the N matched pairs only. It is built once, with the matching as a parameter."""
 
     def __init__(self, problem: Problem) -> None:
         links = problem.links[: problem.case + 1]
         subcarriers, elements = links.shape[1], links.shape[2] - 1
-        self._slots = [np.vstack(links[::2]), links[1]]
-        self._liftings = [Lifting(slot) for slot in self._slots] if elements <= MAX_ELEMENTS else []
-        layouts = tuple(lifting.layout for lifting in self._liftings)
-        if not layouts or sum(layout.coefficients for layout in layouts) > MAX_COEFFICIENTS:
+        self._deadline_s = problem.deadline_s
+        self._reach = np.abs(links).sum(axis=2) ** 2 / 2  # about what beamforming can give each SNR
+        links = links / np.sqrt(np.where(self._reach > 0, self._reach, 1))[..., None]
+        fits = subcarriers <= MAX_SUBCARRIERS and elements <= MAX_ELEMENTS
+        self._liftings = [Lifting(np.vstack(links[::2])), Lifting(links[1])] if fits else []
+        if not fits or sum(lifting.coefficients for lifting in self._liftings) > MAX_COEFFICIENTS:
             raise InputError(
                 f"{subcarriers} subcarriers and {elements} elements are too many for the semidefinite relaxation; "
-                "use the method fast or dcp+fast, or group the elements"
+                "use the method fast, or group the elements"
             )
-        program, self._cones = _program(layouts, threading.get_ident())
-        self._resolver = Resolver(program, TOLERANCE, MAX_ITERATIONS, problem.deadline_s)
 
     def solve(self, matching: np.ndarray) -> tuple[list[np.ndarray], str]:
         """Each slot's V, where V V^H is its relaxed matrix, and the status. The list is empty if SCS has no answer."""
-        size = len(matching)
-        first, second = self._slots[0], self._slots[1][matching]
-        peaks = np.abs(np.vstack([first, second])).sum(axis=1).reshape(-1, size) ** 2
-        reach = np.minimum(peaks[0], peaks[1:].sum(axis=0)) / 2
+        reach = self._reach.copy()
+        reach[1] = reach[1, matching]
+        weaker = np.minimum(reach[0], reach[1:].sum(axis=0))
         # Far under the noise the rate is linear in the SNR, and would vanish in the solver's tolerance.
-        noise = min(1.0, reach.max() / LOWEST_SNR) or 1.0
-        scale = noise + reach
-        self._resolver.program.param_dict["noise"].value = noise / scale
-        for lifting, cones, links in zip(self._liftings, self._cones, (first, second), strict=True):
-            lifting.load(cones, links / np.sqrt(np.resize(scale, len(links)))[:, None])
+        noise = min(1.0, weaker.max() / LOWEST_SNR) or 1.0
+        gains = np.minimum(reach / (noise + weaker), MAX_GAIN)
+        given = self._resolver.program.param_dict
+        given["noise"].value = noise / (noise + weaker)
+        given["first"].value = gains[::2].ravel()
+        given["pairing"].value = gains[1, :, None] * np.eye(len(matching))[matching]
         status = self._resolver.solve()
-        if status not in ("done", "inaccurate"):
-            return [], status
-        return [lifting.factor(cones) for lifting, cones in zip(self._liftings, self._cones, strict=True)], status
+        return [lifting.factor() for lifting in self._liftings] if status in ANSWERED else [], status
 
-
-@lru_cache(maxsize=8)
-def _program(layouts: tuple[Layout, Layout], thread: int) -> tuple[cp.Problem, list[Cones]]:
-    """Built once for each size and `thread`, since solving writes to it."""
-    first, second = cones = [Cones(layout) for layout in layouts]
-    size = layouts[1].rows
-    level, noise = cp.Variable(size), cp.Parameter(size, "noise")  # 1 + alpha and 1, both over the pair's scale
-    destination = second.powers + first.powers[size:] if layouts[0].rows > size else second.powers
-    rules = [*first.rules, *second.rules, level <= noise + first.powers[:size], level <= noise + destination]
-    return cp.Problem(cp.Maximize(cp.sum(cp.log(level))), rules), cones
+    @cached_property
+    def _resolver(self) -> Resolver:
+        rows, size = self._reach.shape
+        first, second = cp.Variable((rows - 1) * size), cp.Variable(size)  # each SNR over its reach
+        rules = []
+        for variable, lifting in zip((first, second), self._liftings, strict=True):
+            powers, own_rules = lifting.powers()
+            rules += [variable <= powers, *own_rules]
+        level, noise = cp.Variable(size), cp.Parameter(size, "noise")  # 1 + alpha and 1, both over the pair's scale
+        heard = cp.multiply(cp.Parameter(first.size, "first"), first)
+        destination = cp.Parameter((size, size), "pairing") @ second + (heard[size:] if rows == 3 else 0)
+        rules += [level <= noise + heard[:size], level <= noise + destination]
+        program = cp.Problem(cp.Maximize(cp.sum(cp.log(level))), rules)
+        return Resolver(program, TOLERANCE, MAX_ITERATIONS, self._deadline_s)
 
 
 def randomise(

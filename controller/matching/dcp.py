@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from controller.convex import Resolver
+from controller.convex import ANSWERED, Resolver
 from controller.rate import pair_bits
 
 BINARY_WITHIN = 0.01
@@ -47,7 +47,7 @@ def penalised_shares(snr: np.ndarray, deadline_s: float = np.inf, printed: bool 
         tangent_at = shares + TIE_BREAK * rng.random(shares.shape)
         given["slope"].value = gain - penalty * (1 - 2 * tangent_at)
         status = resolver.solve()
-        if status not in ("done", "inaccurate"):
+        if status not in ANSWERED:
             return shares, status
         shares = program.var_dict["shares"].value
         if shares.max(axis=1).min() > 1 - BINARY_WITHIN:
