@@ -84,7 +84,9 @@ def read_header(directory: Path) -> Header:
     text = read_text(path)
     try:
         values = json.loads(text)
-        version = values["version"] if values["format"] == layout.FORMAT else None
+        if values["format"] != layout.FORMAT:
+            raise ValueError
+        version = values["version"]
         if version <= layout.VERSION:
             return Header.model_validate(values)
     except ValidationError as error:

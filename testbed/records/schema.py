@@ -22,6 +22,8 @@ class Run(BaseModel):
     case: Literal[1, 2]
     rows: int = Field(ge=1)
     columns: int = Field(ge=1)
+    dead: list[int]
+    """The elements that do not switch, counted along the rows from 0."""
     subcarriers: int = Field(ge=1)
     subcarrier_spacing_hz: float = Field(gt=0, allow_inf_nan=False)
     state_table: Table
@@ -32,6 +34,9 @@ class Run(BaseModel):
     @property
     def elements(self) -> int:
         return self.rows * self.columns
+
+    def rate_bps(self, sum_bits: float) -> float:
+        return self.subcarrier_spacing_hz / 2 * sum_bits
 
 
 class Header(BaseModel):
@@ -66,6 +71,15 @@ class Line(BaseModel):
     deadline_s: float | None = None
     truth: dict[str, float | None] | None = None
 
+    def has_answer(self, run: Run) -> bool:
+        """Whether it holds states and a matching that fit this run."""
+        return (
+            self.states is not None
+            and [len(slot) for slot in self.states] == [run.elements] * 2
+            and all(min(slot) >= 0 and max(slot) < len(run.state_table) for slot in self.states)
+            and sorted(self.matching or ()) == list(range(run.subcarriers))
+        )
+
 
 def describe_run(bench: "Bench", fallback_name: str = "") -> Run:
     from testbed.loop.settings import solver_table
@@ -81,6 +95,7 @@ def describe_run(bench: "Bench", fallback_name: str = "") -> Run:
         case=bench.solver.case,
         rows=bench.surface.rows,
         columns=bench.surface.columns,
+        dead=np.flatnonzero(surface.dead).tolist(),
         subcarriers=waveform.subcarriers,
         subcarrier_spacing_hz=waveform.sample_rate_hz / waveform.fft_size,
         state_table=[(value.real, value.imag) for value in surface.table],
