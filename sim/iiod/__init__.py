@@ -1,0 +1,1 @@
+"""Virtual PlutoSDRs behind libiio's network protocol."""

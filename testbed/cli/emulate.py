@@ -1,0 +1,32 @@
+"""`emulate`."""
+
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    bench: Annotated[
+        Path | None, typer.Argument(help="A simulated bench whose room, surface and faults to serve.")
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The bench file to write, for `run` and `doctor`.")] = Path("emulated.toml"),
+    board: Annotated[str | None, typer.Option(help="rislink (the default), open-source-ris or text.")] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Draws the room and the radios' faults.")] = 0,
+    coherence_ms: Annotated[
+        float | None, typer.Option(help="How fast the channel moves. Left out, or inf: it is still.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace a file that `emulate` did not write.")] = False,
+) -> None:
+    """Serve three virtual PlutoSDRs and a virtual board on this computer, until stopped."""
+    with suppress(KeyboardInterrupt):
+        from testbed.emulate import bench_to_emulate, emulate, write_emulated
+
+        with emulate(bench_to_emulate(bench, board, coherence_ms), seed) as emulation:
+            write_emulated(emulation.bench, out, force)
+            print("ready", flush=True)
+            typer.echo(f"In another terminal, try `ris-testbed doctor {out}`. Ctrl-C stops the bench.", err=True)
+            while True:
+                time.sleep(1)
