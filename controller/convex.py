@@ -43,6 +43,7 @@ class Resolver:
         code = raw["info"]["status_val"]
         if code == scs.SIGINT:  # SCS swallows Ctrl-C
             signal.raise_signal(signal.SIGINT)
+            return self.solve()  # this process ignores it
         if code not in (scs.SOLVED, scs.SOLVED_INACCURATE):
             return "time-limit" if time.perf_counter() >= self.deadline_s else "solver-failed"
         self.program.unpack(chain.invert(raw, inverse))

@@ -35,10 +35,13 @@ def parallel_map(
         raise InputError(f"--workers is {workers}; it must be 1 or more")
     if workers and scheduler:
         raise InputError("--workers counts local processes; leave it out when you give --scheduler")
-    call, remaining = partial(_on_one_thread, function), iter(tasks)
+    call, remaining = partial(_on_worker, function), iter(tasks)
     workers = workers or _cores()
     if workers == 1 and not scheduler:
-        yield from map(call, remaining)
+        for task in remaining:
+            with _one_thread():
+                result = function(task)
+            yield result
         return
     with _cluster(scheduler) if scheduler else _processes(workers) as submit:
         pending = deque(submit(call, task) for task in islice(remaining, TASKS_AHEAD))
@@ -53,12 +56,16 @@ def _cores() -> int:
     return min(os.cpu_count() or 1, 61)  # the most that Windows can wait on
 
 
-def _on_one_thread(function: Callable[[Task], Result], task: Task) -> Result:
+def _one_thread() -> Any:
     """BLAS rounds differently on different numbers of threads, and results must not depend on where a task ran."""
     import scipy.linalg  # noqa: F401  (loads its BLAS, so that the limit reaches it)
 
-    with threadpool_limits(1):
-        return function(task)
+    return threadpool_limits(1)
+
+
+def _on_worker(function: Callable[[Task], Result], task: Task) -> Result:
+    _one_thread()  # never undone: a Dask worker may be running another task on another thread
+    return function(task)
 
 
 @contextmanager
