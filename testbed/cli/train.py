@@ -1,0 +1,74 @@
+"""`train`: from a scene or stored channels to a checked ONNX file."""
+
+import json
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller import InputError
+from testbed.cli.channel_options import Axes
+
+
+def command(
+    out: Annotated[Path, typer.Option(help="The .onnx file. Its curves go beside it, as .csv and .png.")],
+    arch: Annotated[str, typer.Option(help="unrolled (serves any size), or paper (the paper's pair).")] = "unrolled",
+    case: Annotated[int, typer.Option(min=1, max=2, help="2: the destination also uses what it overhears.")] = 1,
+    scene: Annotated[
+        str | None, typer.Option(help="mixed (unrolled's default), paper (the pair's), lab, or a bench file.")
+    ] = None,
+    channels: Annotated[
+        Path | None, typer.Option(help="Stored channels, as `solve` reads, in place of a scene.")
+    ] = None,
+    axes: Axes = None,
+    subcarriers: Annotated[
+        int | None, typer.Option(min=1, help="Left out: the bench file's, a mix for unrolled, 4 for paper.")
+    ] = None,
+    elements: Annotated[
+        int | None, typer.Option(min=1, help="Left out: the bench file's, a mix for unrolled, 8 for paper.")
+    ] = None,
+    draws: Annotated[int | None, typer.Option(min=1, help="How many to use; a sixth are held out.")] = None,
+    steps: Annotated[int | None, typer.Option(min=1, help="Batches to train on.")] = None,
+    batch: Annotated[int | None, typer.Option(min=2, help="Draws in a batch.")] = None,
+    labels: Annotated[str, typer.Option(help="The method that paper imitates and losses are counted from.")] = "fast",
+    seed: Annotated[int, typer.Option(min=0, max=2**63 - 1)] = 0,
+    workers: Annotated[int | None, typer.Option(min=1, help="Processes that generate. Left out: one a core.")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="Generate on this Dask scheduler: tcp://HOST:PORT.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the results as a line of JSON.")] = False,
+) -> None:
+    """Train a model for the method learned. If it is interrupted, the same command carries on."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from testbed.channel_files import read_channels
+    from testbed.channel_files.export import check_destination
+    from testbed.training.plan import make_plan
+
+    check_destination(out, (".onnx",), [channels])
+    stored = read_channels(channels, axes) if channels else None
+    sizes = {"subcarriers": subcarriers, "elements": elements, "draws": draws, "steps": steps, "batch": batch}
+    plan = make_plan(arch, case, scene=scene, stored=stored, labels=labels, seed=seed, **sizes)
+    if not (find_spec("torch") and find_spec("onnx")):
+        raise InputError("training needs torch and onnx: pip install 'ris-testbed[train]'")
+    from testbed.training.train import train
+
+    with Progress(console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("start", total=None)
+
+        def show(stage: str, done: int, total: int) -> None:
+            if bar.tasks[task].description != stage:
+                bar.reset(task, description=stage, total=total)
+            bar.update(task, completed=done)
+
+        results = train(plan, out, stored, workers, scheduler, show)
+    print(json.dumps(results) if as_json else _summary(out, labels, results))
+
+
+def _summary(out: Path, labels: str, results: dict[str, float]) -> str:
+    return (
+        f"{out}: {results['weights']:,} weights; it agrees with torch to {results['export_difference']:.0e}\n"
+        f"dB per subcarrier behind {labels} on {results['held_out_draws']} held-out draws: "
+        f"{results['loss_db']:.3f} (untrained {results['untrained_loss_db']:.3f}, "
+        f"random phases {results['random_loss_db']:.3f})"
+    )
