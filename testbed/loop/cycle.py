@@ -22,6 +22,10 @@ class Capture:
     noise_power: float
     """The receiver's noise per subcarrier with every transmitter muted."""
 
+    def centred(self) -> np.ndarray:
+        """The samples without the DC spur."""
+        return np.asarray(self.samples, np.complex64) - np.complex64(self.dc)
+
 
 @dataclass(frozen=True, eq=False)
 class SolverInput:
@@ -43,3 +47,5 @@ class Cycle:
     solver_input: SolverInput | None = None
     """None when the sounding failed."""
     captures: list[Capture] = field(default_factory=list)
+    shown_s: tuple[float, ...] = ()
+    """A moment at which the board showed each slot's final pattern; empty in a failed cycle."""

@@ -1,0 +1,23 @@
+"""What every estimator returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+class Rejected(Exception):
+    """The captures give no estimate that can be trusted. The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One link: the response to reflections r is `links[:, :-1] @ r + links[:, -1]`, up to a phase per subcarrier."""
+
+    links: np.ndarray
+    """(N, G + 1) gains of the G groups, with the direct path last."""
+    variance: float
+    """The mean squared error of one group's gain."""
+    powers: np.ndarray
+    """(P, N) the squared gains that were measured under the random training patterns."""
+    mirror: np.ndarray | None = None
+    """Other gains that fit as well, subcarrier by subcarrier: magnitudes under two states hide a conjugation."""

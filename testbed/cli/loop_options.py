@@ -1,0 +1,55 @@
+"""The options that `run` and `timing` share."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from controller import InputError
+
+if TYPE_CHECKING:
+    from testbed.bench.file import Bench
+
+BenchPath = Annotated[Path | None, typer.Argument(metavar="[BENCH.toml]", help="Left out: the simulated bench.")]
+Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Of the simulated bench and the training patterns.")]
+Method = Annotated[str | None, typer.Option(help="fast, learned, dcp, bnb, random, relay-only, or module:function.")]
+Case = Annotated[int | None, typer.Option(min=1, max=2, help="2: the destination also uses what it overhears.")]
+Bits = Annotated[int | None, typer.Option(min=1, max=8, help="Bits per element.")]
+DeadlineMs = Annotated[float | None, typer.Option(help="From the first pilot to the acknowledged push.")]
+CoherenceMs = Annotated[float | None, typer.Option(help="How fast the simulated channel moves; inf: still.")]
+Model = Annotated[Path | None, typer.Option(help="Your own ONNX file, for the method learned.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON lines only.")]
+
+
+def bench_with(
+    path: Path | None,
+    method: str | None,
+    case: int | None,
+    bits: int | None,
+    deadline_ms: float | None,
+    coherence_ms: float | None,
+    model: Path | None,
+) -> "Bench":
+    """The bench file under the options. `bits` rebuilds an ideal simulated surface; any other keeps its states."""
+    from testbed.bench.file import load_bench
+
+    bench = load_bench(path)
+    if coherence_ms is not None and not bench.simulated:
+        raise InputError(f"--coherence-ms moves a simulated channel, but {path} names real devices; leave it out")
+    ideal = bench.simulated and bench.surface.board == "rislink" and not bench.surface.calibration
+    return bench.changed(
+        {
+            "solver.method": method or ("learned" if model else None),
+            "solver.case": case,
+            "solver.bits": bits,
+            "solver.model": str(model.resolve()) if model else None,
+            "surface.bits": bits if ideal else None,
+            "loop.deadline_ms": deadline_ms,
+            "scene.coherence_ms": coherence_ms,
+        }
+    )
+
+
+def notify(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,80 @@
+"""`run`."""
+
+import json
+from contextlib import ExitStack
+from itertools import islice
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from controller import InputError
+from testbed.cli import loop_options as options
+
+
+def command(
+    path: options.BenchPath = None,
+    cycles: Annotated[int, typer.Option(min=0, max=2**62, help="0: until Ctrl-C.")] = 100,
+    seed: options.Seed = 0,
+    method: options.Method = None,
+    case: options.Case = None,
+    bits: options.Bits = None,
+    deadline_ms: options.DeadlineMs = None,
+    coherence_ms: options.CoherenceMs = None,
+    model: options.Model = None,
+    payload: Annotated[bool, typer.Option("--payload", help="Send data through the relay after each push.")] = False,
+    modulation: Annotated[str, typer.Option(help="Of the payload: qpsk, 16qam or 64qam.")] = "16qam",
+    out: Annotated[Path | None, typer.Option(help="Record the run in this new folder.")] = None,
+    iq: Annotated[bool, typer.Option("--iq", help="Record the raw captures too, as SigMF.")] = False,
+    telemetry: Annotated[str | None, typer.Option(help="Publish each cycle, as on tcp://127.0.0.1:5570.")] = None,
+    key_file: Annotated[Path | None, typer.Option(help="CURVE keys, for telemetry beyond loopback.")] = None,
+    repeatable: Annotated[
+        bool, typer.Option("--repeatable", help="Simulated bench: charge no computing time, so that a seed repeats.")
+    ] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Run the loop: sound, estimate, solve, quantise, push, verify."""
+    from testbed.experiment import open_loop
+    from testbed.summary import Summary
+
+    bench = options.bench_with(path, method, case, bits, deadline_ms, coherence_ms, model)
+    if iq and not out:
+        raise InputError("--iq needs a record to write into; add --out DIR")
+    summary, stopped = Summary(bench), False
+    try:
+        with ExitStack() as stack:
+            sinks: list[Any] = []
+            if out:
+                from testbed.records import RunWriter
+
+                sinks.append(stack.enter_context(RunWriter(out, bench, seed, iq=iq)).write)
+            if telemetry:
+                from testbed.telemetry import Publisher
+
+                sinks.append(stack.enter_context(Publisher(telemetry, bench, key_file)).publish)
+            loop = stack.enter_context(
+                open_loop(
+                    bench,
+                    seed,
+                    charge_host=not repeatable,
+                    payload=modulation.lower() if payload else None,
+                    notify=options.notify,
+                )
+            )
+            show = _print_json if as_json else stack.enter_context(summary.live())
+            for cycle in islice(loop, cycles or None):
+                for sink in sinks:
+                    sink(cycle)
+                summary.add(cycle.line)
+                show(cycle.line)
+    except KeyboardInterrupt:
+        stopped = True
+    (options.notify if as_json else print)(summary.text())
+    if stopped and cycles:
+        raise typer.Exit(130)
+    if summary.cycles and not summary.applied:
+        raise OSError(f"no cycle succeeded ({summary.last_note}); `ris-testbed doctor` looks for the cause")
+
+
+def _print_json(line: dict[str, Any]) -> None:
+    print(json.dumps(line), flush=True)
