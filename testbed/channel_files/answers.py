@@ -1,6 +1,7 @@
 """Solving stored channels, one answer a draw."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,20 @@ import numpy as np
 from controller import Channels, InputError, solve
 
 
-def solve_draws(draws: Sequence[Channels], case: int, bound: bool, **options: Any) -> Iterator[dict[str, Any]]:
+def solve_draws(
+    draws: Sequence[Channels],
+    case: int,
+    bound: bool,
+    bits: int | None = None,
+    bench: Path | None = None,
+    **options: Any,
+) -> Iterator[dict[str, Any]]:
     """The lines of `solve --json`. `options` are those of `controller.solve`."""
     if case == 2 and draws[0].h_sid is None:
         raise InputError("case 2 needs h_sid, the source's link to the destination by the RIS; add it, or use --case 1")
+    numbers, table = _surface_states(bench, bits) if bench else (np.arange(2 ** (bits or 0)), None)
     for index, channels in enumerate(draws):
-        solution = solve(channels, case=case, **options)
+        solution = solve(channels, case=case, bits=None if bench else bits, state_table=table, **options)
         answer = {
             "draw": index,
             "sum_bits": solution.sum_bits,
@@ -22,10 +31,22 @@ def solve_draws(draws: Sequence[Channels], case: int, bound: bool, **options: An
             "matching": solution.matching.tolist(),
             "phases_rad": np.angle(solution.reflection).tolist(),
             "magnitudes": np.abs(solution.reflection).tolist(),
-            "states": None if solution.states is None else solution.states.tolist(),
+            "states": None if solution.states is None else numbers[solution.states].tolist(),
         }
         if bound:
             from controller.bound import upper_bound_bits
 
             answer["upper_bound_bits"] = float(upper_bound_bits(channels, case))
         yield answer
+
+
+def _surface_states(path: Path, bits: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """The board's states that the loop would use on this bench, and their reflections."""
+    from testbed.bench.file import load_bench
+    from testbed.loop.settings import solver_states
+    from testbed.surface import load_surface
+
+    bench = load_bench(path).changed({"solver.bits": bits})
+    surface = load_surface(bench.surface, bench.waveform.carrier_hz)
+    numbers = solver_states(bench.solver, surface)
+    return numbers, surface.table[numbers]

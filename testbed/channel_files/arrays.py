@@ -10,7 +10,7 @@ from controller import Channels, InputError
 from testbed.channel_files.axes import arrange
 from testbed.channel_files.mat5 import open_mat5
 from testbed.channel_files.npz import open_npz
-from testbed.channel_files.stored import STRUCT_ARRAY, TEXT, Stored, locate
+from testbed.channel_files.stored import MAX_SUBCARRIERS, STRUCT_ARRAY, TEXT, Stored, locate
 
 REQUIRED = ("g_sr", "h_sir", "g_rd", "h_rid")
 GAINS = (*REQUIRED, "g_sd", "h_sid")
@@ -35,6 +35,8 @@ def read_arrays(path: Path, axes: str | None, names: Mapping[str, str], given: M
     gains = {name: arrays[name] for name in GAINS if name in arrays}
     values = arrange(gains, axes, subcarriers, matlab=head.startswith(b"MATLAB"))
     draws = len(values["g_sr"])
+    if (count := values["g_sr"].shape[1]) > MAX_SUBCARRIERS:
+        raise InputError(f"{count} subcarriers are over the limit of {MAX_SUBCARRIERS}; keep fewer, or check --axes")
     if draws > MAX_DRAWS:
         raise InputError(f"{draws:,} draws are over the limit of {MAX_DRAWS:,}; split them over several files")
     for name in SCALARS:
@@ -57,7 +59,8 @@ def _open(path: Path, head: bytes) -> AbstractContextManager[dict[str, Stored]]:
         return open_mat5(path)
     raise InputError(
         "this is not a .npz or .mat file, or it is cut short; "
-        f"save {', '.join(REQUIRED)} with numpy.savez, or with save -v7 in MATLAB or Octave"
+        f"save {', '.join(REQUIRED)} with numpy.savez, or with save -v7 in MATLAB or Octave. "
+        "For Touchstone files, name their folder"
     )
 
 

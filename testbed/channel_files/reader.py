@@ -7,31 +7,48 @@ from pathlib import Path
 import numpy as np
 
 from controller import Channels, InputError
-from testbed.channel_files.arrays import read_arrays
+from testbed.channel_files.arrays import SCALARS, read_arrays
 
-MAX_SUBCARRIERS = 4096
+PATTERNS = "patterns.csv"
 LOW_SNR_DB = -20
 
 
 def read_channels(
     path: str | Path, axes: str | None = None, *, names: Mapping[str, str] | None = None, **scalars: float | None
 ) -> Sequence[Channels]:
-    """The draws of a .npz or .mat file, or the cycles of a run's record. There is at least one.
+    """The draws of a .npz or .mat file, a record's cycles, or a Touchstone folder's one draw. There is at least one.
 
     `axes` is the order of h_sir's axes, such as "nm" or "knm", for when the shapes leave it open. `names` gives the
     file's own names for variables, as in {"h_sir": "link.H1"}. `scalars` replace the file's `source_power_w`,
     `relay_power_w`, `noise_power_w` and `subcarrier_spacing_hz`.
     """
+    from testbed.records import is_record, open_record
+
     path = Path(path)
     given = {name: value for name, value in scalars.items() if value is not None}
-    try:
-        draws = read_arrays(path, axes, names or {}, given)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; check the path") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    if draws[0].subcarriers > MAX_SUBCARRIERS:
-        raise InputError(f"{path}: {draws[0].subcarriers} subcarriers are over the limit of {MAX_SUBCARRIERS}")
+    if unknown := set(given) - set(SCALARS):
+        raise InputError(f"{unknown.pop()} is not one of {', '.join(SCALARS)}")
+    if is_record(path):
+        if axes or names or given:
+            raise InputError(f"{path} is a record, which knows its own axes, names and powers; leave out those options")
+        return open_record(path).channels()
+    if path.is_dir() or path.suffix.lower() == ".csv":
+        from testbed.channel_files.analyser import read_measurements
+
+        if axes or names:
+            raise InputError(f"{path}: --axes and --var are for .npz and .mat files; leave them out")
+        if path.is_dir() and not (path / PATTERNS).exists():
+            raise InputError(
+                f"{path} is not a run's record, and has no {PATTERNS} to list Touchstone files; name a file"
+            )
+        draws = [read_measurements(path / PATTERNS if path.is_dir() else path, given)]
+    else:
+        try:
+            draws = read_arrays(path, axes, names or {}, given)
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}; check the path") from None
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
     _warn_if_faint(path, draws)
     return draws
 

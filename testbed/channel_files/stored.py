@@ -9,6 +9,7 @@ import numpy as np
 from controller import InputError
 
 MAX_NUMBERS = 2**26  # in one variable: 1 GB as complex doubles
+MAX_SUBCARRIERS = 4096
 TEXT = "text"
 STRUCT_ARRAY = "a MATLAB struct array, or a field of one"
 

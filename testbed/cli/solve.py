@@ -16,6 +16,7 @@ def command(
     method: Annotated[str, typer.Option(help=f"{', '.join(METHODS)}, or module:function.")] = "fast",
     case: Annotated[int, typer.Option(min=1, max=2, help="2: the destination also uses what it overhears.")] = 1,
     bits: Annotated[int | None, typer.Option(min=1, max=8, help="Phase bits. Left out: continuous phases.")] = None,
+    bench: Annotated[Path | None, typer.Option(help="Choose among the states of this bench file's surface.")] = None,
     model: Annotated[Path | None, typer.Option(help="Your own ONNX file, for the method learned.")] = None,
     time_limit_s: Annotated[float | None, typer.Option(min=0, help="For each draw.")] = None,
     seed: Annotated[int, typer.Option(min=0)] = 0,
@@ -35,9 +36,12 @@ def command(
     """Solve stored channels: g_sr, h_sir, g_rd, h_rid and, for case 2, h_sid."""
     from testbed.channel_files import export, read_channels
     from testbed.channel_files.answers import solve_draws
+    from testbed.channel_files.reader import PATTERNS
 
+    if model and method != "learned":
+        raise InputError("--model is for --method learned; add that, or leave it out")
     if out:
-        export.check_destination(out, (*export.ARRAY_SUFFIXES, ".csv"), [file])
+        export.check_destination(out, (*export.ARRAY_SUFFIXES, ".csv"), [file, file / PATTERNS])
     if save_channels:
         export.check_destination(save_channels, export.ARRAY_SUFFIXES, [file, out])
     draws = read_channels(
@@ -54,14 +58,16 @@ def command(
     if not as_json:
         print(f"{file}: draws {len(draws)}, subcarriers {draws[0].subcarriers}, elements {draws[0].elements}")
     answers = []
-    for answer in solve_draws(
-        draws, case, bound, method=method, bits=bits, model=model, time_limit_s=time_limit_s, seed=seed
-    ):
-        print(json.dumps(answer) if as_json else _summary(answer), flush=True)
-        if out:
-            answers.append(answer)
-    if out:
-        export.write_answers(out, answers)
+    try:
+        for answer in solve_draws(
+            draws, case, bound, bits, bench, method=method, model=model, time_limit_s=time_limit_s, seed=seed
+        ):
+            if out:
+                answers.append(answer)
+            print(json.dumps(answer) if as_json else _summary(answer), flush=True)
+    finally:
+        if out and answers:
+            export.write_answers(out, answers)
 
 
 def _assignment(text: str) -> tuple[str, str]:

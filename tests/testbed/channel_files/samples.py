@@ -2,7 +2,13 @@
 
 import h5py
 import numpy as np
+import pytest
 from scipy.io import savemat
+
+
+class Trap:
+    def __reduce__(self):
+        return pytest.fail, ("the file was unpickled",)
 
 
 def gains(draws=3, subcarriers=4, elements=6, seed=0):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from controller import InputError
 from testbed.channel_files import read_channels
 from testbed.channel_files.axes import arrange
-from tests.testbed.channel_files.samples import NAMES, SAVERS, gains, save_npz, save_v5, save_v7, save_v73
+from tests.testbed.channel_files.samples import NAMES, SAVERS, Trap, gains, save_npz, save_v5, save_v7, save_v73
 
 every_format = pytest.mark.parametrize("save", SAVERS)
 
@@ -176,11 +176,6 @@ def test_a_damaged_file_is_read_or_refused_but_never_crashes(path, save):
         path.write_bytes(damaged)
         with suppress(InputError):
             assert np.isfinite(read_channels(path)[0].links).all()
-
-
-class Trap:
-    def __reduce__(self):
-        return pytest.fail, ("the file was unpickled",)
 
 
 def test_an_object_array_is_never_unpickled(path):
