@@ -30,7 +30,9 @@ def write_answers(path: Path, answers: Sequence[Mapping[str, Any]]) -> None:
     if path.suffix.lower() == ".csv":
         write_csv(path, [_row(answer) for answer in answers])
         return
-    arrays = {name: _stack([answer[name] for answer in answers]) for name in answers[0] if answers[0][name] is not None}
+    arrays = {
+        name: np.array([answer[name] for answer in answers]) for name in answers[0] if answers[0][name] is not None
+    }
     if path.suffix.lower() == ".mat":
         arrays |= {"matching_from_1": arrays["matching"] + 1, "status": arrays["status"].astype(object)}
     _write_arrays(path, {**arrays, "matching_index_base": 0})
@@ -39,15 +41,8 @@ def write_answers(path: Path, answers: Sequence[Mapping[str, Any]]) -> None:
 def write_channels(path: Path, draws: Sequence[Channels]) -> None:
     """As (K, N, M) and (K, N), with the variable `axes` to say so."""
     names = [name for name in GAINS + SCALARS if getattr(draws[0], name) is not None]
-    arrays = {name: _stack([getattr(channels, name) for channels in draws]) for name in names}
+    arrays = {name: np.array([getattr(channels, name) for channels in draws]) for name in names}
     _write_arrays(path, {**arrays, "axes": "knm"})
-
-
-def _stack(values: Sequence[Any]) -> np.ndarray:
-    """A run may change its number of groups; the shorter draws are padded with zeros."""
-    arrays = [np.asarray(value) for value in values]
-    shape = np.max([array.shape for array in arrays], axis=0)
-    return np.array([np.pad(a, [(0, more) for more in shape - a.shape]) if a.ndim else a for a in arrays])
 
 
 def _row(answer: Mapping[str, Any]) -> dict[str, Any]:
