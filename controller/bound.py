@@ -93,7 +93,7 @@ class _Market:
         links = np.concatenate([links, np.zeros_like(links[:1])])[:3]
         self.peaks = np.abs(links).sum(axis=2) ** 2
         self.overhears = bool(links[2].any())
-        self._slots = [(rows, _Slot(np.vstack(links[rows]))) for rows in ([0, 2] if self.overhears else [0], [1])]
+        self._slots = [(rows, _Slot(np.vstack([*links[rows]]))) for rows in ([0, 2] if self.overhears else [0], [1])]
 
     def snrs(self, prices: np.ndarray) -> np.ndarray:
         result = np.zeros_like(prices)

@@ -49,7 +49,7 @@ def penalised_shares(snr: np.ndarray, deadline_s: float = np.inf, printed: bool 
         status = resolver.solve()
         if status not in ANSWERED:
             return shares, status
-        shares = program.var_dict["shares"].value
+        shares = np.asarray(program.var_dict["shares"].value)
         if shares.max(axis=1).min() > 1 - BINARY_WITHIN:
             return shares, "done"
     return shares, "inaccurate"

@@ -22,7 +22,9 @@ def command(
     ] = None,
     methods: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME,...", help="Methods, or bound. Gains are over the first. Left out: relay-only,fast."),
+        typer.Option(
+            metavar="NAME,...", help="Methods, or bound. Gains are over the first. Left out: relay-only,fast."
+        ),
     ] = None,
     case: Annotated[str | None, typer.Option(metavar="1,2", help="Short for --set case=...")] = None,
     bits: Annotated[str | None, typer.Option(metavar="1,2,none", help="Short for --set bits=...")] = None,

@@ -57,9 +57,7 @@ def measure(trials: Sequence[Trial], plan: Plan, stored: Sequence[Channels] | No
         trial: [digest(own, plan.seed, *draw) for draw in enumerate(marks)]
         for trial, own in zip(trials, map(trial_digest, trials), strict=True)
     }
-    missing = {
-        trial: [draw for draw, key in enumerate(keys[trial]) if key not in journal.results] for trial in trials
-    }
+    missing = {trial: [draw for draw, key in enumerate(keys[trial]) if key not in journal.results] for trial in trials}
     done = total - sum(map(len, missing.values()))
     plan.progress(done, total)
     tasks = (
@@ -111,4 +109,6 @@ def _batches(missing: dict[Trial, list[int]]) -> Iterator[tuple[Trial, list[int]
 
 def _run(task: _Task) -> dict[str, dict[str, Any]]:
     trial, seed = task.trial, task.seed
-    return {key: trial.run(trial.channels(seed, draw, stored), seed, draw) for key, (draw, stored) in task.draws.items()}
+    return {
+        key: trial.run(trial.channels(seed, draw, stored), seed, draw) for key, (draw, stored) in task.draws.items()
+    }

@@ -1,0 +1,35 @@
+"""`figures`: the paper's result figures."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from testbed.cli.study_options import Scheduler, Seed, Workers, names, progress_bar
+
+
+def command(
+    only: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME,...",
+            help="power-blocked, power-clear, height, elements, subcarriers, fading, snr-balance, matching, runtime "
+            "or training. Left out: all.",
+        ),
+    ] = None,
+    methods: Annotated[
+        list[str] | None, typer.Option(metavar="NAME,...", help="Slow methods to add to the quick ones: dcp,bnb.")
+    ] = None,
+    draws: Annotated[int, typer.Option(min=1, help="For each point.")] = 100,
+    seed: Seed = 0,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Results already in it are reused.")] = Path("figures"),
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Draw the paper's result figures, each as PNG, PDF and CSV."""
+    from testbed.studies.figures.catalogue import write_figures
+    from testbed.studies.monte_carlo import Plan
+
+    with progress_bar() as progress:
+        for path in write_figures(names(only), names(methods), Plan(out, draws, seed, workers, scheduler, progress)):
+            print(path, flush=True)

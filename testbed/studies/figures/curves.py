@@ -1,0 +1,75 @@
+"""The figures of rate against one setting."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from testbed.studies.figures.style import COLUMN_IN, Rows, lead, look, variants
+from testbed.studies.monte_carlo import Results, summarise
+from testbed.studies.trial import Trial
+
+BIT_LINES = {1: ("<", "-"), 2: (">", "--"), 3: ("1", "-."), 4: ("+", ":")}
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Rate above. Below, the gain over relay-only, which parts curves that the rate's axis cannot."""
+
+    title: str
+    base: Trial
+    key: str
+    values: tuple[float, ...]
+    axis: str
+    with_bits: bool = False
+    """Adds a panel of what 1 to 4 phase bits lose."""
+
+    def trials(self, methods: list[str]) -> list[Trial]:
+        return [trial for _, trial, _ in self._points(methods)]
+
+    def draw(self, figure: Figure, methods: list[str], results: Results) -> Rows:
+        rows = [
+            {self.key: value, "method": trial.method, "case": trial.case, "bits": trial.bits}
+            | summarise(results, trial, baseline)
+            for value, trial, baseline in self._points(methods)
+        ]
+        figure.set_size_inches(COLUMN_IN, 4 + 1.4 * self.with_bits + 0.15 * len(methods))
+        rate, gain, *loss = panels = figure.subplots(2 + self.with_bits, sharex=True)
+        for method, case in variants(methods):
+            line = [row for row in rows if (row["method"], row["case"], row["bits"]) == (method, case, None)]
+            self._plot(rate, line, "rate_bps", 1e-3, **look(method, case, methods))
+            self._plot(gain, line, "gain_db", 1, **look(method, case, methods))
+        rate.set(title=self.title, ylabel="Rate (kbit/s)")
+        gain.set(ylabel="Gain over relay-only\n(dB per subcarrier)")
+        for panel in loss:
+            for bits, (marker, dashes) in BIT_LINES.items():
+                style = {"marker": marker, "linestyle": dashes, "label": f"{bits} bit{'s' * (bits > 1)}"}
+                self._plot(panel, [row for row in rows if row["bits"] == bits], "gain_db", -1, color="k", **style)
+            panel.set(ylabel=f"Loss to quantising, {lead(methods)}\n(dB per subcarrier)")
+            panel.set_ylim(top=1.3 * panel.get_ylim()[1])
+            panel.legend(ncols=4, loc="upper center", columnspacing=0.8, handletextpad=0.3, handlelength=2.4)
+        panels[-1].set(xlabel=self.axis, xticks=self.values)
+        note = f"Means of {rows[0]['draws']} draws, shaded with 95% intervals"
+        handles, labels = rate.get_legend_handles_labels()
+        order = [*range(0, len(labels), 2), *range(1, len(labels), 2)]  # a column for each case
+        legend = [handles[index] for index in order], [labels[index] for index in order]
+        figure.legend(*legend, loc="outside lower center", ncols=2, title=note, title_fontsize=7)
+        figure.align_ylabels()
+        return rows
+
+    def _points(self, methods: list[str]) -> Iterator[tuple[float, Trial, Trial]]:
+        """The value on the axis, the trial, and its baseline."""
+        for value in self.values:
+            point = self.base.changed(**{self.key: value})
+            for method, case in variants(methods):
+                yield value, point.changed(method=method, case=case), point.changed(method="relay-only")
+            for bits in BIT_LINES if self.with_bits else ():
+                yield value, point.changed(method=lead(methods), bits=bits), point.changed(method=lead(methods))
+
+    def _plot(self, panel: Axes, rows: Rows, name: str, scale: float, **style: object) -> None:
+        mean, low, high = (scale * np.array([row[name + end] for row in rows], float) for end in ("", "_low", "_high"))
+        (line,) = panel.plot(self.values, mean)
+        line.set(**style)  # type: ignore[arg-type]
+        panel.fill_between(self.values, low, high, color=line.get_color(), alpha=0.12, linewidth=0)

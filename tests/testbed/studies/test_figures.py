@@ -1,0 +1,77 @@
+"""`figures`: every file is made, and the numbers behind them follow the physics."""
+
+import csv
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from controller import InputError
+from testbed.studies.figures import runtime
+from testbed.studies.figures.catalogue import NAMES, write_figures
+from testbed.studies.monte_carlo import Plan
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("figures")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(runtime, "SUBCARRIERS", (2,))
+        assert [path.stem for path in write_figures([], [], Plan(folder, 3, workers=1))] == list(NAMES)
+    return folder
+
+
+def column(path, name, **where):
+    with path.open(newline="") as file:
+        rows = [row for row in csv.DictReader(file) if all(row[key] == str(value) for key, value in where.items())]
+    assert rows
+    return np.array([float(row[name]) for row in rows])
+
+
+def test_each_figure_is_a_png_a_pdf_and_a_csv(folder):
+    for name in NAMES:
+        assert imread(folder / f"{name}.png")[..., :3].std() > 0.05
+        pdf = (folder / f"{name}.pdf").read_bytes()
+        assert pdf.startswith(b"%PDF")
+        assert b"/Type3" not in pdf
+        assert len((folder / f"{name}.csv").read_text().splitlines()) > 2
+
+
+@pytest.mark.parametrize("method", ["fast", "learned"])
+@pytest.mark.parametrize(
+    ("name", "sign"),
+    [("power-blocked", 1), ("power-clear", 1), ("height", -1), ("elements", 1), ("subcarriers", 1), ("fading", -1)],
+)
+def test_the_rate_moves_the_right_way(folder, name, sign, method):
+    assert (sign * np.diff(column(folder / f"{name}.csv", "rate_bps", method=method, case=1, bits="")) > 0).all()
+
+
+def test_more_bits_lose_less(folder):
+    losses = [-column(folder / "subcarriers.csv", "gain_db", bits=bits).mean() for bits in (1, 2, 3, 4)]
+    assert losses == sorted(losses, reverse=True)
+    assert losses[0] == pytest.approx(-20 * np.log10(2 / np.pi), abs=1)  # the large-M loss of one bit
+
+
+def test_the_surface_narrows_the_gap_within_a_pair(folder):
+    def gap_db(method):
+        ends = (column(folder / "snr-balance.csv", f"{end}_snr_db", method=method) for end in ("relay", "destination"))
+        return abs(np.subtract(*ends)).mean()
+
+    assert gap_db("fast") < gap_db("relay-only") / 2
+
+
+def test_a_slow_method_is_added_from_the_command_line(cli, tmp_path):
+    cli("figures", "--only", "matching", "--methods", "bnb+fast", "--draws", 1, "--out", "f", "--workers", 1)
+    assert sorted(column(tmp_path / "f" / "matching.csv", "second_hop", method="bnb+fast", case=2)) == [0, 1, 2, 3]
+    assert [path.name for path in (tmp_path / "f").glob("*.png")] == ["matching.png"]
+
+
+def test_one_draw_is_drawn_without_intervals(tmp_path):
+    list(write_figures(["fading"], ["dcp+fast"], Plan(tmp_path, 1, workers=1)))
+    assert len(column(tmp_path / "fading.csv", "rate_bps", method="dcp+fast", rate_bps_low="")) == 10
+
+
+@pytest.mark.parametrize(("names", "methods"), [(["power"], []), (["runtime"], ["dpc"])])
+def test_an_unknown_name_is_refused_with_the_choices(tmp_path, names, methods):
+    with pytest.raises(InputError, match="choose from"):
+        list(write_figures(names, methods, Plan(tmp_path, 1)))
