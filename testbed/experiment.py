@@ -68,7 +68,7 @@ def loop_settings(bench: Bench, surface: Surface) -> Settings:
 
 def _cycles(loop: Loop, rig: Rig, settings: Settings, notify: Notify) -> Iterator[Cycle]:
     scorer = Scorer(rig.world, settings) if rig.world else None
-    too_fast = 0
+    too_fast, last_s = 0, 0.0
     while True:
         groups = loop.planner.plan.groups
         cycle = loop.cycle()
@@ -80,13 +80,14 @@ def _cycles(loop: Loop, rig: Rig, settings: Settings, notify: Notify) -> Iterato
                 line["truth"] = scorer.score(pushed_s, cycle.shown_s, np.array(line["matching"]), groups)
         elif scorer:
             line["truth"] = None
-        if line["coherence_s"] and line["coherence_s"] < loop.planner.shortest_coherence_s:
-            too_fast += 1
-            if too_fast == 5:
-                notify(
-                    f"This bench cannot keep up: the channel's coherence time measures {_time(line['coherence_s'])}, "
-                    f"and the shortest that it can follow is about {_time(loop.planner.shortest_coherence_s)}."
-                )
+        # A channel that changes completely between two cycles measures as about the time between them.
+        limit_s = max(loop.planner.shortest_coherence_s, 1.2 * (line["time_s"] - last_s))
+        last_s = line["time_s"]
+        if line["coherence_s"] and line["coherence_s"] < limit_s and (too_fast := too_fast + 1) == 5:
+            notify(
+                f"This bench may not keep up: the channel's coherence time is {_time(line['coherence_s'])} or less, "
+                f"and the shortest that it can follow is about {_time(loop.planner.shortest_coherence_s)}."
+            )
         yield cycle
 
 

@@ -9,6 +9,10 @@ class Rejected(Exception):
     """The captures give no estimate that can be trusted. The message says why."""
 
 
+class NotFound(Rejected):
+    """The patterns leave no trace above the noise."""
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """One link: the response to reflections r is `links[:, :-1] @ r + links[:, -1]`, up to a phase per subcarrier."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.estimation.estimate import Estimate, Rejected
+from controller.estimation.estimate import Estimate, NotFound, Rejected
 from controller.estimation.least_squares import design_matrix
 
 RELAXATION = 0.9
@@ -49,7 +49,7 @@ def retrieve_links(magnitudes: np.ndarray, reflections: np.ndarray, noise_varian
 
     residual, swing = float(errors.mean()) / spare, float(target.var(axis=0).mean())
     if swing < 1.5 * noise + 1e-6 * power.mean():
-        raise Rejected("the patterns do not change the signal")
+        raise NotFound("the patterns do not change the signal")
     if residual > 3 * noise + MISFIT * swing:
         raise Rejected("the captures fit badly; the channel may have moved while they were taken")
     unmix = scale * np.linalg.solve(triangle, basis.conj().T)

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from controller.estimation.denoise import denoise
-from controller.estimation.estimate import Estimate, Rejected
+from controller.estimation.estimate import Estimate, NotFound, Rejected
 from controller.estimation.least_squares import design_matrix
 from controller.estimation.switching import find_switches
 from controller.ofdm.pilots import demodulate, split_symbols
@@ -46,10 +46,10 @@ def estimate_sweep(
     layout = _layout(flips.tobytes(), len(flips))
     symbols = dwell_symbols(dwell_samples, waveform)
     length = symbols * waveform.fft_size
-    first, dwell = find_switches(samples, waveform.fft_size, dwell_samples)
+    first, dwell = find_switches(samples, max(symbols // 3, 1) * waveform.fft_size, dwell_samples)
     starts = np.rint(first + (dwell - length) / 2 + dwell * np.arange(len(flips))).astype(int)
     if starts[0] < 0 or starts[-1] + length > len(samples):
-        raise Rejected("the sweep was not found")
+        raise NotFound("the sweep was not found")
     windows = np.lib.stride_tricks.sliding_window_view(samples, length)[starts]
     pilots = demodulate(split_symbols(windows, waveform), waveform, starts)
 
@@ -60,7 +60,7 @@ def estimate_sweep(
     swing = float(np.vdot(gains[:-1], gains[:-1]).real) / waveform.subcarriers
     noise = 1 / symbols
     if swing < 2 * residual * np.sum(layout.inverse[:-1] ** 2) or swing < 2 * residual:
-        raise Rejected("the sweep was not found")
+        raise NotFound("the sweep was not found")
     if residual > 3 * noise + MISFIT * signal or pilots.scatter.max() > 3 + 4 * MISFIT * signal:
         raise Rejected("the sweep fits badly")
 
@@ -119,7 +119,7 @@ def _follow_references(responses: np.ndarray, places: np.ndarray, waveform: Wave
 
     lag = places - places.mean()
     weights = np.abs(errors).mean(axis=0) + 1e-30
-    lever = waveform.bins - np.average(waveform.bins, weights=weights)
+    lever = waveform.bins - weights @ waveform.bins / weights.sum()
     slope = float(lag @ errors.imag @ lever) / (lag @ lag * (weights @ lever**2) + 1e-30)
     spin = lag @ phases / (lag @ lag)
     dwells = np.arange(len(responses))

@@ -59,7 +59,7 @@ class Tracker:
         ahead_s = min(time_s, times_s[-1] + 0.7 * coherence_s(decay))
         weights = np.linalg.solve(between, np.exp(-decay * (ahead_s - times_s) ** 2))
         weights *= 1 + noise / len(weights)  # each estimate has been shrunk for its noise already
-        return np.tensordot(weights.astype(np.float32), self._history, 1)
+        return np.array(self._history).transpose(1, 2, 0) @ weights.astype(np.complex64)
 
     def _learn(self, lags_s: np.ndarray, distances: np.ndarray, noise: float) -> None:
         """Fits distance = noise + decay lag^2 in relative error, with the estimator's own noise as the point at 0."""

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from controller.ofdm import qam
 from controller.ofdm.pilots import demodulate, split_symbols
 from controller.ofdm.waveform import Waveform, phasor
 
 PILOTS = 24
 SYMBOLS = 64
+STEADINESS = 300  # the weight of the last symbol's phase against new decisions, in SNR summed over subcarriers
 
 
 def burst_samples(waveform: Waveform) -> int:
@@ -45,6 +47,20 @@ def demodulate_burst(samples: np.ndarray, waveform: Waveform) -> tuple[np.ndarra
     values *= phasor(-turns * places / length)[:, None]
     channel = np.concatenate(runs).mean(axis=0) * waveform.pilot.conj()
     return values[len(before) : -len(before)].T, channel
+
+
+def follow_phase(received: np.ndarray, channel: np.ndarray, width: int) -> np.ndarray:
+    """The received values, over the noise, less the oscillators' wander as confident decisions show it."""
+    weights = np.abs(channel) ** 2
+    sure = (weights > 4 * 2**width) & (np.mean(np.abs(received) ** 2, axis=1) > weights / 4)  # strong, and in use
+    if not sure.any():
+        return received
+    turn, turns = 1 + 0j, []
+    for values in (received[sure] / channel[sure, None]).T:
+        decided = qam.to_symbols(qam.to_bits(values * turn, width), width)
+        turn *= np.exp(-1j * np.angle(weights[sure] @ (values * turn * decided.conj()) + STEADINESS))
+        turns.append(turn)
+    return received * np.array(turns)
 
 
 def _find_pilots(samples: np.ndarray, waveform: Waveform) -> tuple[float, float]:

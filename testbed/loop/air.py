@@ -68,8 +68,9 @@ class Air:
             with self.sending(slot):
                 captures = self.listen(slot, MEASURE_SYMBOLS * self.waveform.fft_size)()
             clipped = any(peak(capture.samples) >= CLIPPED for capture in captures)
-            if not clipped or not any([receiver.adjust_gain() for receiver in self.receivers.values()]):
+            if not clipped or not sum(receiver.adjust_gain() for receiver in self.receivers.values()):
                 break
+        self.receivers[LISTENERS[slot]].heard_focus = True
         return np.array([self.snr(capture) for capture in captures]), clipped
 
     def snr(self, capture: Capture) -> np.ndarray:

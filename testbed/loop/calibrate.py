@@ -8,7 +8,7 @@ import numpy as np
 from testbed.loop.air import LISTENERS, MEASURE_SYMBOLS, Air
 from testbed.surface import Surface
 
-FOCUSED_DBFS = -16.0  # the rms to aim for once the surface is focused
+FOCUSED_DBFS = -14.0  # the rms to aim for once the surface is focused
 SHORT, LONG = 2048, 32768  # samples of the two captures that are timed
 
 

@@ -33,7 +33,7 @@ def estimate_link(
         raise InputError(f"unknown estimator {estimator!r}; choose from {', '.join(ESTIMATORS)}")
     waveform = waveform if isinstance(waveform, Waveform) else to_waveform(waveform)
     if any(peak(capture.samples) >= CLIPPED for capture in captures):
-        raise Clipped("the capture clipped")
+        raise Clipped("the capture clipped; if that persists, lower rx_gain_db or tx_gain_db")
     first = captures[0]
     reflections = table[np.concatenate([capture.patterns for capture in captures])]
     samples = first.centred() if first.dwell_s else np.array([capture.centred() for capture in captures])

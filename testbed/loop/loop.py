@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from controller.estimation.estimate import Rejected
+from controller.estimation.estimate import NotFound, Rejected
 from controller.groups import spread
 from controller.problem import Problem
 from testbed.loop.air import Air
@@ -124,8 +124,9 @@ class Loop:
         line.lap("estimate")
         line.notes.append(str(error))
         if not isinstance(error, Clipped):
-            self.planner.rejected()
+            self.planner.rejected(isinstance(error, NotFound))
         if self._applied is None:
+            self._board.show(np.zeros(len(self._settings.surface.dead), int))  # ends the sweep
             return Cycle(line.finish(), None, captures)
         return self._finish(line, restore(self._air, self._applied.answer), True, None, captures)
 

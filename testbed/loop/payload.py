@@ -9,7 +9,6 @@ from controller.ofdm import burst, qam
 from testbed.loop.air import Air
 
 CRC_BITS = 16
-STEADINESS = 300  # the weight of the pilots' own phase against the decisions', in SNR summed over subcarriers
 
 
 def send_payload(air: Air, matching: np.ndarray, modulation: str, rng: np.random.Generator) -> dict[str, Any]:
@@ -26,7 +25,7 @@ def send_payload(air: Air, matching: np.ndarray, modulation: str, rng: np.random
     moved = np.zeros_like(symbols)
     moved[matching[forwarded]] = qam.to_symbols(decoded, width)[forwarded]
 
-    ((received, channel),) = _cross(air, 1, moved, width, matching[forwarded])
+    ((received, channel),) = _cross(air, 1, moved, width)
     final_values = _combine([(received[matching], channel[matching]), *overheard])
     final = qam.to_bits(final_values, width)
     delivered = _passes(final) & (final == sent).all(axis=1)
@@ -53,7 +52,7 @@ def send_payload(air: Air, matching: np.ndarray, modulation: str, rng: np.random
 
 
 def _cross(
-    air: Air, slot: int, symbols: np.ndarray, width: int, used: np.ndarray | slice = slice(None)
+    air: Air, slot: int, symbols: np.ndarray, width: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each of the slot's links: the (N, S) received values and the (N,) channel, both over the noise."""
     air.devices.board.select(slot)
@@ -62,12 +61,7 @@ def _cross(
     heard = []
     for capture in captures:
         received, channel = burst.demodulate_burst(capture.centred() / np.sqrt(capture.noise_power), air.waveform)
-        # The oscillators wander between the runs of pilots; confident decisions show each symbol's common phase.
-        values = _combine([(received, channel)])[used]
-        weights = np.abs(channel[used]) ** 2
-        sure = weights > 4 * 2**width
-        turn = weights[sure] @ (values * qam.to_symbols(qam.to_bits(values, width), width).conj())[sure]
-        heard.append((received * np.exp(-1j * np.angle(turn + STEADINESS)), channel))
+        heard.append((burst.follow_phase(received, channel, width), channel))
     return heard
 
 

@@ -18,6 +18,7 @@ BUDGET = 0.85  # of the deadline: the rest absorbs jitter
 AGES = (0.8, 0.35)  # of the two hops' estimates at the push, as shares of the cycle
 FOCUS = 0.55  # G groups gain about 1 + FOCUS * G over a random pattern
 DENOISING = 4  # the noise that the sweep's estimator removes, as a factor
+FINDABLE = 8  # the SNR per pattern below which soundings begin to be rejected
 TIE_DB, HYSTERESIS_DB = 0.1, 0.25
 MOST_GROUPS = {"sweep": 1024, "stepped": 256}
 FALLBACK_GROUPS = 64
@@ -84,11 +85,12 @@ class Planner:
         self._decay = self._decay if decay is None else decay
         self.plan = self._choose(self.plan)
 
-    def rejected(self) -> None:
-        """A failed sounding suggests a weaker signal or, with separate captures, a faster channel."""
-        self._snr = max(self._snr / 3, 1e-2)
-        if not self.plan.dwell_s:
-            self._decay = max(self._decay, 1 / self.cycle_s**2)
+    def rejected(self, too_weak: bool) -> None:
+        """A sounding that was not found wants more symbols; separate captures that do not fit want fewer groups."""
+        if too_weak:
+            self._snr = max(self._snr / 4, 1e-2)
+        elif not self.plan.dwell_s:
+            self._decay = max(self._decay, 8 / self.cycle_s**2)
         self.plan = self._choose(None)
 
     def _choose(self, current: Plan | None) -> Plan:
@@ -105,7 +107,7 @@ class Planner:
 
     def _gain_db(self, plan: Plan) -> float:
         snr = self._snr * plan.symbols * plan.patterns / plan.count * (DENOISING if plan.dwell_s else 1 / 8)
-        focus = FOCUS * plan.count * snr / (1 + snr)
+        focus = FOCUS * plan.count * snr / (1 + snr) * min(self._snr * plan.symbols / FINDABLE, 1)
         ages_s = (age * plan.cycle_s * self._slowness for age in AGES)
         return sum(5 * math.log10(1 + focus * math.exp(-2 * self._decay * age_s**2)) for age_s in ages_s)
 

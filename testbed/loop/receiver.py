@@ -1,5 +1,6 @@
 """One receiving radio: its gain, its DC spur and its noise."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 
@@ -11,7 +12,7 @@ from testbed.loop.cycle import Capture
 from testbed.radios.radio import Radio
 
 CLIPPED = 2046.5 / 2048
-LOUD, QUIET = 0.65, 0.15  # peaks between these leave room for data and keep the ADC's own noise small
+QUIET_DBFS, AIM_DBFS, LOUD_DBFS = -11, -7, -3  # such peaks leave room to move, and keep the ADC's own noise small
 FIRST_GAIN_DB = 40.0
 FLOOR_SYMBOLS = 63
 
@@ -29,8 +30,10 @@ class Receiver:
         self._radio, self._waveform, self._fixed = radio, waveform, fixed_gain_db is not None
         self.gain_db = radio.set_rx_gain(FIRST_GAIN_DB if fixed_gain_db is None else fixed_gain_db)
         self.dc, self.noise_power = 0j, 1.0
-        self._peak = 0.0
-        self._past_peaks: deque[float] = deque(maxlen=20)
+        self.heard_focus = False
+        """Set once a pushed pattern has been measured: only such a peak shows how much room is spare."""
+        self._peak, self._most_db = 0.0, math.inf
+        self._focused_peaks_db: deque[float] = deque(maxlen=8)  # as they would be with no gain
 
     def change_gain(self, by_db: float) -> bool:
         """Whether the gain moved. It does not when it is fixed or at the radio's limit."""
@@ -38,19 +41,22 @@ class Receiver:
         if not self._fixed and abs(by_db) >= 1:
             self.gain_db = self._radio.set_rx_gain(before_db + by_db)
             self._peak = 0.0
-            self._past_peaks.clear()
         return self.gain_db != before_db
 
     def adjust_gain(self) -> bool:
-        """Steps the gain if the captures since the last call were too loud, or many in a row too quiet."""
-        highest, self._peak = self._peak, 0.0
-        if highest:
-            self._past_peaks.append(highest)
-        if highest > LOUD:
-            return self.change_gain(-8 if highest >= CLIPPED else -3)
-        return (
-            len(self._past_peaks) == self._past_peaks.maxlen and max(self._past_peaks) < QUIET and self.change_gain(4)
-        )
+        """Lowers the gain if a capture since the last call was loud; raises it if all recent ones were quiet."""
+        peak_db = 20 * math.log10(self._peak + 1e-6) + (3 if self._peak >= CLIPPED else 0)
+        if self.heard_focus or peak_db > LOUD_DBFS:
+            self._focused_peaks_db.append(peak_db - self.gain_db)
+        self._peak, self.heard_focus = 0.0, False
+        if not self._focused_peaks_db:
+            return False
+        highest_db = max(self._focused_peaks_db) + self.gain_db
+        if QUIET_DBFS <= highest_db <= LOUD_DBFS or (highest_db < QUIET_DBFS and self.gain_db >= self._most_db):
+            return False
+        if not (moved := self.change_gain(min(AIM_DBFS - highest_db, 12))) and highest_db < QUIET_DBFS:
+            self._most_db = self.gain_db
+        return moved
 
     def measure_floor(self) -> Callable[[], None]:
         """Starts measuring the DC spur and the noise. Every transmitter must be muted."""
