@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Channels:
     def __post_init__(self) -> None:
         for name in ("source_power_w", "relay_power_w", "noise_power_w", "subcarrier_spacing_hz"):
             object.__setattr__(self, name, _positive(name, getattr(self, name)))
-        shape = _numbers("h_sir", self.h_sir).shape
+        shape = as_complex("h_sir", self.h_sir).shape
         if len(shape) != 2 or 0 in shape:
             raise InputError(f"h_sir has shape {shape}; it must be (subcarriers, elements), with at least one of each")
         links = np.zeros((3, shape[0], shape[1] + 1), complex)
@@ -55,7 +56,7 @@ class Channels:
         for name, place in places.items():
             if name in ("g_sd", "h_sid") and getattr(self, name) is None:
                 continue
-            array = _numbers(name, getattr(self, name))
+            array = as_complex(name, getattr(self, name))
             if array.shape != place.shape:
                 raise InputError(
                     f"{name} has shape {array.shape}; with h_sir of shape {shape} it must be {place.shape}"
@@ -76,7 +77,10 @@ class Channels:
     @classmethod
     def from_links(cls, links: np.ndarray, subcarrier_spacing_hz: float = 15e3) -> "Channels":
         """From noise-normalised gains laid out as `links`; with two rows there is no overheard link."""
-        overheard = {"h_sid": links[2, :, :-1], "g_sd": links[2, :, -1]} if len(links) > 2 else {}
+        links = as_complex("links", links)
+        if links.ndim != 3 or len(links) not in (2, 3) or links.shape[2] < 2:
+            raise InputError(f"links has shape {links.shape}; it must be (2 or 3, subcarriers, elements + 1)")
+        overheard: dict[str, Any] = {"h_sid": links[2, :, :-1], "g_sd": links[2, :, -1]} if len(links) > 2 else {}
         direct, cascaded = links[:, :, -1], links[:, :, :-1]
         return cls(
             direct[0], cascaded[0], direct[1], cascaded[1], subcarrier_spacing_hz=subcarrier_spacing_hz, **overheard
@@ -91,7 +95,8 @@ class Channels:
         return self.links.shape[2] - 1
 
 
-def _numbers(name: str, value: object) -> np.ndarray:
+def as_complex(name: str, value: object) -> np.ndarray:
+    """A user's array as complex128, or an InputError that names it."""
     try:
         array = np.asarray(value)
     except ValueError:
@@ -102,7 +107,7 @@ def _numbers(name: str, value: object) -> np.ndarray:
 
 
 def _positive(name: str, value: object) -> float:
-    array = _numbers(name, value)
+    array = as_complex(name, value)
     number = array.item() if array.size == 1 else complex(math.nan)
     if number.imag or not 0 < number.real < math.inf:
         raise InputError(f"{name} must be one positive number, not {value!r}")

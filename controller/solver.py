@@ -1,17 +1,19 @@
 """The one entry to every method."""
 
+import os
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
+from controller.arguments import check_case, check_reflection, check_table, check_time_limit, whole_number
 from controller.channels import Channels
 from controller.errors import InputError
+from controller.own_solver import OwnSolver, import_solver, solve_own
 from controller.problem import Problem, Solution
-from controller.states import ideal_table
 
 # Imported on first use: cvxpy, numba and onnxruntime are each slow to load.
 METHODS = {
@@ -21,6 +23,7 @@ METHODS = {
     "dcp+fast": "controller.alternation:solve_dcp_fast",
     "bnb+fast": "controller.alternation:solve_bnb_fast",
     "exact+sdr": "controller.alternation:solve_exact_sdr",
+    "dcp-printed": "controller.alternation:solve_dcp_printed",
     "learned": "controller.learning.inference:solve_learned",
     "random": "controller.baselines:solve_random",
     "relay-only": "controller.baselines:solve_relay_only",
@@ -29,7 +32,7 @@ METHODS = {
 
 def solve(
     channels: Channels,
-    method: str = "fast",
+    method: str | OwnSolver = "fast",
     case: int = 1,
     bits: int | None = None,
     *,
@@ -39,15 +42,48 @@ def solve(
     seed: int = 0,
     model: str | Path | None = None,
 ) -> Solution:
-    """Choose both slots' reflections and the subcarrier matching."""
-    if method not in METHODS:
-        raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
-    table = state_table if state_table is not None else ideal_table(bits) if bits else None
-    deadline_s = np.inf if time_limit_s is None else time.perf_counter() + time_limit_s
-    return _load(method)(Problem(channels.links, case, table, start, deadline_s, seed, Path(model) if model else None))
+    """Choose both slots' reflections and the subcarrier matching. Raises InputError for a bad argument.
+
+    method: a name in METHODS, or your own f(channels, case) -> (2, M) reflection, as a callable or as
+        "module:function". Its answer is rounded to the states and matched exactly.
+    case: 1, or 2 if the destination also uses what it overhears in slot 1.
+    bits: 1 to 8 for an ideal surface with 2**bits phases; None for continuous phases.
+    state_table: instead, each state's measured complex reflection, in any order.
+    start: a (2, M) reflection, such as the last answer's. `fast` never does worse than it.
+    time_limit_s: when it runs out, the best so far is returned with the status `time-limit`. Loading the method and
+        the final matching are not cut short.
+    seed: the same seed gives the same answer on the same machine, unless the time limit strikes.
+    model: an ONNX file for the method `learned`.
+    """
+    case = check_case(channels, case)
+    table = check_table(bits, state_table)
+    if start is not None:
+        start = check_reflection("start", start, channels.elements)
+    limit_s, seed = check_time_limit(time_limit_s), whole_number("seed", seed, 0)
+    if model is not None and not isinstance(model, (str, os.PathLike)):
+        raise InputError(f"model must be the path of an ONNX file, not {type(model).__name__}")
+    run = _load(method) if isinstance(method, str) and method in METHODS else partial(solve_own, _own(method), channels)
+    deadline_s = time.perf_counter() + limit_s
+    return run(Problem(channels.links, case, table, start, deadline_s, seed, Path(model) if model else None))
+
+
+def check_method(method: object) -> None:
+    """Raises the InputError that `solve` would for this method, so that long work can refuse it before it starts."""
+    if not (isinstance(method, str) and method in METHODS):
+        _own(method)
 
 
 @cache
 def _load(method: str) -> Callable[[Problem], Solution]:
+    if method.endswith("fast"):
+        import_module("controller.beamforming.fast").load_kernels()
     module, name = METHODS[method].split(":")
     return getattr(import_module(module), name)
+
+
+def _own(method: object) -> OwnSolver:
+    if callable(method):
+        return method
+    if isinstance(method, str) and ":" in method:
+        return import_solver(method)
+    raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}, or give module:function")

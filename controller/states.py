@@ -2,6 +2,8 @@
 
 import numpy as np
 
+MAX_BITS = 8
+
 
 def ideal_table(bits: int) -> np.ndarray:
     """State s of an ideal surface reflects exp(2j pi s / 2**bits)."""

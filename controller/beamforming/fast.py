@@ -1,68 +1,84 @@
-"""The `fast` method: joint beamforming and matching."""
+"""The `fast` method: joint beamforming and matching. The work is done in `controller.kernels`."""
+
+import ctypes
+import math
+import time
+from functools import cache
+from typing import Any
 
 import numpy as np
 
-from controller.matching.exact import match_exact
+from controller.kernels.cache import is_stored
 from controller.problem import Problem, Solution
-from controller.rate import snrs, sum_bits
-from controller.states import round_to_states
+
+_CLOCK = ctypes.CFUNCTYPE(ctypes.c_double)(time.perf_counter)
+_CLOCK_ADDRESS = ctypes.cast(_CLOCK, ctypes.c_void_p).value
+_NO_TABLE, _NO_START, _NO_MATCHING = np.empty(0, complex), np.empty((0, 0), complex), np.empty(0, np.int64)
 
 
 def solve_fast(problem: Problem) -> Solution:
-    reflection = beamform(problem)
-    if problem.table is None:
-        return problem.solution(reflection)
-    states = search_states(problem, reflection)
-    return problem.solution(problem.table[states], states)
+    """Never worse than the nearest to `problem.start` that the surface can take."""
+    return _search(problem, problem.table, problem.start, None, True)
 
 
 def beamform(problem: Problem, matching: np.ndarray | None = None) -> np.ndarray:
     """The (2, M) continuous reflection for a fixed matching, or for the best one. Never worse than `problem.start`."""
-    links = problem.links * np.array([1, 1, problem.case - 1])[:, None, None]
-    _, count, size = links.shape
-    starts = 16
-    rng = np.random.default_rng(problem.seed)
-    x = _unit(links[:2].conj().mT @ rng.normal(size=(2, count, 2 * starts)).view(complex))
-    if problem.start is not None:
-        x[:, :-1, 0], x[:, -1, 0] = _unit(problem.start), 1
-    odds = np.zeros((count, starts))
-    lanes = np.arange(starts)
-    best, best_x = -1.0, x[..., 0]
-    pairs = np.zeros((count, starts), int)
-    for step in range(40):
-        y = links @ x[[0, 1, 0]]
-        power = abs(y) ** 2
-        if matching is not None:
-            pairs[:] = matching[:, None]
-        elif step % 4 == 0:
-            pairs[power[0].argsort(0), lanes] = power[1].argsort(0)
-        first, second = 1 + power[0], 1 + power[2] + power[1][pairs, lanes]
-        values = np.log(np.minimum(first, second)).sum(0)
-        if values.max() > best:
-            best, best_x = values.max(), x[..., values.argmax()]
-        odds = np.clip(odds + np.log(second / first), -5, 5)
-        weight = 1 / (1 + np.exp(-odds))
-        pull = np.array([weight / first, weight, (1 - weight) / second])
-        pull[1][pairs, lanes] = pull[2]
-        gradient = links.conj().mT @ (pull * y)
-        gradient = np.array([gradient[0] + gradient[2], gradient[1]])
-        x = _unit(gradient + 0.6 * x * np.sqrt((abs(gradient) ** 2).sum(1, keepdims=True) / size))
-    return _unit(best_x[:, :-1] * best_x[:, -1:].conj())
+    return _search(problem, None, problem.start, matching, True).reflection
 
 
 def search_states(problem: Problem, reflection: np.ndarray, matching: np.ndarray | None = None) -> np.ndarray:
-    """The (2, M) states of `problem.table` found from a continuous reflection, for a fixed matching or the best one."""
-    table = problem.table
-    assert table is not None
+    """The (2, M) states of `problem.table` found from a continuous reflection, for a fixed matching or the best one.
 
-    def value(states: np.ndarray) -> float:
-        snr = snrs(problem.links, table[states], problem.case)
-        return sum_bits(snr, match_exact(snr) if matching is None else matching)
-
-    return max(
-        (round_to_states(reflection * np.exp(1j * turn), table) for turn in np.linspace(-0.5, 0.5, 9)), key=value
-    )
+    The search is local: it has no starts of its own. It is never worse than the nearest states.
+    """
+    states = _search(problem, problem.table, reflection, matching, False).states
+    if states is None:
+        raise ValueError("search_states needs a problem with a table of states")
+    return states
 
 
-def _unit(x: np.ndarray) -> np.ndarray:
-    return np.exp(1j * np.angle(x))
+def is_compiled() -> bool:
+    """Whether the kernels are in memory or on disk, so that the first call will not stop to compile them."""
+    return load_kernels.cache_info().currsize > 0 or (is_stored("search") and is_stored("settle"))
+
+
+@cache
+def load_kernels() -> tuple[Any, Any]:
+    from controller.kernels.search import search
+    from controller.kernels.settle import settle
+
+    return search, settle
+
+
+def _search(
+    problem: Problem, table: np.ndarray | None, start: np.ndarray | None, fixed: np.ndarray | None, explore: bool
+) -> Solution:
+    search, _ = load_kernels()
+    links = np.ascontiguousarray(problem.links, complex)
+    shape = (2, links.shape[2] - 1)
+    table = _NO_TABLE if table is None else np.ascontiguousarray(table, complex)
+    given = _NO_START if start is None else np.array(start, complex, order="C")
+    pairs = _NO_MATCHING if fixed is None else np.array(fixed, np.int64)
+    if start is not None and (given.shape != shape or not np.isfinite(given).all()):  # the kernels check nothing
+        raise ValueError(f"the reflection to start from must be finite and of shape {shape}")
+    if fixed is not None and not np.array_equal(np.sort(pairs), np.arange(links.shape[1])):
+        raise ValueError("the matching must be a permutation of the subcarriers")
+    deadline_s = problem.deadline_s if problem.deadline_s > time.perf_counter() else -math.inf
+    found, seed = np.zeros(shape, complex), problem.seed % 2**31
+    done = search(links, problem.case, table, given, explore, pairs, seed, _CLOCK_ADDRESS, deadline_s, found)
+    status = "done" if done else "time-limit"
+    solution = _settled(links, problem.case, table, pairs, found, status)
+    if start is None:
+        return solution
+    kept = _settled(links, problem.case, table, pairs, given, status)
+    return solution if solution.sum_bits > kept.sum_bits else kept
+
+
+def _settled(
+    links: np.ndarray, case: int, table: np.ndarray, fixed: np.ndarray, reflection: np.ndarray, status: str
+) -> Solution:
+    _, settle = load_kernels()
+    states = np.empty(reflection.shape, np.int64)
+    matching = fixed if len(fixed) else np.empty(links.shape[1], np.int64)
+    bits = settle(links, case, table, not len(fixed), reflection, states, matching)
+    return Solution(reflection, states if len(table) else None, matching, bits, status, (bits,))

@@ -1,0 +1,82 @@
+"""Where compiled kernels are kept, and how they are declared.
+
+numba checks only the file of the function that it loads, not the files of what that function calls. So the folder's
+name depends on every kernel file.
+"""
+
+import hashlib
+import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
+
+
+@cache
+def folder() -> Path | None:
+    """In the first that can be written of NUMBA_CACHE_DIR, the package and the user's cache; else None."""
+    here = Path(__file__).parent
+    numba = find_spec("numba")
+    files = [*sorted(here.glob("*.py")), Path(numba.origin if numba and numba.origin else __file__)]
+    stamps = [sys.version, *((str(file), file.stat().st_mtime_ns, file.stat().st_size) for file in files)]
+    name = "kernels-" + hashlib.sha256(repr(stamps).encode()).hexdigest()[:12]
+    user = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
+    for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), here / "__pycache__", Path(user, "ris-testbed"))):
+        with suppress(OSError):
+            Path(root, name).mkdir(parents=True, exist_ok=True)
+            TemporaryFile(dir=Path(root, name)).close()
+            return Path(root, name)
+    return None
+
+
+def is_stored(name: str) -> bool:
+    """Whether the entry of that name has been compiled to disk. Does not import numba."""
+    place = folder()
+    return place is not None and any(place.glob(f"*/*.{name}-*.nbc"))
+
+
+def entry(result: str, *arguments: str) -> Callable[[Callable[..., Any]], Any]:
+    """Declares a kernel that Python calls. It is compiled or loaded at once, for these types only, and frees the GIL.
+
+    `c16[,]` is a contiguous complex128 array with two axes, which may be read-only unless it is marked `out`.
+    """
+    import numba
+
+    def kind(text: str) -> Any:
+        name, bracket, axes = text.removeprefix("out ").partition("[")
+        number = getattr(numba.types, name)
+        return numba.types.Array(number, len(axes), "C", readonly=not text.startswith("out ")) if bracket else number
+
+    def declare(function: Callable[..., Any]) -> Any:
+        config: Any = numba.config
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+        before, config.CACHE_DIR = config.CACHE_DIR, str(folder())
+        try:
+            compiled = numba.njit(cache=folder() is not None, **options)(function)
+        finally:
+            config.CACHE_DIR = before
+        try:
+            compiled.compile(kind(result)(*map(kind, arguments)))
+        except OSError:  # the disk is full: the code is compiled, only not stored
+            if not compiled.signatures:
+                raise
+        compiled.disable_compile()
+        return compiled
+
+    return declare
+
+
+def allocating(function: Callable[..., Any], **options: Any) -> Any:
+    """A kernel that only other kernels call."""
+    import numba
+
+    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """As `allocating`, for one that makes no array and so need not count references. Its sums may be reordered."""
+    return allocating(function, _nrt=False, fastmath={"reassoc", "contract"})
