@@ -16,13 +16,17 @@ class Scorer:
         self._table = solver_table(settings.solver, surface)
         self._elements = block_groups(surface.shape, surface.dead, len(surface.dead))
 
+    def true_links(self, time_s: float) -> np.ndarray:
+        radios, waveform = self._settings.radios, self._settings.waveform
+        gains_db = {"source": radios.source.tx_gain_db, "relay": radios.relay.tx_gain_db}
+        return self._world.true_links(waveform.bins / waveform.fft_size, time_s, gains_db)
+
     def score(
         self, time_s: float, shown_s: tuple[float, ...], matching: np.ndarray, groups: np.ndarray | None = None
     ) -> dict[str, float]:
         """sum_bits at `time_s`. What was applied is what the board had latched at the two moments `shown_s`."""
         settings, case = self._settings, self._settings.solver.case
-        gains_db = {role: getattr(settings.radios, role).tx_gain_db for role in ("source", "relay")}
-        links = self._world.true_links(settings.waveform.bins / settings.waveform.fft_size, time_s, gains_db)
+        links = self.true_links(time_s)
         latched = np.array([self._world.panel.steps(moment_s, moment_s)[1][0] for moment_s in shown_s])
 
         def best(members: np.ndarray) -> float:

@@ -1,0 +1,74 @@
+"""Figures of the whole loop on the simulated bench. They are slow, so they are drawn only when named."""
+
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from testbed.studies.figures.style import COLUMN_IN, Rows
+from testbed.studies.loop_losses import loss_of_one_sounding, loss_on_moving_channel
+from testbed.studies.monte_carlo import Plan, interval
+from testbed.studies.parallel import parallel_map
+
+LOOKS = (("o", "-", "#000000"), ("s", "--", "#0072b2"), ("^", ":", "#d55e00"))
+
+
+@dataclass(frozen=True)
+class LoopCurves:
+    loss_db: Callable[[str, float, int], float]
+    curves: dict[str, str]
+    """Each curve's argument and its legend."""
+    key: str
+    values: tuple[float, ...]
+    axis: str
+    scale: str
+
+    def draw(self, figure: Figure, plan: Plan) -> Rows:
+        tasks = list(product(self.curves, self.values, range(plan.seed, plan.seed + plan.draws)))
+        losses = []
+        with closing(parallel_map(self._run, tasks, plan.workers, plan.scheduler)) as results:
+            for loss in results:
+                losses.append(loss)
+                plan.progress(len(losses), len(tasks))
+        figure.set_size_inches(COLUMN_IN, 2.6)
+        axes, rows = figure.subplots(), []
+        table = np.reshape(losses, (len(self.curves), len(self.values), plan.draws))
+        for (curve, legend), points, (marker, line, colour) in zip(self.curves.items(), table, LOOKS, strict=False):
+            own = [
+                {"curve": curve, self.key: value, "draws": len(found), **interval("loss_db", found)}
+                for value, point in zip(self.values, points, strict=True)
+                if len(found := point[~np.isnan(point)])
+            ]
+            x, y = ([row[name] for row in own] for name in (self.key, "loss_db"))
+            axes.plot(x, y, marker=marker, linestyle=line, color=colour, label=legend, markerfacecolor="none")
+            rows += own
+        axes.set(xlabel=self.axis, ylabel="Loss against perfect knowledge\n(dB per subcarrier)", xscale=self.scale)
+        axes.set_xticks(self.values, [f"{value:g}" for value in self.values])
+        axes.legend()
+        return rows
+
+    def _run(self, task: tuple[str, float, int]) -> float:
+        return self.loss_db(*task)
+
+
+LOOP_FIGURES = {
+    "coherence": LoopCurves(
+        loss_on_moving_channel,
+        {name: name for name in ("tracking", "full re-sounding", "greedy search")},
+        "coherence_ms",
+        (20, 50, 100, 200, 500, 2000, 10000),
+        "Coherence time (ms)",
+        "log",
+    ),
+    "estimators": LoopCurves(
+        loss_of_one_sounding,
+        {"sweep": "one capture (sweep)", "stepped": "a capture per pattern (stepped)"},
+        "pilot_snr_db",
+        (-10, -5, 0, 5, 10, 20),
+        "Pilot SNR per subcarrier and symbol (dB)",
+        "linear",
+    ),
+}
