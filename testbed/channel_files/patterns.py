@@ -25,14 +25,14 @@ class Measurement:
 
 def read_patterns(path: Path, table: np.ndarray | None) -> list[Measurement]:
     """`table` is each state's reflection, where a bench file gives it. Titles and other columns are passed over."""
-    rows = [row for row in read_rows(path) if not row.cells[0].startswith("#")]
-    start = next((index for index, row in enumerate(rows) if {"file", "link"} <= set(map(str.lower, row.cells))), None)
+    rows = read_rows(path)
+    start = next((index for index, row in enumerate(rows) if {"file", "link"} <= set(_headings(row.cells))), None)
     if start is None:
         raise InputError(
             f"{path} does not list Touchstone files: it needs a row of headings file, link, then deg1, deg2, ... or "
             "state1, state2, ... (gains themselves go in a .npz or .mat file)"
         )
-    headings = [cell.lower() for cell in rows[start].cells]
+    headings = _headings(rows[start].cells)
     columns = _element_columns(path, headings)
     if columns[0].startswith("deg"):
         table = None
@@ -43,6 +43,8 @@ def read_patterns(path: Path, table: np.ndarray | None) -> list[Measurement]:
         )
     measurements: dict[tuple, Measurement] = {}
     for line, cells in rows[start + 1 :]:
+        if cells[0].startswith("#"):
+            continue
         try:
             if len(cells) > len(headings):
                 raise InputError("it has more cells than there are headings; are there decimal commas between commas?")
@@ -53,6 +55,10 @@ def read_patterns(path: Path, table: np.ndarray | None) -> list[Measurement]:
         except InputError as error:
             raise InputError(f"{path}, line {line}: {error}") from None
     return list(measurements.values())
+
+
+def _headings(cells: list[str]) -> list[str]:
+    return [cell.lower().lstrip("# ") for cell in cells]  # numpy.savetxt writes them as a comment
 
 
 def _element_columns(path: Path, headings: list[str]) -> list[str]:

@@ -38,7 +38,7 @@ def command(
     from testbed.channel_files.answers import solve_draws
     from testbed.channel_files.reader import PATTERNS
 
-    if model and method != "learned":
+    if model and method in METHODS and method != "learned":
         raise InputError("--model is for --method learned; add that, or leave it out")
     if out:
         export.check_destination(out, (*export.ARRAY_SUFFIXES, ".csv"), [file, file / PATTERNS])

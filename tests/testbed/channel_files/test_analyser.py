@@ -65,7 +65,7 @@ def test_the_gains_come_back(tmp_path, caplog, option_line):
 
 
 def test_one_three_port_file_serves_every_link(tmp_path):
-    rows = ["file,parameter,link,note,deg 2,deg 1,deg 0"]
+    rows = ["# file,parameter,link,note,deg 2,deg 1,deg 0", "# Monday"]
     for index, states in enumerate(STATES):
         s = responses(1j**states)
         write_trace(tmp_path / f"{index}.s3p", [1, 2, 3, s["sr"], 5, 6, s["sd"], s["rd"], 9])

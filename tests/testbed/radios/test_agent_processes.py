@@ -7,6 +7,7 @@ import threading
 import time
 from contextlib import ExitStack, contextmanager
 from itertools import islice
+from pathlib import Path
 
 import pytest
 import zmq
@@ -103,6 +104,15 @@ def test_the_transmitter_falls_silent(lab, start, ending):
         while not server.pluto.silent and time.monotonic() < deadline_s:
             time.sleep(0.05)
         assert server.pluto.silent
+
+
+def test_the_manuals_client_works(lab, start, tmp_path):
+    write_keys(tmp_path / "lab.key")
+    agent = start("agent", "--uri", lab.servers["relay"].uri, "--bind", "tcp://127.0.0.1:0", "--key-file", "lab.key")
+    page = (Path(__file__).parents[3] / "docs" / "agents.md").read_text("utf-8")
+    script = page.partition("$ cat client.py")[2].partition("$ python")[0]
+    command = [sys.executable, "-c", script.replace("tcp://127.0.0.1:5560", address_of(agent))]
+    assert subprocess.check_output(command, cwd=tmp_path, text=True, timeout=120) == "4096 samples\n"
 
 
 def test_a_uri_that_names_no_radio_is_refused_at_once(cli):
