@@ -28,6 +28,14 @@ _URI = re.compile(r"ip:(?:[\w][\w.-]*|\[[0-9a-fA-F:]+\](?=:))(?::([1-9]\d{0,4}))
 Result = TypeVar("Result")
 
 
+class WrongRadio(RadioError):
+    """The radio at this address is not the one that the bench file, or an earlier connection, named."""
+
+    def __init__(self, message: str, serial: str = "") -> None:
+        super().__init__(message)
+        self.serial = serial
+
+
 def check_uri(uri: str | None, role: str) -> str:
     """Refuses whatever would make libiio scan, and so pick any radio that it finds."""
     match = _URI.fullmatch(uri or "")
@@ -100,6 +108,7 @@ class _Link:
         self._adi = load_adi()
         self._settings, self._waveform, self._role = settings, waveform, role
         self._sdr: Any = None
+        self._uploaded: np.ndarray | None = None
         self._is_ours = False
         self._may_transmit = False
         self._rx_gain_db = FIRST_RX_GAIN_DB if settings.rx_gain_db is None else settings.rx_gain_db
@@ -170,6 +179,8 @@ class _Link:
             failure: Exception = InputError(f"{self.name}: {error}")
         except Refused as error:
             failure = RadioError(f"{self.name} {error}")
+        except WrongRadio as error:
+            failure = error.with_traceback(None)
         except KeyError as error:
             failure = RadioError(f"{self.name} has no attribute {error}; update its firmware")
         except OSError as error:
@@ -185,9 +196,10 @@ class _Link:
         self._set_timeout(TIMEOUT_S)
         serial = self._sdr.ctx.attrs.get("hw_serial", "")
         if self.serial is not None and serial.lower() != self.serial.strip().lower():
-            raise Refused(
-                f"has the serial number {serial or '(none)'}, not {self.serial}; "
-                f"check its cable, and uri and serial under [radios.{self._role}]"
+            raise WrongRadio(
+                f"{self.name} has the serial number {serial or '(none)'}, not {self.serial}; "
+                f"check its cable, and uri and serial under [radios.{self._role}]",
+                serial,
             )
         self.serial = serial
         self._rx, self._tx = (Channel(self._sdr, "voltage0", output) for output in (False, True))
@@ -207,7 +219,7 @@ class _Link:
         self._rx_gain_limits = self._rx.limits("hardwaregain")
         self.set_rx_gain(self._rx.nearest("hardwaregain", self._rx_gain_db, f"{key}.rx_gain_db"))
         sdr.tx_cyclic_buffer = True
-        self._uploaded: np.ndarray | None = None
+        self._uploaded = None
 
     def _set_timeout(self, timeout_s: float) -> None:
         self._sdr.ctx.set_timeout(round(timeout_s * 1e3))

@@ -1,0 +1,1 @@
+"""Checks a bench, and reports every fault with its cure."""
