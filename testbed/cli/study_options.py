@@ -27,18 +27,19 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 
     def show(done: int, total: int) -> None:
         if not bar.task_ids:
-            if done:
-                print(f"{done} of {total} results are in the journal already", file=sys.stderr)
             bar.start()
             bar.add_task("solving", total=total, completed=done)
         bar.update(bar.task_ids[0], completed=done)
-        if done == total:
+        if done == total:  # the next call starts a new bar
             bar.stop()
+            bar.remove_task(bar.task_ids[0])
 
     try:
-        yield show
+        try:
+            yield show
+        finally:
+            if bar.task_ids:
+                bar.stop()
     except KeyboardInterrupt:
         print("stopped; the same command goes on from here", file=sys.stderr)
         raise
-    finally:
-        bar.live.stop()

@@ -1,6 +1,7 @@
 """Running trials on common draws, and the confidence intervals of their means."""
 
 import hashlib
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -34,7 +35,7 @@ class Plan:
     workers: int | None = None
     scheduler: str | None = None
     progress: Callable[[int, int], None] = lambda done, total: None
-    """Its first call gives the number of results that the journal already held."""
+    """Called with the results in hand, and the number wanted."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,10 @@ def measure(trials: Sequence[Trial], plan: Plan, stored: Sequence[Channels] | No
     }
     missing = {trial: [draw for draw, key in enumerate(keys[trial]) if key not in journal.results] for trial in trials}
     done = total - sum(map(len, missing.values()))
-    plan.progress(done, total)
+    if done:
+        logging.getLogger(__name__).warning("%d of %d results are in the journal already", done, total)
+    if total:
+        plan.progress(done, total)
     tasks = (
         _Task(trial, plan.seed, {keys[trial][draw]: (draw, stored[draw] if stored else None) for draw in draws})
         for trial, draws in _batches(missing)
@@ -74,15 +78,20 @@ def measure(trials: Sequence[Trial], plan: Plan, stored: Sequence[Channels] | No
 
 def summarise(results: Results, trial: Trial, baseline: Trial) -> dict[str, Any]:
     """The trial's mean rate, and its mean gain over `baseline` draw by draw, each with its 95% interval."""
-    bits, baseline_bits = (np.array([result["sum_bits"] for result in results[each]]) for each in (trial, baseline))
+    bits = _bits(results, trial)
     return {
         "draws": len(bits),
         "unfinished": sum(result["status"] != "done" for result in results[trial]),
         **interval("sum_bits", bits),
         **interval("rate_bps", bits * trial.subcarrier_spacing_hz / 2),
         "baseline": baseline.method,
-        **interval("gain_db", (bits - baseline_bits) * DB_PER_BIT / trial.subcarriers),
+        **interval("gain_db", gains_db(results, trial, baseline)),
     }
+
+
+def gains_db(results: Results, trial: Trial, baseline: Trial) -> np.ndarray:
+    """Per subcarrier, on each draw."""
+    return (_bits(results, trial) - _bits(results, baseline)) * DB_PER_BIT / trial.subcarriers
 
 
 def interval(name: str, values: np.ndarray) -> dict[str, float | None]:
@@ -92,6 +101,10 @@ def interval(name: str, values: np.ndarray) -> dict[str, float | None]:
         return {name: mean, f"{name}_low": None, f"{name}_high": None}
     half = float(stdtrit(count - 1, 0.975) * values.std(ddof=1) / np.sqrt(count))
     return {name: mean, f"{name}_low": mean - half, f"{name}_high": mean + half}
+
+
+def _bits(results: Results, trial: Trial) -> np.ndarray:
+    return np.array([result["sum_bits"] for result in results[trial]])
 
 
 def _mark(channels: Channels) -> str:

@@ -67,6 +67,8 @@ def sweep(
         raise InputError(f"the settings make over {MAX_POINTS:,} combinations; sweep fewer values at a time")
     if "power_dbm" in grid and {"source_power_w", "relay_power_w"} & grid.keys():
         raise InputError("power_dbm sets both source_power_w and relay_power_w; give it, or those")
+    if "model" in grid and "learned" not in methods:
+        raise InputError("model is for the method learned; add it to --methods")
     if stored:
         _check_stored(stored, grid, plan.draws)
     for name in FILES:

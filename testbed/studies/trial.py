@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from controller import Channels, InputError, solve
 from controller.rate import snrs
-from controller.solver import METHODS
+from controller.solver import check_method
 from sim.propagation import draw_channels
 from sim.scene import Scene
 
@@ -48,8 +48,8 @@ class Trial(BaseModel):
     @field_validator("method")
     @classmethod
     def _is_known(cls, method: str) -> str:
-        if method not in (*METHODS, BOUND) and ":" not in method:
-            raise ValueError(f"choose from {', '.join(METHODS)}, {BOUND}, or module:function")
+        if method != BOUND:
+            check_method(method)
         return method
 
     @model_validator(mode="after")

@@ -91,9 +91,9 @@ def paint_matching(panels: list[Axes], outcomes: list[Outcome]) -> None:
     for panel, outcome in zip(panels, outcomes, strict=False):
         for p, q in enumerate(outcome.matching[0]):
             panel.plot([0, 1], [p, q], "ko-")
-            panel.text(-0.08, p, f"{outcome.snr_db[0, 0, p]:.1f} dB", ha="right", va="center", fontsize=7)
-            panel.text(1.08, q, f"{outcome.snr_db[0, 1, p]:.1f} dB", ha="left", va="center", fontsize=7)
-        panel.set(xlim=(-1, 2), ylim=(size - 0.5, -0.5), yticks=range(size))
+            panel.text(-0.13, p, f"{outcome.snr_db[0, 0, p]:.1f} dB", ha="right", va="center", fontsize=7)
+            panel.text(1.13, q, f"{outcome.snr_db[0, 1, p]:.1f} dB", ha="left", va="center", fontsize=7)
+        panel.set(xlim=(-1.15, 2.15), ylim=(size - 0.5, -0.5), yticks=range(size))
         panel.set_xticks([0, 1], ["Hop 1", "Hop 2"])
         panel.grid(False)
     panels[0].set_ylabel("Subcarrier")

@@ -46,6 +46,14 @@ def test_the_rate_moves_the_right_way(folder, name, sign, method):
     assert (sign * np.diff(column(folder / f"{name}.csv", "rate_bps", method=method, case=1, bits="")) > 0).all()
 
 
+def test_overhearing_matters_more_under_blockage(folder):
+    blocked, clear = (
+        column(folder / f"power-{name}.csv", "over_case_1_db", method="random", case=2) for name in ("blocked", "clear")
+    )
+    assert (blocked > clear).all()
+    assert (clear >= 0).all()
+
+
 def test_more_bits_lose_less(folder):
     losses = [-column(folder / "subcarriers.csv", "gain_db", bits=bits).mean() for bits in (1, 2, 3, 4)]
     assert losses == sorted(losses, reverse=True)

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from controller import InputError, solve
+from testbed.studies.journal import trial_digest
 from testbed.studies.monte_carlo import Plan
 from testbed.studies.sweep import open_source, parse_settings, sweep
 from testbed.studies.trial import KEYS, Trial
@@ -83,11 +84,9 @@ def test_a_journal_cut_short_costs_only_its_last_result(tmp_path):
 
 
 def test_an_edited_method_is_run_again(tmp_path, monkeypatch):
-    from testbed.studies.journal import trial_digest
-
     monkeypatch.syspath_prepend(tmp_path)
     digests = set()
-    for text in ("a = 1", "a = 2"):
+    for text in ("solve = min", "solve = max"):
         (tmp_path / "my_method.py").write_text(text)
         (tmp_path / "my.onnx").write_text(text)
         digests.add(trial_digest(Trial(method="my_method:solve")))
@@ -206,6 +205,7 @@ def test_any_text_is_a_setting_or_is_refused(key, pieces):
         (["surface_m=[0,0,0]"], BASELINES, "the same place"),
         (["power_dbm=1", "relay_power_w=1"], BASELINES, "sets both"),
         (["method=fast"], BASELINES, "--methods"),
+        (["model=a.onnx"], BASELINES, "add it to --methods"),
         ([], ["fats"], "choose from fast"),
         (["subcarriers=64"], ["bnb"], "use the method fast"),
     ],
