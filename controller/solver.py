@@ -50,8 +50,8 @@ def solve(
     bits: 1 to 8 for an ideal surface with 2**bits phases; None for continuous phases.
     state_table: instead, each state's measured complex reflection, in any order.
     start: a (2, M) reflection, such as the last answer's. `fast` never does worse than it.
-    time_limit_s: when it runs out, the best so far is returned with the status `time-limit`. Loading the method and
-        the final matching are not cut short.
+    time_limit_s: when it runs out, the best so far is returned with the status `time-limit`. Loading the method is
+        not counted.
     seed: the same seed gives the same answer on the same machine, unless the time limit strikes.
     model: an ONNX file for the method `learned`.
     """

@@ -53,32 +53,27 @@ def load_kernels() -> tuple[Any, Any]:
 def _search(
     problem: Problem, table: np.ndarray | None, start: np.ndarray | None, fixed: np.ndarray | None, explore: bool
 ) -> Solution:
-    search, _ = load_kernels()
-    links = np.ascontiguousarray(problem.links, complex)
-    shape = (2, links.shape[2] - 1)
+    search, settle = load_kernels()
+    links, case = np.ascontiguousarray(problem.links, complex), problem.case
+    _, subcarriers, size = links.shape
+    shape = (2, size - 1)
     table = _NO_TABLE if table is None else np.ascontiguousarray(table, complex)
     given = _NO_START if start is None else np.array(start, complex, order="C")
     pairs = _NO_MATCHING if fixed is None else np.array(fixed, np.int64)
     if start is not None and (given.shape != shape or not np.isfinite(given).all()):  # the kernels check nothing
         raise ValueError(f"the reflection to start from must be finite and of shape {shape}")
-    if fixed is not None and not np.array_equal(np.sort(pairs), np.arange(links.shape[1])):
+    if fixed is not None and not np.array_equal(np.sort(pairs), np.arange(subcarriers)):
         raise ValueError("the matching must be a permutation of the subcarriers")
     deadline_s = problem.deadline_s if problem.deadline_s > time.perf_counter() else -math.inf
-    found, seed = np.zeros(shape, complex), problem.seed % 2**31
-    done = search(links, problem.case, table, given, explore, pairs, seed, _CLOCK_ADDRESS, deadline_s, found)
-    status = "done" if done else "time-limit"
-    solution = _settled(links, problem.case, table, pairs, found, status)
-    if start is None:
-        return solution
-    kept = _settled(links, problem.case, table, pairs, given, status)
-    return solution if solution.sum_bits > kept.sum_bits else kept
-
-
-def _settled(
-    links: np.ndarray, case: int, table: np.ndarray, fixed: np.ndarray, reflection: np.ndarray, status: str
-) -> Solution:
-    _, settle = load_kernels()
-    states = np.empty(reflection.shape, np.int64)
-    matching = fixed if len(fixed) else np.empty(links.shape[1], np.int64)
-    bits = settle(links, case, table, not len(fixed), reflection, states, matching)
-    return Solution(reflection, states if len(table) else None, matching, bits, status, (bits,))
+    found = np.zeros(shape, complex)
+    done = search(links, case, table, given, explore, pairs, problem.seed % 2**31, _CLOCK_ADDRESS, deadline_s, found)
+    answers = []
+    for reflection in (found,) if start is None else (given, found):
+        states, matching = np.empty(shape, np.int64), np.empty(subcarriers, np.int64) if fixed is None else pairs
+        bits, exact = settle(
+            links, case, table, fixed is None, _CLOCK_ADDRESS, deadline_s, reflection, states, matching
+        )
+        answers.append((reflection, states if len(table) else None, matching, bits))
+        done &= exact
+    best = answers[-1] if answers[-1][3] > answers[0][3] else answers[0]
+    return Solution(*best, "done" if done else "time-limit", (best[3],))

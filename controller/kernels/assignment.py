@@ -5,6 +5,10 @@ import math
 import numpy as np
 
 from controller.kernels.cache import allocating, entry
+from controller.kernels.lanes import call_address
+
+WORK_PER_CLOCK_READING = 1_000_000  # costs looked at, about 1 ms
+INDEX_BITS = 20
 
 
 @allocating
@@ -26,50 +30,56 @@ def _order(keys: np.ndarray) -> np.ndarray:
 
 
 @allocating
-def _assign(cost: np.ndarray) -> np.ndarray:
-    """Each column's row in the cheapest assignment, by shortest augmenting paths (Jonker and Volgenant, 1987).
+def _assign(cost: np.ndarray, owner: np.ndarray, clock: int, deadline_s: float) -> bool:
+    """Fills in each column's row in the cheapest assignment, by shortest augmenting paths. False if time ran out.
 
-    scipy has the same method, but a kernel cannot call it and it takes half a second to import.
+    scipy has the same method, but a kernel cannot call it. This one starts from prices that suit the diagonal, and
+    its inner loops have no branches, so that they vectorise.
     """
     count = len(cost)
-    price, distance = np.empty(count), np.empty(count)
-    owner, previous, columns = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
-    for column in range(count):
-        price[column], owner[column] = 0.0, -1
-    for new_row in range(count):
-        for column in range(count):
-            distance[column], columns[column] = np.inf, column
-        row, column, offset, unseen = new_row, -1, 0.0, count
+    price, distance, seen, keys = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    key_bits, previous, work = keys.view(np.int64), np.empty(count, np.int64), 0
+    for each in range(count):
+        owner[each] = -1
+        price[each] = price[each - 1] + cost[each - 1, each] - cost[each - 1, each - 1] if each else 0.0
+    for new_row in range(count - 1, -1, -1):
+        if work > WORK_PER_CLOCK_READING and deadline_s < np.inf:
+            if call_address(clock) >= deadline_s:
+                return False
+            work = 0
+        row, column, offset = new_row, -1, -np.inf
+        for each in range(count):
+            distance[each], seen[each], offset = np.inf, 0.0, max(offset, price[each] - cost[row, each])
         while row >= 0:
-            nearest, reach = 0, np.inf
-            for place in range(unseen):
-                other = columns[place]
-                through = offset + cost[row, other] - price[other]
-                if through < distance[other]:
-                    distance[other], previous[other] = through, column
-                if distance[other] < reach or (distance[other] == reach and owner[other] < 0):
-                    nearest, reach = place, distance[other]
-            unseen -= 1
-            column = columns[nearest]
-            columns[nearest], columns[unseen] = columns[unseen], column
-            row = owner[column]
+            costs, nearest, work = cost[row], 2**63 - 1, work + count
+            for each in range(count):
+                through = max(offset + costs[each] - price[each], 0.0) + seen[each]
+                previous[each] = column if through < distance[each] else previous[each]
+                distance[each] = through if through < distance[each] else distance[each]
+                keys[each] = distance[each] + seen[each]
+            for each in range(count):  # positive floats order as their bits do; within 1e-9 a free column wins
+                taken = 1 << INDEX_BITS if owner[each] >= 0 else 0
+                nearest = min(nearest, (key_bits[each] & (-2 << INDEX_BITS)) | taken | each)
+            column = nearest % (1 << INDEX_BITS)
+            seen[column], row = np.inf, owner[column]
             if row >= 0:
-                offset = reach - cost[row, column] + price[column]
-        for place in range(unseen, count):
-            price[columns[place]] += distance[columns[place]] - distance[column]
+                offset = distance[column] - cost[row, column] + price[column]
+        for each in range(count):
+            price[each] += distance[each] - distance[column] if seen[each] else 0.0
         while previous[column] >= 0:
             owner[column] = owner[previous[column]]
             column = previous[column]
         owner[column] = new_row
-    return owner
+    return True
 
 
-@entry("none", "f8[,]", "out i8[]")
-def match(snr: np.ndarray, matching: np.ndarray) -> None:
+@entry("f8[,]", "i8", "f8", "out i8[]")
+def match(snr: np.ndarray, clock: int, deadline_s: float, matching: np.ndarray) -> bool:
     """Fills `matching` with the one that maximises sum_bits for (3, N) SNRs.
 
     Sorting by what each subcarrier needs from the second hop is exact if nothing is overheard, or if it meets every
-    need. Otherwise this is a linear assignment.
+    need. Otherwise this is a linear assignment; if the deadline stops that, the sorted one stays and the result is
+    False. `clock` is as for `search`.
     """
     count = len(matching)
     need = np.empty(count)
@@ -82,14 +92,17 @@ def match(snr: np.ndarray, matching: np.ndarray) -> None:
         matching[p] = q
         overheard |= snr[2, p] > 0
         short |= need[p] > snr[1, q]
-    if overheard and short:
-        shortfall = np.empty((count, count))
-        for row in range(count):
-            p = firsts[count - 1 - row]
-            for column in range(count):
-                forward = snr[1, seconds[column]]
-                lack = need[p] - forward
-                shortfall[row, column] = math.log1p(lack / (1 + snr[2, p] + forward)) if lack > 0 else 0.0
-        rows = _assign(shortfall)
+    if not (overheard and short):
+        return True
+    shortfall, rows = np.empty((count, count)), np.empty(count, np.int64)
+    for row in range(count):
+        p = firsts[row]
         for column in range(count):
-            matching[firsts[count - 1 - rows[column]]] = seconds[column]
+            forward = snr[1, seconds[column]]
+            lack = need[p] - forward
+            shortfall[row, column] = math.log1p(lack / (1 + snr[2, p] + forward)) if lack > 0 else 0.0
+    if not _assign(shortfall, rows, clock, deadline_s):
+        return False
+    for column in range(count):
+        matching[firsts[rows[column]]] = seconds[column]
+    return True

@@ -25,7 +25,8 @@ def folder() -> Path | None:
     stamps = [sys.version, *((str(file), file.stat().st_mtime_ns, file.stat().st_size) for file in files)]
     name = "kernels-" + hashlib.sha256(repr(stamps).encode()).hexdigest()[:12]
     user = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
-    for root in filter(None, (os.environ.get("NUMBA_CACHE_DIR"), here / "__pycache__", Path(user, "ris-testbed"))):
+    roots = (os.environ.get("NUMBA_CACHE_DIR", ""), str(here / "__pycache__"), os.path.join(user, "ris-testbed"))
+    for root in filter(None, roots):
         with suppress(OSError):
             Path(root, name).mkdir(parents=True, exist_ok=True)
             TemporaryFile(dir=Path(root, name)).close()
@@ -39,7 +40,7 @@ def is_stored(name: str) -> bool:
     return place is not None and any(place.glob(f"*/*.{name}-*.nbc"))
 
 
-def entry(result: str, *arguments: str) -> Callable[[Callable[..., Any]], Any]:
+def entry(*arguments: str) -> Callable[[Callable[..., Any]], Any]:
     """Declares a kernel that Python calls. It is compiled or loaded at once, for these types only, and frees the GIL.
 
     `c16[,]` is a contiguous complex128 array with two axes, which may be read-only unless it is marked `out`.
@@ -60,7 +61,7 @@ def entry(result: str, *arguments: str) -> Callable[[Callable[..., Any]], Any]:
         finally:
             config.CACHE_DIR = before
         try:
-            compiled.compile(kind(result)(*map(kind, arguments)))
+            compiled.compile(tuple(map(kind, arguments)))
         except OSError:  # the disk is full: the code is compiled, only not stored
             if not compiled.signatures:
                 raise
@@ -74,7 +75,8 @@ def allocating(function: Callable[..., Any], **options: Any) -> Any:
     """A kernel that only other kernels call."""
     import numba
 
-    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)
+    options |= {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(**options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

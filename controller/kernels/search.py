@@ -21,12 +21,12 @@ def _plan(first: Slot, second: Slot, states: int, explore: bool) -> tuple[int, i
     The links' rank, more than their size, sets how rugged the objective is. Single moves matter most on a small
     surface, which is also where a pass is cheap.
     """
-    rank = max(first.rank, second.rank)
-    free = min(max(12, 2 * rank + (10 if len(second.field) > 8 else 4)), 120) if explore else 0
+    rank, excess = max(first.rank, second.rank), max(0, second.rank - 7)
+    free = min(max(12, 2 * rank + (10 if len(second.field) > 8 else 4) + 4 * excess), 160) if explore else 0
     if not states:
         return free, free, free
     free //= 3
-    steps = free + 6 + min(rank * 2 // 5, 30)
+    steps = free + 6 + min(rank * 2 // 5 + 20 * excess, 400)
     pass_cost = len(first.x) * (len(first.field) + len(second.field) + states)
     return free, steps, steps + min(max(1, 20_000 // pass_cost), 100)
 
@@ -82,7 +82,7 @@ def _adopt(slot: Slot, values: Lanes, winner: int, parity: int) -> None:
         slot.before[m] = where(chosen > 0.0, pick(slot.before[m], winner), slot.before[m])
 
 
-@entry("boolean", "c16[,,]", "i8", "c16[]", "c16[,]", "boolean", "i8[]", "i8", "i8", "f8", "out c16[,]")
+@entry("c16[,,]", "i8", "c16[]", "c16[,]", "boolean", "i8[]", "i8", "i8", "f8", "out c16[,]")
 def search(
     links: np.ndarray,
     case: int,
@@ -151,9 +151,9 @@ def search(
             if step < free:
                 turn_to_slope(slot, 0.25 + 0.25 * step / free, 0.25 if step else 0.0)
             elif step < steps:
-                move_to_states(slot, states, 0.35 * second.rank / size)
+                move_to_states(slot, states, (0.14 + 0.42 * (step - free) / (steps - free)) * second.rank / size)
             else:
-                heat = subcarriers / size if (last - step) % 4 == 0 else 0.0
+                heat = (last - step - 1) % 10 / 6 * subcarriers / size  # cools to zero over every ten passes
                 measure(pairs, first.field, second.field, np.bool_(False))
                 counter += 2 * size
                 try_single_moves(slot, index == 0, pairs, states, heat, counter)

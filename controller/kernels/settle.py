@@ -17,19 +17,22 @@ def _snr(gains: np.ndarray, reflection: np.ndarray) -> float:
     return real * real + imaginary * imaginary
 
 
-@entry("f8", "c16[,,]", "i8", "c16[]", "boolean", "out c16[,]", "out i8[,]", "out i8[]")
+@entry("c16[,,]", "i8", "c16[]", "boolean", "i8", "f8", "out c16[,]", "out i8[,]", "out i8[]")
 def settle(
     links: np.ndarray,
     case: int,
     table: np.ndarray,
     rematch: bool,
+    clock: int,
+    deadline_s: float,
     reflection: np.ndarray,
     states: np.ndarray,
     matching: np.ndarray,
-) -> float:
+) -> tuple[float, bool]:
     """Moves `reflection` to the nearest that the surface can take, fills in `states`, and returns sum_bits.
 
-    An empty table means continuous phases. `matching` is replaced by the best one if `rematch`.
+    An empty table means continuous phases. `matching` is replaced by the best one if `rematch`; the second result
+    is False if the deadline stopped that.
     """
     _, subcarriers, size = links.shape
     for slot in range(2):
@@ -48,9 +51,8 @@ def settle(
     for link in range(3):
         for p in range(subcarriers):
             snr[link, p] = _snr(links[link, p], reflection[link % 2]) if link <= case else 0.0
-    if rematch:
-        match(snr, matching)
+    done = not rematch or match(snr, clock, deadline_s, matching)
     nats = 0.0
     for p in range(subcarriers):
         nats += math.log1p(min(snr[0, p], snr[2, p] + snr[1, matching[p]]))
-    return nats / math.log(2)
+    return nats / math.log(2), done

@@ -23,6 +23,7 @@ class Slot(NamedTuple):
     exact: bool
     """False if the factors leave out something like noise."""
     rank: int
+    """Not counting noise."""
     weight: np.ndarray
     """(2, columns): each column's norm, and 1 over its square."""
     x: np.ndarray
@@ -61,9 +62,10 @@ def make_slot(links: np.ndarray, slot: int, case: int, scales: np.ndarray, top: 
         weight[1, m] = np.float32(1) / (weight[0, m] + np.float32(1e-20))
         weight[0, m] = math.sqrt(weight[0, m])
     rank, exact = _factor(gains, size - 1, mix, basis, energy[0], energy[1]) if most >= BLOCK else (0, True)
+    useful = rank if exact else max(1, rank - BLOCK + 1)
     x, before, slope = complex_zeros(size), complex_zeros(size), complex_zeros(size)
     field, pull, taps = complex_zeros(rows), complex_zeros(rows), complex_zeros(rank)
-    return Slot(gains, mix, basis, exact, rank or min(rows, size), weight, x, before, slope, field, pull, taps)
+    return Slot(gains, mix, basis, exact, useful or min(rows, size), weight, x, before, slope, field, pull, taps)
 
 
 @kernel

@@ -93,7 +93,7 @@ def try_single_moves(slot: Slot, is_first: bool, pairs: Pairs, table: np.ndarray
         if m >= 0:
             gradient, reach = conj(slot.slope[m]), every(-1e30)
             if heat > 0:
-                gradient = multiply_add(random(counter + 2 * m), sqrt(dot(gradient, gradient)) * 2.0, gradient)
+                gradient = multiply_add(random(counter + 2 * m), sqrt(dot(gradient, gradient)), gradient)
             for state in range(len(table)):
                 step = table[state] - old
                 score = where(dot(step, step) > 0.0, dot(gradient, step), -1e30)

@@ -11,7 +11,7 @@ def match_exact(snr: np.ndarray) -> np.ndarray:
 
         if not np.isfinite(snr).all():
             raise ValueError("an SNR is NaN or infinite")
-        match(np.ascontiguousarray(snr, float), matching)
+        match(np.ascontiguousarray(snr, float), 0, np.inf, matching)
     else:
         matching[np.argsort(snr[0])] = np.argsort(snr[1])
     return matching
