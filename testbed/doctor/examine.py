@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from controller.ofdm.waveform import Waveform
 from sim.propagation import PATHS
 from testbed.bench.file import Bench
 from testbed.doctor.devices import Opened, open_devices
@@ -15,6 +14,7 @@ from testbed.doctor.latency import time_board, time_radio
 from testbed.doctor.links import check_link
 from testbed.doctor.probe import Probe
 from testbed.doctor.surface import check_surface, random_patterns
+from testbed.loop.settings import to_waveform
 
 RANDOM_PATTERNS = 8
 
@@ -41,7 +41,7 @@ def _examine_opened(bench: Bench, opened: Opened, rng: np.random.Generator) -> F
     for role, radio in opened.radios.items():
         yield from _guarded("latency", role, time_radio(bench, role, radio, opened.clock))
 
-    waveform = Waveform(**bench.waveform.model_dump())
+    waveform = to_waveform(bench.waveform)
     links: list[tuple[Probe, float]] = []
     for index, (sender, receiver) in enumerate(PATHS):
         probe, needed = Probe(sender, receiver, opened.radios, board, waveform), index <= bench.solver.case

@@ -9,11 +9,12 @@ from controller.ofdm.waveform import MAX_OFFSET
 from testbed.bench.sections import RadioSettings
 from testbed.doctor.finding import Finding, Findings
 from testbed.doctor.probe import Probe
+from testbed.loop.receiver import CLIPPED, FIRST_GAIN_DB, peak
 
-CLIPPED_DBFS = -0.01  # the highest code is 2047 of 2048
-TARGET_DBFS = -12.0  # of the peak, over random patterns: the chosen one is stronger
-LOUD_DBFS = -6.0
-FIRST_GAIN_DB, GAIN_STEP_DB, GAIN_TRIALS = 40.0, 20.0, 8
+CLIPPED_DBFS = 20 * np.log10(CLIPPED)
+ROOM_DB = (10.0, 22.0)  # the least and the most that is kept free for the surface's gain
+SLACK_DB = 4.0
+GAIN_STEP_DB, GAIN_TRIALS = 20.0, 8
 UNHEARD_DB, WEAK_DB = -10.0, 5.0
 RATED_PPM = 50.0  # between two Plutos
 FRESH_SNR_DB = 10.0
@@ -56,15 +57,15 @@ def _check_level(
     """Goes on at a gain that does not clip, if there is one, so that clipping hides no other fault."""
     gain_db = first_db = probe.set_gain(FIRST_GAIN_DB if fixed_db is None else fixed_db)
     captures = probe.captures(patterns)
-    first_dbfs = _peak_dbfs(captures)
-    if fixed_db is None or first_dbfs > LOUD_DBFS:
+    first_dbfs, loud_dbfs = _peak_dbfs(captures), _target_dbfs(patterns) + SLACK_DB
+    if fixed_db is None or first_dbfs > loud_dbfs:
         gain_db, captures = _find_gain(probe, gain_db, captures, patterns)
     peak_dbfs = _peak_dbfs(captures)
     key = f"radios.{probe.receiver}.rx_gain_db"
-    if peak_dbfs > LOUD_DBFS:
+    if peak_dbfs > loud_dbfs:
         finding = f"even at its lowest gain, {gain_db:g} dB"
         cure = f"lower radios.{probe.sender}.tx_gain_db, or add an attenuator"
-    elif fixed_db is not None and first_dbfs > LOUD_DBFS:
+    elif fixed_db is not None and first_dbfs > loud_dbfs:
         finding, cure, peak_dbfs = f"at a gain of {first_db:g} dB", f"leave out {key} or set {gain_db:g}", first_dbfs
     else:
         yield Finding("ok", "level", probe.name, f"peak {peak_dbfs:.0f} dBFS at a gain of {gain_db:g} dB")
@@ -72,7 +73,7 @@ def _check_level(
     if peak_dbfs > CLIPPED_DBFS:
         yield Finding("fault", "level", probe.name, f"clipping at the {probe.receiver} {finding}; {cure}")
     else:
-        message = f"peak {peak_dbfs:.1f} dBFS {finding}, which leaves no room for a better pattern; {cure}"
+        message = f"peak {peak_dbfs:.1f} dBFS {finding}, which leaves too little room for the surface's gain; {cure}"
         yield Finding("warning", "level", probe.name, message)
     return gain_db, captures
 
@@ -80,8 +81,8 @@ def _check_level(
 def _find_gain(probe: Probe, gain_db: float, captures: np.ndarray, patterns: np.ndarray) -> tuple[float, np.ndarray]:
     for _ in range(GAIN_TRIALS):
         peak_dbfs = _peak_dbfs(captures)
-        step_db = -GAIN_STEP_DB if peak_dbfs > CLIPPED_DBFS else TARGET_DBFS - peak_dbfs
-        if abs(step_db) < 3 or (next_db := probe.set_gain(gain_db + step_db)) == gain_db:
+        step_db = -GAIN_STEP_DB if peak_dbfs > CLIPPED_DBFS else _target_dbfs(patterns) - peak_dbfs
+        if abs(step_db) < SLACK_DB or (next_db := probe.set_gain(gain_db + step_db)) == gain_db:
             break
         gain_db, captures = next_db, probe.captures(patterns)
     return gain_db, captures
@@ -118,8 +119,13 @@ def _check_freshness(probe: Probe) -> Findings:
         yield Finding("ok", "freshness", probe.name, "a capture holds no samples from before it was asked for")
 
 
+def _target_dbfs(patterns: np.ndarray) -> float:
+    """For the peak under random patterns: the best pattern of M elements gives up to M times their power."""
+    return -float(np.clip(_db(patterns.shape[1]), *ROOM_DB))
+
+
 def _peak_dbfs(captures: np.ndarray) -> float:
-    return _db(max(np.abs(captures.real).max(), np.abs(captures.imag).max()) ** 2)
+    return _db(peak(captures) ** 2)
 
 
 def _db(power: float) -> float:

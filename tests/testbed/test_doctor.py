@@ -14,6 +14,7 @@ from testbed.bench.template import write_bench
 from testbed.doctor import devices
 from testbed.doctor.examine import examine
 from testbed.emulate import bench_to_emulate, emulate
+from testbed.experiment import open_loop
 from testbed.radios.radio import RadioError
 from tests.testbed.emulated import emulated, need_libiio
 
@@ -132,6 +133,17 @@ def test_a_restless_room_is_not_taken_for_a_broken_surface():
     findings = simulated({"scene.coherence_ms": 2})
     assert not by_status(findings)
     assert "movement" in by_status(findings, "warning")["surface", "board"]
+
+
+def test_the_gain_that_it_advises_holds_the_focused_signal():
+    still = Bench().changed({"scene.coherence_ms": float("inf"), "radios.source.tx_gain_db": -10})
+    with closing(examine(still.changed({"radios.relay.rx_gain_db": 63}))) as findings:
+        level = next(finding for finding in findings if finding.check == "level")
+    assert level.status == "warning"
+    with open_loop(still.changed({"radios.relay.rx_gain_db": float(level.message.split()[-1])})) as loop:
+        line = next(loop).line
+    assert "clip" not in line["note"]
+    assert abs(line["sum_bits_measured"] - line["sum_bits_predicted"]) < 48 / 3
 
 
 def test_the_snr_is_the_rooms(monkeypatch):
