@@ -29,5 +29,5 @@ def command(
     with suppress(KeyboardInterrupt), bound(zmq.REP, bind, key_file, maxmsgsize=MAX_MESSAGE_BYTES, rcvhwm=2) as socket:
         # A wrong URI shows now, and a radio that a killed agent left transmitting falls silent.
         PlutoRadio(RadioSettings(uri=uri), WaveformSettings(), "agent's").close()
-        print(f"ready: serving {uri} at {socket.last_endpoint.decode()}", flush=True)
+        print(f"ready: serving {uri} at {socket.get_string(zmq.LAST_ENDPOINT)}", flush=True)
         agent.serve(socket)

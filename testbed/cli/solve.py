@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from controller import InputError
-from controller.solver import METHODS
+from controller.solver import METHODS, check_method
 from testbed.cli.channel_options import Axes
 
 
@@ -38,6 +38,7 @@ def command(
     from testbed.channel_files.answers import solve_draws
     from testbed.channel_files.reader import PATTERNS
 
+    check_method(method)
     if model and method in METHODS and method != "learned":
         raise InputError("--model is for --method learned; add that, or leave it out")
     if out:

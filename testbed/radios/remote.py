@@ -172,7 +172,7 @@ class _Link:
         poller = zmq.Poller()
         poller.register(self._socket, event)
         poller.register(self._dropped, zmq.POLLIN)
-        if self._socket not in dict(poller.poll(wait_s * 1e3)):
+        if self._socket not in dict(poller.poll(round(wait_s * 1e3))):
             raise self._lost(problem)
 
     def _lost(self, problem: str) -> RadioError:

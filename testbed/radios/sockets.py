@@ -48,7 +48,7 @@ def bound(kind: int, address: str, key_file: str | Path | None = None, **options
             socket.bind(address)
         except zmq.ZMQError as error:
             raise OSError(
-                f"cannot listen on {address}: {zmq.strerror(error.errno)}; "
+                f"cannot listen on {address}: {zmq.strerror(error.errno or 0)}; "
                 "give a free port on one of this computer's own IP addresses"
             ) from None
         yield socket
@@ -67,7 +67,7 @@ def connected(kind: int, address: str, key_file: str | Path | None = None, **opt
         try:
             socket.connect(address)
         except zmq.ZMQError as error:
-            raise InputError(f"cannot connect to {address}: {zmq.strerror(error.errno)}; check the host") from None
+            raise InputError(f"cannot connect to {address}: {zmq.strerror(error.errno or 0)}; check the host") from None
         yield socket
 
 
