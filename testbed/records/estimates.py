@@ -4,8 +4,10 @@ The number of groups changes from cycle to cycle, so a cycle takes `group_count 
 The file is in HDF5's single-writer, multiple-reader mode, which keeps it valid during a run and after a crash.
 """
 
+import ctypes
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, overload
 
@@ -18,6 +20,8 @@ from testbed.records import layout
 from testbed.records.schema import Run
 
 CHUNK_BYTES = 2**16
+READ_ATTEMPTS = 26  # HDF5 doubles a pause of 1 ns after each
+_OPEN_FLAGS_BYTE = 11  # in the superblock
 _DAMAGE = (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
 
 
@@ -75,13 +79,27 @@ class EstimateWriter:
         self._file.close()
 
 
+def _open_to_read(path: Path) -> h5py.File:
+    """Shares the file only if its writer has not closed it: a shared file is not checked for its length."""
+    with path.open("rb") as file:
+        if not any(file.read(_OPEN_FLAGS_BYTE + 1)[_OPEN_FLAGS_BYTE:]):
+            return h5py.File(path, "r", locking=False)
+    # A sharing reader takes a bad checksum for a write in progress, and by default would wait for ever.
+    # h5py does not wrap the limit, so it is set in the library that h5py has loaded.
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    with suppress(OSError, AttributeError):
+        library = ctypes.CDLL("hdf5.dll" if os.name == "nt" else h5py.h5p.__file__)
+        library.H5Pset_metadata_read_attempts(ctypes.c_int64(access.id), ctypes.c_uint(READ_ATTEMPTS))
+    return h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY | h5py.h5f.ACC_SWMR_READ, access))
+
+
 class Estimates:
     """Reads the estimates that were complete when it was opened, one at a time."""
 
     def __init__(self, path: Path, run: Run) -> None:
         self._path = path
         try:
-            self._file = h5py.File(path, "r", swmr=True, locking=False)
+            self._file = _open_to_read(path)
             self._datasets = {}
             for name, (row, kind, _) in reversed(_datasets(run).items()):  # the commit first, if the run goes on
                 dataset = self._datasets[name] = self._file[name]
@@ -103,7 +121,7 @@ class Estimates:
             links = self._datasets["links"][first : first + count + 1]
             start = self._datasets["start"][first : first + count].T
             groups = self._datasets["groups"][index].astype(int)
-            if len(links) != count + 1 or groups.min() < -1 or groups.max() >= count:
+            if len(links) != count + 1 or groups.min() < -1 or groups.max() >= count or not links.any():
                 raise ValueError(f"the estimate of cycle {self.cycles[index]} is incomplete")
             seed = int(self._datasets["seed"][index])
         except _DAMAGE as error:

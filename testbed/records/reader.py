@@ -29,10 +29,11 @@ class Record:
     def lines(self) -> Iterator[Line]:
         """Each complete line of cycles.jsonl, in constant memory. Damaged lines are left out, with a warning."""
         path = self.directory / layout.LINES
-        good, bad, fault = 0, 0, ""
+        number, good, bad, fault = 0, 0, 0, ""
         try:
             with path.open("rb") as file:
                 while text := file.readline(MAX_LINE_BYTES):
+                    number += 1
                     try:
                         line = Line.model_validate_json(text.removeprefix(codecs.BOM_UTF8))
                     except ValidationError as error:
@@ -40,7 +41,7 @@ class Record:
                             break  # the writer had got this far
                         if text.strip():
                             bad += 1
-                            fault = fault or f"line {good + bad}: {first_fault(error)}"
+                            fault = fault or f"line {number}: {first_fault(error)}"
                     else:
                         good += 1
                         yield line

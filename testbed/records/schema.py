@@ -57,9 +57,9 @@ class Line(BaseModel):
     cycle: int
     status: Literal["ok", "late", "held", "failed"]
     time_s: float
-    late: bool = False
     note: str | None = None
     stand_in: str | None = None
+    solver_status: str | None = None
     states: list[list[int]] | None = None
     matching: list[int] | None = None
     snr_db: dict[str, list[float | None] | None] | None = None

@@ -1,1 +1,1 @@
-"""The page that shows a run: written to a file by `report`, and served live by `monitor`."""
+"""Showing a run: the page that `report` writes and `monitor` serves, and the table that `replay` prints."""

@@ -1,4 +1,5 @@
 // Each chart is a function from the page's data to Plotly's traces and layout.
+// Plotly reads tags in labels, so no text from a record goes into one.
 "use strict";
 
 const charts = (() => {
@@ -8,7 +9,6 @@ const charts = (() => {
   // Phase wraps, so the scale ends where it starts.
   const PHASE_SCALE = [[0, "#25355f"], [0.25, "#4fa3c7"], [0.5, "#f3ecd9"], [0.75, "#d9713c"], [1, "#25355f"]];
 
-  const asText = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;"); // Plotly reads tags in labels
   const scaled = (values, factor) => values.map((value) => (value === null ? null : value * factor));
   const axis = (text, more) => ({
     title: { text, standoff: 6 }, gridcolor: "#eceef2", zeroline: false, automargin: true, ...more,
@@ -53,15 +53,11 @@ const charts = (() => {
     return [traces, { xaxis, yaxis, hovermode: "x unified" }];
   }
 
-  function stages(series) {
+  function stages(data, series) {
     const { x, xaxis, mode } = timeAxis(series);
-    const colours = [SKY, GREEN, ORANGE, BLUE, PINK, GREY];
-    // Verifying comes after the acknowledged push, which is where the deadline ends.
-    const keys = Object.keys(series.figures).filter((key) => key.startsWith("stage_s.") && key !== "stage_s.verify");
-    const traces = keys.map((key, index) => {
-      const color = colours[index % colours.length];
-      const y = scaled(series.figures[key].mean, 1e3).map((value) => value ?? 0);
-      return { x, y, mode, name: asText(key.slice(8)), stackgroup: "cycle", line: { color, width: 0 }, fillcolor: `${color}b3` };
+    const traces = data.timed_stages.flatMap((name, index) => {
+      const stage = series.figures[`stage_s.${name}`], color = [SKY, GREEN, ORANGE, BLUE][index];
+      return stage ? { x, y: scaled(stage.mean, 1e3), mode, name, stackgroup: "cycle", line: { color, width: 0 }, fillcolor: `${color}b3` } : [];
     });
     const { cycle_s: cycle, deadline_s: deadline } = series.figures;
     if (cycle) {

@@ -46,7 +46,7 @@
     byId("points").textContent = cycles > 1 ? `Each point is the mean of ${count(cycles)} cycles; the band is their range.` : "";
     byId("stages-title").textContent = `Time per stage (${data.run.simulated ? "device times modelled" : "measured"})`;
     await plot("rate", charts.rate(data, series));
-    await plot("stages", charts.stages(series));
+    await plot("stages", charts.stages(data, series));
   }
 
   async function showCycle() {

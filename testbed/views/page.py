@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic_core import to_json
 
+from testbed.loop.line import TIMED_STAGES
 from testbed.records.schema import Line, Run, as_complex
 from testbed.views.history import History
 
@@ -20,6 +21,7 @@ def page_data(history: History, shown: Sequence[Line]) -> dict[str, Any]:
     return {
         "run": run.model_dump(exclude={"state_table", "solver_table"}),
         "bps_per_bit": run.rate_bps(1),
+        "timed_stages": TIMED_STAGES,
         "state_phases_deg": (np.angle(as_complex(run.state_table), deg=True).round(1) % 360).tolist(),
         "shown": [_snapshot(line, run) for line in shown],
         **history.overview(),

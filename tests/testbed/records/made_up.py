@@ -1,0 +1,57 @@
+"""Cycles built without the loop. Each depends on its number alone, so a test knows what a record must hold."""
+
+import numpy as np
+
+from controller import Channels, solve
+from testbed.bench.file import Bench
+from testbed.loop.cycle import Capture, Cycle, SolverInput
+from testbed.records import RunWriter
+
+TABLE = np.exp(0.5j * np.pi * np.arange(4))
+SUBCARRIERS, ELEMENTS, DEAD = 4, 6, 4
+SPACING_HZ = 62_500
+
+
+def bench(**changes):
+    settings = {"surface.rows": 2, "surface.columns": 3, "surface.dead": [[2, 2]], "waveform.subcarriers": SUBCARRIERS}
+    return Bench().changed(settings | {"solver.method": "random", "solver.case": 2} | changes)
+
+
+def cycle(number):
+    """Every seventh fails, and the number of groups keeps changing."""
+    line = {"cycle": number, "time_s": 0.03 * number, "deadline_s": 0.1}
+    if number % 7 == 6:
+        return Cycle(line | {"status": "failed", "note": "no pilots", "states": None, "sum_bits_measured": None})
+    rng = np.random.default_rng(number)
+
+    def gains(*shape):
+        return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+    count = 1 + number % 5
+    groups = np.insert(np.arange(ELEMENTS - 1) % count, DEAD, -1)
+    start = TABLE[rng.integers(4, size=(2, count))] if number % 2 else None
+    given = SolverInput(gains(3, SUBCARRIERS, count + 1), groups, start, 2**63 + number)
+    answer = solve(Channels.from_links(given.links), "random", 2, state_table=TABLE, seed=given.seed)
+    line |= {
+        "status": "ok",
+        "states": np.where(groups < 0, 0, answer.states[:, groups]).tolist(),
+        "matching": answer.matching.tolist(),
+        "sum_bits_predicted": answer.sum_bits,
+        "sum_bits_measured": answer.sum_bits - 1,
+        "sum_bits_baseline": answer.sum_bits - 5,
+        "stage_s": {"sound": 0.015, "solve": 0.005, "verify": 0.009},
+        "cycle_s": 0.02,
+        "snr_db": {link: rng.uniform(0, 20, SUBCARRIERS).tolist() for link in ("relay", "forward", "overheard")},
+    }
+    captures = [
+        Capture(link, gains(200).astype(np.complex64), rng.integers(4, size=(3, count)), dwell_s, 0.01 - 0.02j, 1e-6)
+        for link, dwell_s in ((0, 1e-4), (1, None), (2, 1e-4), (1, None))
+    ]
+    return Cycle(line, given, captures)
+
+
+def record(directory, count, iq=False, **changes):
+    with RunWriter(directory, bench(**changes), 7, iq) as writer:
+        for number in range(count):
+            writer.write(cycle(number))
+    return directory

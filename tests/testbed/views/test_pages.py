@@ -1,0 +1,186 @@
+"""The report and the live page, in headless Chromium."""
+
+import csv
+import http.client
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+
+from testbed.loop.cycle import Cycle
+from testbed.records import RunWriter, open_record
+from testbed.telemetry import Publisher
+from testbed.views import history
+from testbed.views.monitor import Feed, serve_page
+from testbed.views.report import write_report
+from tests.testbed.records import made_up
+
+playwright = pytest.importorskip("playwright.sync_api")
+NAME = "<script>window.ran=1</script><!--<script><img src=x onerror='window.ran=1'>$data &amp; é"
+FLAGS = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = shutil.which("chromium") or shutil.which("chromium-browser") or pytest.skip("needs chromium")
+    with playwright.sync_playwright() as driver:
+        playwright.expect.set_options(timeout=60_000)
+        yield driver.chromium.launch(executable_path=path, args=[*FLAGS, "--no-first-run", "--disable-sync"])
+
+
+@pytest.fixture
+def page(browser):
+    """Fails the test on a script error, on a refusal by the page's own policy, and on a request to another host."""
+    faults = []
+    with browser.new_page() as page:
+        page.set_default_timeout(60_000)
+        page.on("pageerror", faults.append)
+        page.on("console", lambda said: said.type == "error" and "net::" not in said.text and faults.append(said.text))
+        page.on(
+            "request", lambda asked: urlsplit(asked.url).hostname in (None, "127.0.0.1") or faults.append(asked.url)
+        )
+        yield page
+        assert page.evaluate("window.ran") is None
+    assert not faults
+
+
+def open_report(page, directory):
+    page.goto((directory / "report.html").as_uri())
+    page.locator("body[data-drawn]").wait_for()
+
+
+def traces(page, chart):
+    return page.evaluate("id => document.getElementById(id).data", chart)
+
+
+def trace(page, chart, name):
+    return next(found for found in traces(page, chart) if found.get("name") == name)
+
+
+def check_cycle_shown(page, number):
+    line = made_up.cycle(number).line
+    playwright.expect(page.locator("#cycle-title")).to_have_text(f"Cycle {number}")
+    page.wait_for_function("y => `${document.getElementById('matching').data?.[0].y}` == y", arg=line["matching"])
+    phases = (90 * np.array(line["states"])).astype(object)
+    phases[:, made_up.DEAD] = None
+    assert [found["z"] for found in traces(page, "phases")] == phases.reshape(2, 2, 3).tolist()
+    assert trace(page, "pairs", "at the relay")["y"] == pytest.approx(line["snr_db"]["relay"], abs=0.006)
+    assert page.locator("#phases image").count() == 2
+    assert page.locator("#matching .point").count() == made_up.SUBCARRIERS
+
+
+def test_the_report_draws_the_record_and_keeps_text_as_text(page, cli, tmp_path):
+    with RunWriter(tmp_path / "run", made_up.bench(name=NAME), 0) as writer:
+        for number in range(20):
+            writer.write(made_up.cycle(number))
+        writer.write(Cycle(made_up.cycle(20).line | {"note": NAME, "stage_s": {"<b>x</b>": 0.001}}))
+    cli("report", "run")
+    (tmp_path / "run" / "report.html").rename(tmp_path / "report.html")
+    shutil.rmtree(tmp_path / "run")
+    open_report(page, tmp_path)
+
+    assert page.title() == page.locator("h1").text_content() == NAME
+    assert page.locator("#notes li").all_text_contents() == ["Cycle 6 and 1 more: no pilots", f"Cycle 20: {NAME}"]
+    assert page.locator("#stages .legendtext").all_text_contents() == ["sound", "solve", "cycle", "deadline"]
+    assert re.search(r"3\.0 dB.*20\.0 ms.*21.*0 late, 0 held, 3 failed", page.locator("#totals").text_content())
+    bits = [made_up.cycle(number).line["sum_bits_measured"] for number in range(21)]
+    assert trace(page, "rate", "measured")["y"] == pytest.approx([b and b * made_up.SPACING_HZ / 2e3 for b in bits])
+    assert trace(page, "stages", "deadline")["y"] == pytest.approx([100] * 21)
+    check_cycle_shown(page, 19)
+    page.locator("#chosen").fill("3")
+    check_cycle_shown(page, 3)
+    chart = page.locator("#rate .nsewdrag")
+    chart.click(position={"x": chart.bounding_box()["width"] / 2, "y": 40}, force=True, delay=100)
+    check_cycle_shown(page, 10)
+
+
+def test_a_long_run_is_drawn_as_means_with_their_range(page, tmp_path, monkeypatch):
+    monkeypatch.setattr(history, "MAX_POINTS", 10)
+    write_report(open_record(made_up.record(tmp_path, 40)), tmp_path / "report.html")
+    open_report(page, tmp_path)
+    assert "mean of 4 cycles" in page.locator("#points").text_content()
+    least, greatest, mean = (np.array(found["y"]) for found in traces(page, "rate")[:3])
+    assert len(mean) == 10 and (least < mean).all() and (mean < greatest).all()
+    page.locator("#range").select_option("recent")
+    playwright.expect(page.locator("#points")).to_have_text("")
+    assert len(trace(page, "rate", "measured")["y"]) == 40
+
+
+@pytest.mark.parametrize(("numbers", "text"), [([], "ended before its first cycle"), ([6], "1 failed")])
+def test_a_run_with_no_answer_says_so(page, tmp_path, numbers, text):
+    with RunWriter(tmp_path, made_up.bench(), 0) as writer:
+        for number in numbers:
+            writer.write(made_up.cycle(number))
+    write_report(open_record(tmp_path), tmp_path / "report.html")
+    open_report(page, tmp_path)
+    shown = page.locator("body").inner_text()
+    assert text in shown and not re.search("NaN|undefined|Phases", shown)
+
+
+def publish_until_shown(page, publisher, number):
+    for _ in range(600):
+        publisher.publish(made_up.cycle(number))
+        page.wait_for_timeout(100)
+        if page.locator("#cycle-title").text_content() == f"Cycle {number}":
+            break
+    check_cycle_shown(page, number)
+
+
+def test_the_live_page_follows_one_run_and_then_the_next(page):
+    with Publisher("tcp://127.0.0.1:0", made_up.bench(name=NAME)) as first:
+        command = [sys.executable, "-m", "testbed", "monitor", first.address, "--port", "0"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as monitor:
+            try:
+                page.goto(monitor.stdout.readline().split()[-1])
+                playwright.expect(page.locator("#feed")).to_contain_text("Waiting for")
+                publish_until_shown(page, first, 0)
+                publish_until_shown(page, first, 1)
+                assert page.locator("h1").text_content() == NAME
+                first.__exit__()
+                with Publisher(first.address, made_up.bench(name="=1+1")) as second:
+                    publish_until_shown(page, second, 2)
+                assert page.locator("h1").text_content() == "=1+1"
+                assert set(trace(page, "rate", "measured")["x"]) == {0.06}
+                playwright.expect(page.locator("#feed")).to_contain_text("No cycle for")
+            finally:
+                monitor.send_signal(signal.SIGTERM)
+            assert (monitor.stderr.read(), monitor.wait()) == ("", 0)
+    playwright.expect(page.locator("#feed")).to_have_text("The monitor has stopped")
+
+
+def test_the_monitor_serves_its_two_routes_under_its_own_name_only():
+    feed = Feed("tcp://127.0.0.1:1")
+    feed.receive([b"cycle", b'{"version": 9}'])
+    with serve_page(feed, 0) as url:
+        port = urlsplit(url).port
+
+        def get(route, host="localhost"):
+            connection = http.client.HTTPConnection("127.0.0.1", port)
+            connection.request("GET", route, headers={"Host": f"{host}:{port}"})
+            with connection.getresponse() as answer:
+                return answer.status, answer.read()
+
+        assert b"version 9" in get("/data.json")[1]
+        assert [get("/")[0], get("/page.py")[0], get("/data.json", "other.invalid")[0]] == [200, 404, 403]
+        with pytest.raises(OSError, match="another --port"), serve_page(feed, port):
+            pass
+
+
+@pytest.mark.parametrize(("name", "cell"), [("=1+1", "'=1+1"), ("<script>", "<script>")])
+def test_the_table_keeps_a_name_as_text(cli, tmp_path, name, cell):
+    cli("report", made_up.record(tmp_path / name, 7), "--csv", "cycles.csv")
+    rows = list(csv.DictReader((tmp_path / "cycles.csv").read_text().splitlines()))
+    assert [row["run"] for row in rows] == [cell] * 7
+    assert float(rows[1]["rate_bps"]) == made_up.cycle(1).line["sum_bits_measured"] * made_up.SPACING_HZ / 2
+    assert (rows[6]["status"], rows[6]["rate_bps"], rows[6]["note"]) == ("failed", "", "no pilots")
+
+
+def test_a_report_cannot_replace_a_file_of_the_record(cli, tmp_path):
+    made_up.record(tmp_path, 1)
+    assert ".html" in cli("report", ".", "--out", "cycles.jsonl", status=2).stderr
+    assert len(list(open_record(tmp_path).lines())) == 1
