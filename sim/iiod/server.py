@@ -29,6 +29,8 @@ class Server:
         """While False, the server hangs up on every new client."""
         self.round_trips = 0
         """Connections and replies so far."""
+        self.timeout_s = 2.5
+        """The longest wait for a block. Any client sets it for all."""
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.uri = f"ip:127.0.0.1:{self._listener.getsockname()[1]}"
         self._clients: dict[socket.socket, threading.Thread] = {}
@@ -85,7 +87,6 @@ class _Session:
     def __init__(self, server: Server, client: socket.socket, requests: BinaryIO) -> None:
         self._server, self._pluto, self._client, self._requests = server, server.pluto, client, requests
         self._streams: dict[str, Stream] = {}
-        self._timeout_s = 2.5
 
     def run(self) -> None:
         try:
@@ -119,7 +120,7 @@ class _Session:
             case ["VERSION"]:
                 return b"0.24.virtual\n"
             case ["TIMEOUT", milliseconds]:
-                self._timeout_s = _whole(milliseconds) / 1e3 or math.inf
+                self._server.timeout_s = _whole(milliseconds) / 1e3 or math.inf
             case ["GETTRIG", _]:
                 raise refusal(errno.ENOENT)
             case ["READ", device, *place, name]:
@@ -146,7 +147,7 @@ class _Session:
     def _read_block(self, stream: Stream, size: int) -> bytes:
         if size != stream.count * SAMPLE_BYTES:
             raise refusal()
-        return b"%d\n%s\n%s" % (size, BOTH_CHANNELS.encode(), self._pluto.refill(stream, self._timeout_s))
+        return b"%d\n%s\n%s" % (size, BOTH_CHANNELS.encode(), self._pluto.refill(stream, self._server.timeout_s))
 
     def _write_block(self, stream: Stream, size: int) -> bytes:
         if not 0 < size <= stream.count * SAMPLE_BYTES or size % (2 * SAMPLE_BYTES):

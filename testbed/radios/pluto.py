@@ -160,7 +160,7 @@ class _Link:
         return samples / np.float32(FULL_SCALE)
 
     def close(self) -> None:
-        if self._sdr is not None or self._may_transmit:
+        if self._is_ours:  # even with the link down: it may be back, and a Pluto reboots with its gain up
             with suppress(RadioError):
                 self.perform(self.mute, sets_tx=True, prepare=False)
             self._hang_up(orderly=True)

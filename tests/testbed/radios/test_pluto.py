@@ -84,6 +84,12 @@ def test_no_capture_holds_a_sample_from_before_its_call(lab):
             assert np.abs(quiet - quiet.mean()).max() < 0.5 * loud.std()
 
 
+def test_a_capture_may_last_longer_than_the_usual_timeout(lab, monkeypatch):
+    monkeypatch.setattr(lab.world, "receive", lambda role, start_s, count: np.zeros(count, np.complex64))
+    with radio(lab, "relay", WaveformSettings(sample_rate_hz=521e3)) as relay:
+        assert len(relay.capture(900_001)()) == 900_001
+
+
 def test_two_receivers_capture_at_once(lab, monkeypatch):
     both, receive = threading.Barrier(2, timeout=60), lab.world.receive
     monkeypatch.setattr(lab.world, "receive", lambda *arguments: (both.wait(), receive(*arguments))[1])
@@ -193,6 +199,17 @@ def test_a_break_between_calls_costs_nothing_unless_it_stopped_a_transmission(la
         with pytest.raises(RadioError, match="stopped answering"):
             relay.capture(64)()
     assert lab.world.radios["relay"].tx_gain_db == -89.75
+
+
+def test_closing_mutes_a_radio_that_rebooted(lab):
+    server = lab.servers["relay"]
+    with radio(lab, "relay") as relay:
+        server.unplug()
+        with pytest.raises(RadioError):
+            relay.mute()
+        server.pluto.power_on()
+        server.plugged = True
+    assert server.pluto.silent
 
 
 def test_closing_says_when_a_transmitter_is_out_of_reach(lab):
