@@ -9,6 +9,8 @@ from sim.frontend import FULL_SCALE, MUTED_DB
 from sim.world import World
 
 RX_GAIN_RANGE_DB = (-3, 71)
+# The round trips and samples that the Pluto driver really spends.
+UPLOAD_CALLS, RESIZE_CALLS, HEAD_SAMPLES, SURPLUS_S = 9, 3, 256, 1e-3
 JITTER = 0.1  # the mean of each call's extra, exponential latency, as a share of the stated one
 
 
@@ -17,12 +19,13 @@ class SimRadio:
         self._world, self._role, self._clock, self._rng = world, role, clock, rng
         self._frontend = world.radios[role]
         self._tx_gain_db = tx_gain_db
+        self._buffer_samples = 0
         self._loaded: np.ndarray | None = None
 
     def transmit(self, samples: np.ndarray) -> None:
         with self._clock.paused():
-            if samples is not self._loaded:  # destroy the old buffer, make a new one, fill it
-                self._clock.sleep(self._latency_s(3) + len(samples) / self._world.faults.usb_rate_hz)
+            if samples is not self._loaded:
+                self._clock.sleep(self._latency_s(UPLOAD_CALLS) + len(samples) / self._world.faults.usb_rate_hz)
                 self._frontend.load(samples)
                 self._loaded = samples
             self._set_tx_gain(self._tx_gain_db)
@@ -37,8 +40,13 @@ class SimRadio:
         return self._frontend.rx_gain_db
 
     def capture(self, count: int) -> Callable[[], np.ndarray]:
-        start_s = self._clock.now_s() + self._latency_s()
-        ready_s = start_s + count / self._frontend.sample_rate_hz + count / self._world.faults.usb_rate_hz
+        rate_hz = self._frontend.sample_rate_hz
+        resized = not 0 <= self._buffer_samples - HEAD_SAMPLES - count <= SURPLUS_S * rate_hz
+        if resized:
+            self._buffer_samples = HEAD_SAMPLES + count
+        begin_s = self._clock.now_s() + self._latency_s(1 + RESIZE_CALLS * resized)
+        start_s = begin_s + HEAD_SAMPLES / rate_hz
+        ready_s = begin_s + self._buffer_samples * (1 / rate_hz + 1 / self._world.faults.usb_rate_hz)
 
         def finish() -> np.ndarray:
             with self._clock.paused():

@@ -1,3 +1,24 @@
 """The application: bench file, radios, the loop, records, studies and the command line."""
 
-__all__: list[str] = []
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from testbed.bench.file import Bench, load_bench
+    from testbed.channel_files import read_channels
+    from testbed.experiment import run_cycles
+
+__all__ = ["Bench", "load_bench", "read_channels", "run_cycles"]
+_HOMES = {
+    "Bench": "bench.file",
+    "load_bench": "bench.file",
+    "read_channels": "channel_files",
+    "run_cycles": "experiment",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Imports on first use, so that a command loads only what it needs."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'testbed' has no attribute {name!r}")
+    return getattr(import_module(f"testbed.{_HOMES[name]}"), name)

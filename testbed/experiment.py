@@ -85,7 +85,7 @@ def _cycles(loop: Loop, rig: Rig, settings: Settings, notify: Notify) -> Iterato
         last_s = line["time_s"]
         if line["coherence_s"] and line["coherence_s"] < limit_s and (too_fast := too_fast + 1) == 5:
             notify(
-                f"This bench may not keep up: the channel's coherence time is {_time(line['coherence_s'])} or less, "
+                f"This bench may not keep up: the channel's coherence time is under {_time(limit_s)}, "
                 f"and the shortest that it can follow is about {_time(loop.planner.shortest_coherence_s)}."
             )
         yield cycle

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -95,4 +96,7 @@ def _open_real(bench: Bench, stack: ExitStack) -> Devices:
         kind = InputError if all(isinstance(error, InputError) for error in errors) else OSError
         raise kind("\n".join(dict.fromkeys(map(str, errors))))
     board = opened.pop("board")
+    for (role, radio), (other_role, other) in combinations(opened.items(), 2):
+        if (serial := getattr(radio, "serial", "")) and serial == getattr(other, "serial", ""):
+            raise InputError(f"the {role} and the {other_role} are one radio, {serial}; give each role its own")
     return Devices(opened, board, clock)

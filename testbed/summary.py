@@ -39,7 +39,9 @@ class Summary:
         self._statuses[line["status"]] += 1
         self._slowest_s = max(self._slowest_s, line["cycle_s"])
         self.last_note = line["note"] or self.last_note
-        values = {name: line[name] for name in ("cycle_s", "late", "coherence_s")} | line["stage_s"]
+        values = {"late": line["late"]}
+        if line["sum_bits_predicted"] is not None:
+            values |= {"cycle_s": line["cycle_s"], **line["stage_s"]}
         values |= {"measured": line["sum_bits_measured"], "baseline": line["sum_bits_baseline"]}
         values["stand_in"] = bool(line["stand_in"])
         if truth := line.get("truth"):

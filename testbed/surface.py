@@ -35,6 +35,10 @@ class Surface:
     dead: np.ndarray
     """(M,) bool."""
 
+    def random_patterns(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, M) states, with 0 for the dead."""
+        return rng.integers(len(self.table), size=(count, len(self.dead))) * ~self.dead
+
 
 def load_surface(settings: SurfaceSettings, carrier_hz: float) -> Surface:
     dead = np.zeros((settings.rows, settings.columns), bool)
@@ -47,7 +51,8 @@ def open_board(settings: SurfaceSettings, clock: Clock, open_port: OpenPort = se
     """The connected and identified board. It takes patterns as seen from the front, whatever its wiring."""
     order = wiring_order(settings)
     board = _connect(settings, clock, open_port) if settings.board in BAUDS else _plug_in(settings)
-    wired = WiredSweepingBoard if isinstance(board, SweepingBoard) and board.max_sweep_rows else WiredBoard
+    sweeps = isinstance(board, SweepingBoard) and board.max_sweep_rows and not settings.settle_ms
+    wired = WiredSweepingBoard if sweeps else WiredBoard
     return wired(board, order, settings.bits, settings.settle_ms / 1e3, clock)
 
 

@@ -24,7 +24,7 @@ def retrieve_links(magnitudes: np.ndarray, reflections: np.ndarray, noise_varian
     """
     design = design_matrix(reflections)
     basis, triangle = np.linalg.qr(design)
-    scale = max(float(magnitudes.max()), 1e-300)
+    scale = max(float(magnitudes.max()), noise_variance**0.5, 1e-100)
     target, basis = (magnitudes / scale).astype(np.float32), basis.astype(np.complex64)
     noise = noise_variance / scale**2 / 2  # only half of the noise moves a magnitude
     spare = max(len(design) - 2 * design.shape[1] + 1, 1)

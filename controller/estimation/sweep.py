@@ -59,7 +59,7 @@ def estimate_sweep(
     signal = float(np.vdot(responses, responses).real) / responses.size
     swing = float(np.vdot(gains[:-1], gains[:-1]).real) / waveform.subcarriers
     noise = 1 / symbols
-    if swing < 2 * residual * np.sum(layout.inverse[:-1] ** 2) or swing < 2 * residual:
+    if swing < 2 * max(residual, noise):
         raise NotFound("the sweep was not found")
     if residual > 3 * noise + MISFIT * signal or pilots.scatter.max() > 3 + 4 * MISFIT * signal:
         raise Rejected("the sweep fits badly")

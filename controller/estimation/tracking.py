@@ -9,7 +9,8 @@ from controller.estimation.estimate import Estimate
 HISTORY = 6
 SMOOTHING = 0.15
 MODEL_ERROR = 0.004  # added to each estimate's noise share, so that a prediction does not lean on the model's shape
-FADED = 0.35  # correlations below this say little about the rate
+FADED = -math.log(0.3)  # a correlation below 0.3 only bounds the pace: a line of sight keeps it from falling further
+OUTRUN = 2.5  # the pace is then taken as this many times that bound, until a shorter cycle measures it
 
 
 def coherence_s(decay: float) -> float:
@@ -27,7 +28,7 @@ class Tracker:
         self.decay: float | None = None
         """Per second squared; None until two estimates have been compared."""
         self._noise = 0.0
-        self._updates = 0
+        self._updates, self._faded = 0, False
         self._times_s: list[float] = []
         self._history: list[np.ndarray] = []
 
@@ -62,12 +63,22 @@ class Tracker:
         return np.array(self._history).transpose(1, 2, 0) @ weights.astype(np.complex64)
 
     def _learn(self, lags_s: np.ndarray, distances: np.ndarray, noise: float) -> None:
-        """Fits distance = noise + decay lag^2 in relative error, with the estimator's own noise as the point at 0."""
         expected = self._noise + (self.decay or 0.0) * lags_s[-1] ** 2
+        faded, faded_before = distances[-1] - noise > FADED, self._faded
+        self._faded = faded
+        if faded and expected < FADED + noise and (faded_before or self.decay is None):
+            self.decay, self._updates = float(OUTRUN * distances[-1] / lags_s[-1] ** 2), 2
         jumped = self.decay is not None and distances[-1] > 3 * expected + 0.05
-        useful = (distances < -math.log(FADED)) & (not jumped)
-        useful[-1] = True
-        squares, values = np.append(lags_s[useful] ** 2, 0), np.append(distances[useful], noise)
+        if not faded:
+            useful = (distances - noise <= FADED / 2) & (not jumped)
+            useful[-1] = True
+            self._fit(lags_s[useful], distances[useful], noise)
+        if jumped or faded:  # as when someone walks in: the past says nothing of the present
+            self._times_s, self._history = [], []
+
+    def _fit(self, lags_s: np.ndarray, distances: np.ndarray, noise: float) -> None:
+        """Fits distance = noise + decay lag^2 in relative error, with the estimator's own noise as the point at 0."""
+        squares, values = np.append(lags_s**2, 0), np.append(distances, noise)
         weights = 1 / (values + MODEL_ERROR) ** 2
         mean_square, mean_value = weights @ squares / weights.sum(), weights @ values / weights.sum()
         spread = weights * (squares - mean_square)
@@ -76,5 +87,3 @@ class Tracker:
         share = max(1 / self._updates, SMOOTHING)
         self.decay = (1 - share) * (self.decay or 0.0) + share * decay
         self._noise += share * (max(float(mean_value - decay * mean_square), noise) - self._noise)
-        if jumped:  # someone walked in: the past says nothing of the present
-            self._times_s, self._history = [], []

@@ -8,7 +8,7 @@ from controller.ofdm.waveform import Waveform, phasor
 
 PILOTS = 24
 SYMBOLS = 64
-STEADINESS = 300  # the weight of the last symbol's phase against new decisions, in SNR summed over subcarriers
+STEADINESS = 1500  # the weight of the last symbol's phase against new decisions, in SNR summed over subcarriers
 
 
 def burst_samples(waveform: Waveform) -> int:
@@ -52,7 +52,7 @@ def demodulate_burst(samples: np.ndarray, waveform: Waveform) -> tuple[np.ndarra
 def follow_phase(received: np.ndarray, channel: np.ndarray, width: int) -> np.ndarray:
     """The received values, over the noise, less the oscillators' wander as confident decisions show it."""
     weights = np.abs(channel) ** 2
-    sure = (weights > 4 * 2**width) & (np.mean(np.abs(received) ** 2, axis=1) > weights / 4)  # strong, and in use
+    sure = (weights > 1.2 * 2**width) & (np.mean(np.abs(received) ** 2, axis=1) > weights / 4)  # strong, and in use
     if not sure.any():
         return received
     turn, turns = 1 + 0j, []

@@ -81,9 +81,11 @@ def check_bench(values: Mapping[str, Any], origin: str) -> Bench:
     if isinstance(version, int) and version > VERSION:
         raise InputError(f"{origin} has format version {version} and this release reads up to {VERSION}; upgrade it")
     try:
-        return Bench.model_validate(values)
+        bench = Bench.model_validate(values)
     except ValidationError as error:
         raise InputError("\n".join(f"{origin}: {_explain(fault)}" for fault in error.errors())) from None
+    _refuse_booleans_as_numbers(values, bench, f"{origin}: ")
+    return bench
 
 
 def section_of(annotation: Any) -> type[BaseModel] | None:
@@ -108,6 +110,14 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
         elif key in PATH_KEYS and isinstance(value, str) and value:
             table[key] = str(folder / Path(value).expanduser())
     return table
+
+
+def _refuse_booleans_as_numbers(values: Mapping[str, Any], section: BaseModel, prefix: str) -> None:
+    for key, value in values.items():
+        if isinstance(value, Mapping):
+            _refuse_booleans_as_numbers(value, getattr(section, key), f"{prefix}{key}.")
+        elif isinstance(value, bool) and type(section).model_fields[key].annotation is not bool:
+            raise InputError(f"{prefix}{key} = {value}: it should be a number")
 
 
 def _explain(fault: Mapping[str, Any]) -> str:

@@ -2,7 +2,9 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from controller.solver import METHODS
 
 ROLES = ("source", "relay", "destination")
 
@@ -59,6 +61,13 @@ class SolverSettings(Section):
     case: Literal[1, 2] = Field(1, description="2: the destination also uses what it overhears in slot 1")
     bits: int | None = Field(None, ge=1, le=8, description="Use only 2**bits of the surface's states")
     model: str | None = Field(None, description="Your own ONNX file, for the method learned")
+
+    @field_validator("method")
+    @classmethod
+    def _is_known(cls, method: str) -> str:
+        if method not in METHODS and ":" not in method:
+            raise ValueError(f"choose from {', '.join(METHODS)}, or give module:function")
+        return method
 
 
 class LoopSettings(Section):

@@ -28,6 +28,7 @@ class Air:
         """The links that are heard in each slot."""
         symbol = self.waveform.modulate(self.waveform.pilot)
         self._pilot = np.tile(symbol, BUFFER_SAMPLES // len(symbol)).astype(np.complex64)
+        self._in_doubt = False
         self.receivers = {
             role: Receiver(devices.radios[role], getattr(settings.radios, role).rx_gain_db, self.waveform)
             for role in ("relay", "destination")
@@ -53,12 +54,26 @@ class Air:
         waits = [self.receivers[LISTENERS[link]].capture(link, count, patterns, dwell_s) for link in self.links[slot]]
         return lambda: [wait() for wait in waits]
 
-    def rest(self) -> None:
-        """With every transmitter muted: adjusts the gains, and measures each receiver's DC spur and noise."""
+    @contextmanager
+    def resting(self, count: int = 0) -> Iterator[None]:
+        """With every transmitter muted: adjusts the gains, and measures each receiver's DC spur and noise.
+
+        The block runs meanwhile. A radio is slow to change its capture's length, so pass the one that comes next.
+        """
+        if self._in_doubt:
+            for role in SENDERS:
+                self.devices.radios[role].mute()
+            self._in_doubt = False
         for receiver in self.receivers.values():
             receiver.adjust_gain()
-        for finish in [receiver.measure_floor() for receiver in self.receivers.values()]:
+        floors = [receiver.measure_floor(count) for receiver in self.receivers.values()]
+        yield
+        for finish in floors:
             finish()
+
+    def rest(self) -> None:
+        with self.resting():
+            pass
 
     def measure(self, slot: int) -> tuple[np.ndarray, bool]:
         """(links of the slot, N) SNRs by pilots, under whatever the surface shows, and whether they clipped."""
@@ -85,7 +100,8 @@ class Air:
                 pass
 
     def silence(self) -> None:
-        """Mutes every sender that can still be reached."""
+        """Mutes every sender that can be reached. One that cannot goes on sending, so the next rest mutes again."""
+        self._in_doubt = True
         for role in SENDERS:
             with suppress(OSError):
                 self.devices.radios[role].mute()

@@ -35,7 +35,7 @@ def set_levels(air: Air, surface: Surface, rng: np.random.Generator) -> float:
             air.rest()
             captures = []
             with air.sending(slot):
-                for pattern in _random_patterns(surface, 4, rng):
+                for pattern in surface.random_patterns(4, rng):
                     air.devices.board.show(pattern)
                     captures.append(air.listen(slot, MEASURE_SYMBOLS * air.waveform.fft_size)()[0])
             level_dbfs = 10 * np.log10(np.mean([np.var(capture.samples) for capture in captures]) + 1e-12)
@@ -57,16 +57,12 @@ def measure_costs(air: Air, surface: Surface, rng: np.random.Generator) -> Costs
             times_s.append(clock.now_s() - start_s)
         return float(np.median(times_s))
 
-    short_s, long_s = (median_s(lambda count=count: air.listen(0, count)()) for count in (SHORT, LONG))  # type: ignore[misc]
+    short_s, long_s = median_s(lambda: air.listen(0, SHORT)()), median_s(lambda: air.listen(0, LONG)())
     sample_s = max((long_s - short_s) / (LONG - SHORT), 1 / air.waveform.sample_rate_hz)
     return Costs(
         switch_s=median_s(air.reload_pilots) / 4,
         capture_s=max(short_s - SHORT * sample_s, 0),
         sample_s=sample_s,
-        show_s=median_s(lambda: board.show(_random_patterns(surface, 1, rng)[0])),
-        load_s=median_s(lambda: board.load(_random_patterns(surface, 2, rng))),
+        show_s=median_s(lambda: board.show(surface.random_patterns(1, rng)[0])),
+        load_s=median_s(lambda: board.load(surface.random_patterns(2, rng))),
     )
-
-
-def _random_patterns(surface: Surface, count: int, rng: np.random.Generator) -> np.ndarray:
-    return rng.integers(len(surface.table), size=(count, len(surface.dead))) * ~surface.dead

@@ -45,8 +45,8 @@ class Loop:
         """Sounds and estimates once, so that the first cycle finds every buffer and table ready."""
         plan = self.planner.plan
         if plan.dwell_s:
-            self._air.rest()
-            sounding = Sounding(self._air, plan, self._settings.surface.table, self._rng)
+            with self._air.resting(plan.samples):
+                sounding = Sounding(self._air, plan, self._settings.surface.table, self._rng)
             with self._air.sending(0), suppress(Rejected):
                 Knowledge(self._settings).learn(sounding.start(0)(), 0.0)
         self.origin_s = self._clock.now_s()
@@ -68,8 +68,8 @@ class Loop:
     def _run(self, line: Line) -> Cycle:
         captures: list[Capture] = []
         air, plan, knowledge = self._air, self.planner.plan, self._knowledge
-        air.rest()
-        sounding = Sounding(air, plan, self._settings.surface.table, self._rng)
+        with air.resting(plan.samples):
+            sounding = Sounding(air, plan, self._settings.surface.table, self._rng)
         line.lap("prepare")
         try:
             with air.sending(0):

@@ -51,9 +51,7 @@ def send_payload(air: Air, matching: np.ndarray, modulation: str, rng: np.random
     }
 
 
-def _cross(
-    air: Air, slot: int, symbols: np.ndarray, width: int
-) -> list[tuple[np.ndarray, np.ndarray]]:
+def _cross(air: Air, slot: int, symbols: np.ndarray, width: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each of the slot's links: the (N, S) received values and the (N,) channel, both over the noise."""
     air.devices.board.select(slot)
     with air.sending(slot, burst.modulate_burst(symbols, air.waveform)):

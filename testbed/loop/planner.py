@@ -18,7 +18,7 @@ BUDGET = 0.85  # of the deadline: the rest absorbs jitter
 AGES = (0.8, 0.35)  # of the two hops' estimates at the push, as shares of the cycle
 FOCUS = 0.55  # G groups gain about 1 + FOCUS * G over a random pattern
 DENOISING = 4  # the noise that the sweep's estimator removes, as a factor
-FINDABLE = 8  # the SNR per pattern below which soundings begin to be rejected
+FINDABLE = 5  # the SNR per pattern below which soundings begin to be rejected
 TIE_DB, HYSTERESIS_DB = 0.1, 0.25
 MOST_GROUPS = {"sweep": 1024, "stepped": 256}
 FALLBACK_GROUPS = 64
@@ -122,7 +122,8 @@ class Planner:
         guard = 2 * waveform.prefix_samples
         shortest = board.min_dwell_s * waveform.sample_rate_hz
         fewest = max(2, math.ceil((shortest - guard) / waveform.fft_size))
-        dwells = {symbols: symbols * waveform.fft_size + guard for symbols in (fewest << step for step in range(5))}
+        lengths = (round(fewest * 2 ** (step / 2)) for step in range(10))
+        dwells = {symbols: symbols * waveform.fft_size + guard for symbols in lengths}
         if fewest > 2:  # the shortest dwell that the board has, with its spare samples as guard
             dwells[fewest - 1] = math.ceil(shortest)
         for groups in self._groupings(min(board.max_sweep_rows, MOST_GROUPS["sweep"])):

@@ -58,12 +58,13 @@ class Receiver:
             self._most_db = self.gain_db
         return moved
 
-    def measure_floor(self) -> Callable[[], None]:
+    def measure_floor(self, count: int) -> Callable[[], None]:
         """Starts measuring the DC spur and the noise. Every transmitter must be muted."""
-        wait = self._radio.capture(FLOOR_SYMBOLS * self._waveform.fft_size)
+        used = FLOOR_SYMBOLS * self._waveform.fft_size
+        wait = self._radio.capture(max(count, used))
 
         def finish() -> None:
-            self.dc, noise_power = measure_floor(wait(), self._waveform)
+            self.dc, noise_power = measure_floor(wait()[:used], self._waveform)
             self.noise_power = max(noise_power, 1 / (6 * 2048**2 * self._waveform.fft_size))  # a 12-bit ADC's own
 
         return finish

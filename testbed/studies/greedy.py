@@ -19,7 +19,7 @@ def greedy_search(air: Air, surface: Surface, rng: np.random.Generator) -> Itera
     The pattern to beat is measured afresh for every element, or on a moving channel a stale record would stand.
     """
     live = np.flatnonzero(~surface.dead)
-    states = rng.integers(len(surface.table), size=(2, len(surface.dead))) * ~surface.dead
+    states = surface.random_patterns(2, rng)
     snr = np.zeros((3, air.waveform.subcarriers))
 
     def measure(slot: int, element: int, state: int) -> np.ndarray:

@@ -37,7 +37,7 @@ class LoopCurves:
         axes, rows = figure.subplots(), []
         table = np.reshape(losses, (len(self.curves), len(self.values), plan.draws))
         for (curve, legend), points, (marker, line, colour) in zip(self.curves.items(), table, LOOKS, strict=False):
-            own = [
+            own: Rows = [
                 {"curve": curve, self.key: value, "draws": len(found), **interval("loss_db", found)}
                 for value, point in zip(self.values, points, strict=True)
                 if len(found := point[~np.isnan(point)])
@@ -67,7 +67,7 @@ LOOP_FIGURES = {
         loss_of_one_sounding,
         {"sweep": "one capture (sweep)", "stepped": "a capture per pattern (stepped)"},
         "pilot_snr_db",
-        (-10, -5, 0, 5, 10, 20),
+        (-5, 0, 5, 10, 20, 30),
         "Pilot SNR per subcarrier and symbol (dB)",
         "linear",
     ),

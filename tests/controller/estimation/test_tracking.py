@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+from controller.estimation.estimate import Estimate
+from controller.estimation.tracking import Tracker, coherence_s
+from tests.controller.signals import error_db, gaussian
+
+
+def moving(rng, coherence):
+    """Gains whose correlation is 0.25 at a lag of `coherence`: tones with Gaussian Doppler shifts."""
+    shifts = rng.normal(size=(12, 65, 16)) * np.sqrt(2 * np.log(4)) / coherence
+    weights = gaussian(rng, 12, 65, 16) / 4
+    return lambda time_s: np.sum(weights * np.exp(1j * shifts * time_s), axis=2)
+
+
+def follow(rng, channel, noise, tracker=None, first=0, count=20):
+    tracker = tracker or Tracker()
+    for time_s in 0.04 * np.arange(first, first + count):
+        seen = (channel(time_s) + np.sqrt(noise) * gaussian(rng, 12, 65)) * np.exp(7j * rng.random((12, 1)))
+        tracker.update(Estimate(seen, noise, np.zeros((1, 12))), time_s)
+    return tracker, seen, time_s
+
+
+@pytest.mark.parametrize("coherence", [0.08, 0.2, 1.0])
+def test_the_coherence_time_is_measured(coherence):
+    rng = np.random.default_rng(0)
+    tracker, _, _ = follow(rng, moving(rng, coherence), 0.01)
+    assert coherence_s(tracker.decay) == pytest.approx(coherence, rel=0.15)
+
+
+@pytest.mark.parametrize(("coherence", "noise"), [(0.15, 0.001), (1e6, 0.1)])
+def test_the_prediction_beats_the_newest_estimate(coherence, noise):
+    rng = np.random.default_rng(0)
+    channel = moving(rng, coherence)
+    tracker, newest, time_s = follow(rng, channel, noise)
+    truth = channel(time_s + 0.02)
+    assert error_db(tracker.predict(time_s + 0.02), truth) < error_db(newest, truth) - 4
+
+
+def test_a_sudden_change_is_followed_at_once():
+    rng = np.random.default_rng(0)
+    tracker, _, _ = follow(rng, moving(rng, 1e6), 0.01)
+    after = moving(rng, 1e6)
+    _, _, time_s = follow(rng, after, 0.01, tracker, first=20, count=1)
+    assert error_db(tracker.predict(time_s), after(time_s)) < -18
+
+
+def test_mirrored_subcarriers_are_turned_back():
+    rng, tracker = np.random.default_rng(0), Tracker()
+    links = gaussian(rng, 12, 65)
+    for time_s in range(4):
+        seen = np.where(rng.random((12, 1)) < 0.5, links, links.conj()) if time_s else links
+        tracker.update(Estimate(seen, 1e-4, np.zeros((1, 12)), seen.conj()), time_s)
+    assert error_db(tracker.predict(4), links) < -40
