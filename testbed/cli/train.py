@@ -1,6 +1,7 @@
 """`train`: from a scene or stored channels to a checked ONNX file."""
 
 import json
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
@@ -9,6 +10,7 @@ import typer
 
 from controller import InputError
 from testbed.cli.channel_options import Axes
+from testbed.cli.study_options import Scheduler, Workers
 
 
 def command(
@@ -33,8 +35,8 @@ def command(
     batch: Annotated[int | None, typer.Option(min=2, help="Draws in a batch.")] = None,
     labels: Annotated[str, typer.Option(help="The method that paper imitates and losses are counted from.")] = "fast",
     seed: Annotated[int, typer.Option(min=0, max=2**63 - 1)] = 0,
-    workers: Annotated[int | None, typer.Option(min=1, help="Processes that generate. Left out: one a core.")] = None,
-    scheduler: Annotated[str | None, typer.Option(help="Generate on this Dask scheduler: tcp://HOST:PORT.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the results as a line of JSON.")] = False,
 ) -> None:
     """Train a model for the method learned. If it is interrupted, the same command carries on."""
@@ -61,7 +63,11 @@ def command(
                 bar.reset(task, description=stage, total=total)
             bar.update(task, completed=done)
 
-        results = train(plan, out, stored, workers, scheduler, show)
+        try:
+            results = train(plan, out, stored, workers, scheduler, show)
+        except KeyboardInterrupt:
+            print("stopped; the same command carries on from its last checkpoint", file=sys.stderr)
+            raise
     print(json.dumps(results) if as_json else _summary(out, labels, results))
 
 

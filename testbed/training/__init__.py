@@ -1,1 +1,1 @@
-"""From channels to a checked ONNX file. Only `curves`, `data` and `plan` can be imported without torch."""
+"""From channels to a checked ONNX file. `curves`, `data` and `plan` need no torch."""

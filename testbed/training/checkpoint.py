@@ -3,6 +3,7 @@
 import hashlib
 import zipfile
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -14,19 +15,18 @@ from testbed.training.plan import Plan
 class Checkpoint:
     def __init__(self, folder: Path, plan: Plan, stored: Sequence[Channels] | None) -> None:
         digest = hashlib.sha256(repr(plan).encode())
-        for draw in range(plan.draws if stored else 0):
-            digest.update(stored[draw].links.tobytes())  # type: ignore[index]
-        self.folder = folder
-        mark = folder / f"plan-{digest.hexdigest()[:16]}"
-        if folder.is_dir() and any(folder.iterdir()) and not mark.exists():
+        for draw in islice(stored or (), plan.draws):
+            digest.update(draw.links.tobytes())
+        self.folder, self._mark = folder, folder / f"plan-{digest.hexdigest()[:16]}"
+        if folder.is_dir() and any(folder.iterdir()) and not self._mark.exists():
             raise InputError(
                 f"{folder} is left from a training with other options or channels; "
                 "repeat that command to finish it, or delete the folder"
             )
-        folder.mkdir(exist_ok=True)
-        mark.touch()
 
     def save(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
+        self.folder.mkdir(exist_ok=True)
+        self._mark.touch()
         partial = self.folder / "partial.npz"
         np.savez(partial, **arrays)  # type: ignore[arg-type]
         partial.replace(self.folder / f"{name}.npz")

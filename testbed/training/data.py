@@ -104,12 +104,12 @@ def _draws_of(plan: Plan, index: int) -> range:
 
 
 def _mixed(elements: int, subcarriers: int, rng: np.random.Generator) -> Channels:
-    """A draw of a random scene, scaled so that perfect focusing would give an SNR between -10 and 60 dB."""
+    """A draw of a random scene, with uneven gains, in which perfect focusing would give an SNR between -5 and 60 dB."""
     scene = Scene(
         preset="paper",
         source_m=(-8 * 2 ** rng.normal(0, 0.25), 0, 0),
         destination_m=(8 * 2 ** rng.normal(0, 0.25), 0, 0),
-        taps=int(rng.choice([1, 2, 2, 2, 3, 3, 4, 4, 6, 8])),
+        taps=int(rng.choice([1, 2, 2, 2, 3, 4, 4, 8, 16, 32])),
         tap_decay_db=rng.choice([0, 0, 3, 6]),
         rician_k=rng.choice([0, 0, 0, 0.5, 3]),
         direct_loss_db=rng.choice([0, rng.uniform(0, 30)]),
@@ -117,5 +117,8 @@ def _mixed(elements: int, subcarriers: int, rng: np.random.Generator) -> Channel
         leak_loss_db=rng.choice([math.inf, rng.uniform(20, 50)]),
     )
     links = draw_channels(scene, elements, subcarriers, rng).links
+    link_spread_db, subcarrier_spread_db = rng.choice([0, 0, 3, 15]), rng.choice([0, 0, 0, 0, 3, 10])
+    gain_db = rng.normal(0, link_spread_db, (3, 1, 1)) + rng.normal(0, subcarrier_spread_db, (3, subcarriers, 1))
+    links = links * 10 ** (gain_db / 20)
     focused = np.sqrt(np.mean(np.abs(links[:2]).sum(-1) ** 2))
-    return Channels.from_links(links * 10 ** (rng.uniform(-10, 60) / 20) / focused)
+    return Channels.from_links(links * 10 ** (rng.uniform(-5, 60) / 20) / focused)

@@ -12,8 +12,8 @@ from testbed.training.curves import Point
 from testbed.training.network import Batch, Network
 from testbed.training.plan import Plan
 
-POINTS = 25  # on a learning curve, each with a checkpoint
-CURVE_DRAWS = 2000
+POINTS = 20  # on a learning curve, each with a checkpoint
+CURVE_DRAWS = 600
 WARM_UP = 0.03
 MAX_GRADIENT = 0.5
 

@@ -28,7 +28,7 @@ def check_fits_memory(plan: Plan) -> None:
             )
         per_sample = 32 * sum(map(sum, paper.widths(plan.case, subcarriers, elements)))
     else:
-        per_sample = 64 * links + unrolled.STEPS * unrolled.STARTS * (1000 * subcarriers + 100 * elements)
+        per_sample = 64 * links + unrolled.STEPS[plan.case] * unrolled.STARTS * (1000 * subcarriers + 100 * elements)
     mean_links = links if plan.subcarriers and plan.elements else links // 3
     for option, needed in (
         ("--draws", plan.draws * 16 * (mean_links + 4 * elements)),

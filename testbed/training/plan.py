@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from controller import Channels, InputError
+from controller.arguments import check_case, check_size
+from controller.solver import check_method
 from sim.scene import Scene
 
 MIN_DRAWS = 12
 # The draws, steps and batch that made the shipped models.
-DEFAULTS = {"unrolled": (24_000, 10_000, 12), "paper": (180_000, 8_000, 256)}
+DEFAULTS = {"unrolled": (24_000, 6_000, 12), "paper": (120_000, 6_000, 128)}
 PAPER_SIZE = (4, 8)
 
 
@@ -48,16 +50,19 @@ def make_plan(
     """Checks the options of `train`, and fills in those left out."""
     if arch not in DEFAULTS:
         raise InputError(f"--arch {arch} is unknown; choose {' or '.join(DEFAULTS)}")
+    check_method(labels)
     default_draws, default_steps, default_batch = DEFAULTS[arch]
     room, draws = None, draws or default_draws
     if stored is not None:
         if scene or subcarriers or elements:
             raise InputError("--channels sets the scene and the size; leave out --scene, --subcarriers and --elements")
+        check_case(stored[0], case)
         draws, subcarriers, elements = min(draws, len(stored)), stored[0].subcarriers, stored[0].elements
     else:
         room, size = _scene(scene or ("paper" if arch == "paper" else "mixed"))
         size = size or (PAPER_SIZE if arch == "paper" else (None, None))
         subcarriers, elements = subcarriers or size[0], elements or size[1]
+    check_size(subcarriers or 1, elements or 1, case)
     if draws < MIN_DRAWS:
         raise InputError(f"training needs {MIN_DRAWS} draws or more, to hold some out, and has {draws}")
     steps, batch = steps or default_steps, batch or default_batch

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from controller import Channels
+from controller import Channels, InputError
 from testbed.studies.parallel import parallel_map
 from testbed.training import curves, data
 from testbed.training.checkpoint import Checkpoint
@@ -41,6 +41,9 @@ def train(
 ) -> dict[str, float]:
     """Writes `out` once it has passed its check, with its curves beside it as .csv and .png. Returns its results."""
     check_fits_memory(plan)
+    for beside in (out.with_suffix(".csv"), out.with_suffix(".png")):
+        if beside.exists() and not out.exists():
+            raise InputError(f"the learning curves would replace {beside}; move it, or choose another --out")
     checkpoint = Checkpoint(out.with_suffix(".checkpoint"), plan, stored)
     training, held_out = data.split(_generate(plan, stored, checkpoint, workers, scheduler, progress))
     trained, untrained = checkpoint.folder / "trained.onnx", checkpoint.folder / "untrained.onnx"
@@ -56,11 +59,11 @@ def train(
         scene = "stored channels" if stored else plan.scene.model_dump_json() if plan.scene else "mixed"
         notes = {"training": json.dumps(asdict(plan) | {"scene": scene}), "results": json.dumps(results)}
         trained.write_bytes(export(network, training[0], notes))
+    trained.replace(out)
     curves.write_curves(out.with_suffix(".csv"), points)
     figure = Figure((7, 5))
     curves.draw(figure, {plan.case: points})
     figure.savefig(out.with_suffix(".png"), dpi=150)
-    trained.replace(out)
     shutil.rmtree(checkpoint.folder)
     progress("check", 1, 1)
     return results
@@ -96,12 +99,14 @@ def _build(plan: Plan, training: data.Draws) -> Network:
 
 @contextmanager
 def _repeatable(plan: Plan) -> Iterator[None]:
-    """Seeds torch, and keeps the unrolled network's tiny tensors to one thread. The caller's settings come back."""
+    """Seeds torch for the block, and keeps the unrolled network's tiny tensors to one thread."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1 if plan.arch == "unrolled" else threads)
+    torch.set_flush_denormal(True)  # many times slower otherwise
     try:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(plan.seed)
             yield
     finally:
+        torch.set_flush_denormal(False)
         torch.set_num_threads(threads)

@@ -24,8 +24,8 @@ from controller.rate import DB_PER_BIT
 from testbed.training.network import Batch, Network
 
 STARTS = 16
-STEPS = 4
-HIDDEN = 16
+STEPS = {1: 5, 2: 7}  # by case
+HIDDEN = 24
 SHARPNESS_PER_DB = 3.0  # of the soft maximum over starts in training
 TINY = 1e-30
 SLOTS = [0, 1, 0]  # of the relay, forward and overheard links
@@ -39,7 +39,7 @@ class Step(nn.Module):
         kinds = 1 if case == 1 else 3  # case 1 treats its two links alike
         self.first = nn.Parameter(0.3 * torch.randn(kinds, HIDDEN, 7 + case))
         self.second = nn.Parameter(0.01 * torch.randn(kinds, 3, HIDDEN))
-        self.bias = nn.Parameter(torch.tensor([[0.3], [0.2], [0.0]]).repeat(kinds, 1, 1))
+        self.bias = nn.Parameter(torch.tensor([[0.3, 0.2, 0], [0.3, 0.2, 0], [0.3, 0.05, 0]])[:kinds, :, None])
 
     def forward(self, features: Tensor) -> Tensor:
         # The first two features arrive as two terms each, which their repeated weights add up.
@@ -56,7 +56,7 @@ class Unrolled(Network):
         super().__init__()
         self.case = case
         self.noise_axes = (case + 1, 2, "subcarriers", STARTS)
-        self.steps = nn.ModuleList(Step(case) for _ in range(STEPS))
+        self.steps = nn.ModuleList(Step(case) for _ in range(STEPS[case]))
 
     def forward(self, links: Tensor, noise: Tensor) -> Tensor:
         phases, hops, _ = self._ascend(links, noise, ())
@@ -80,38 +80,41 @@ class Unrolled(Network):
         """Every start's conjugate phases, its pairs' two hops as SNR + floor, and the floor."""
         rows = (*batch, self.case + 1)
         real, imaginary = links.unbind(-1)
-        matrix = torch.cat([torch.cat([real, imaginary], -1), torch.cat([-imaginary, real], -1)], -2)
         focused = (real * real + imaginary * imaginary).sqrt().sum(-1, keepdim=True).unsqueeze(-3)
-        focused = focused * focused
+        focused = focused * focused  # each subcarrier's SNR if the surface served it alone
         # The 1 of log(1 + SNR), lowered with the weaker hop so that faint channels keep float32's digits.
         reach = focused.mean(-2, keepdim=True)
         floor = self._by_hop(reach).amin(-4, keepdim=True).clamp(TINY, 1)
-        ceiling = (focused + floor).log()
+        ceiling = focused + floor
+        scale, scaled_floor = ceiling.sqrt().squeeze(-3), floor / ceiling
+        real, imaginary = real / scale, imaginary / scale
+        matrix = torch.cat([torch.cat([real, imaginary], -1), torch.cat([-imaginary, real], -1)], -2)
         weight = noise * 0.5**0.5
         if self.case == 2:  # starts that mixed two links would depend on the phase between them
             weight = weight * torch.tensor([1.0, 1.0, 0.0]).reshape(3, 1, 1, 1)
         memory = 0 * noise[..., :1, :, :]
         constants = torch.cat([memory + 1, memory + 4 / (1 + (1 + reach / floor).sqrt())], -3)
         for step in self.steps:
-            _, field, power = self._focus(matrix, weight, floor, rows)
-            level, direction = power.log(), field / power.sqrt()
+            _, field, share = self._focus(matrix, weight, scaled_floor, rows)
+            power = share * ceiling
+            level, direction = power.log(), field / share.sqrt()
             features = [
                 weight * direction,
                 weight * weight,
                 (self._pair_levels(power, level, floor) - level).tanh(),
                 level - level.mean(-2, keepdim=True),
-                level - ceiling,
+                share.log(),
                 constants,
                 memory,
             ]
             gains = step(torch.cat(features, -3).reshape(*rows, 9 + self.case, -1))
             keep, pull, memory = gains.reshape(*rows, 3, -1, STARTS).split([1, 1, 1], -3)
             weight = keep * weight + pull * direction
-        phases, _, power = self._focus(matrix, weight, floor, rows)
-        return phases, self._paired(power, floor)[0], floor
+        phases, _, share = self._focus(matrix, weight, scaled_floor, rows)
+        return phases, self._paired(share * ceiling, floor)[0], floor
 
     def _focus(self, matrix: Tensor, weight: Tensor, floor: Tensor, rows: tuple[int, ...]) -> tuple[Tensor, ...]:
-        """The phases that the weights ask for, the fields they give, and those fields' SNR + floor."""
+        """The phases that the weights ask for, the fields they give, and those fields' power + floor."""
         slots = (*rows[:-1], 2)
         sums = matrix.transpose(-1, -2) @ weight.reshape(*rows, -1, STARTS)
         if self.case == 2:
@@ -142,8 +145,9 @@ class Unrolled(Network):
 
     def _pair_levels(self, power: Tensor, level: Tensor, floor: Tensor) -> Tensor:
         """For each link and subcarrier, the log power of its pair's other hop, and in case 2 of its own hop too."""
+        if self.case == 1:
+            levels, order = level.sort(-2)
+            return level.scatter(-2, order, levels.index_select(-4, torch.tensor([1, 0])))
         hops, order = self._paired(power, floor)
-        picks = [[1, 0]] if self.case == 1 else [[1, 0, 0], [0, 1, 1]]
-        levels = hops.log()
-        placed = [level.scatter(-2, order, levels.index_select(-4, torch.tensor(pick))) for pick in picks]
-        return placed[0] if self.case == 1 else torch.cat(placed, -3)
+        levels, picks = hops.log(), ([1, 0, 0], [0, 1, 1])
+        return torch.cat([level.scatter(-2, order, levels.index_select(-4, torch.tensor(pick))) for pick in picks], -3)
