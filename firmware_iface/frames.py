@@ -92,4 +92,5 @@ def pattern_bytes(elements: int, bits: int) -> int:
 
 
 def _crc(body: bytes) -> bytes:
-    return crc_hqx(body, 0xFFFF).to_bytes(2, "big")
+    """Inverted, or a valid frame would stay valid with a zero appended, as one flipped delimiter does."""
+    return (crc_hqx(body, 0xFFFF) ^ 0xFFFF).to_bytes(2, "big")

@@ -43,7 +43,7 @@ class Link:
             self._serial = self._open_port(
                 self.port, baudrate=self.baud, timeout=POLL_S, write_timeout=WRITE_TIMEOUT_S, exclusive=True
             )
-        except (OSError, ValueError) as error:
+        except Exception as error:  # pyserial lets termios.error and others through
             raise PortError(f"{self.port} {_why_not_open(error)}") from None
         self.opened_s = self.clock.now_s()
         with suppress(AttributeError, NotImplementedError, OSError, ValueError):  # only Linux's USB bridges have it

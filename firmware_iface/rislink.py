@@ -51,6 +51,7 @@ class RislinkBoard(SerialBoard):
         return frames.unpack(data, self._geometry.elements, self._geometry.bits)[0]
 
     def _identify(self) -> None:
+        """Old bytes are drained by this exchange, since they all come before its reply."""
         self._loaded, self._stored = b"", {}
         reply = self._exchange(Command.HELLO, b"", frames.HELLO_REPLY.size)
         if reply[0] != frames.VERSION:
@@ -114,6 +115,8 @@ class RislinkBoard(SerialBoard):
                 continue
             if reply.code == Status.REBOOTED:
                 raise Unconfirmed("keeps rebooting; check its power supply")
+            if reply.code == Status.OK and len(reply.payload) > reply_bytes and command != Command.HELLO:
+                continue  # answers a HELLO of the program that had the port before
             if reply.code != Status.OK or len(reply.payload) < reply_bytes:
                 raise Unconfirmed(
                     f"refused {command.name} (status {reply.code:#x}); flash the firmware of this release"

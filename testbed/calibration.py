@@ -11,15 +11,19 @@ from controller import InputError
 from testbed.tables import Row, read_rows, to_number
 
 MAX_GAIN_DB = 40.0  # room for an active surface
+MAX_TITLE_ROWS = 100
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_RADIANS = {"rad", "radian", "radians"}
+_ANGLE_UNITS = {"deg", "degree", "degrees", *_RADIANS}
 _QUANTITIES = {
     "frequency": {"f", "freq", "frequency", *_HERTZ},
-    "phase": {"phase", "angle", "ang", "arg", "deg", "degrees", "rad", "radians"},
+    "phase": {"phase", "angle", "ang", "arg", *_ANGLE_UNITS},
     "magnitude": {"magnitude", "mag", "amplitude", "amp", "gain", "abs", "db"},
     "real": {"real", "re"},
     "imag": {"imag", "imaginary", "im"},
     "state": {"state", "code"},
 }
+_NAMED_STATES = {"off": 0, "on": 1}
 _PAIRS = ({"magnitude", "phase"}, {"real", "imag"})
 _HEADER = "such as state,magnitude_db,phase_deg"
 
@@ -56,7 +60,7 @@ def open_source_ris_table(carrier_hz: float) -> np.ndarray:
 def read_calibration(path: Path, carrier_hz: float) -> np.ndarray:
     """The complex reflection of each state at the carrier. docs/boards.md describes the layouts."""
     rows = read_rows(path)
-    start = next((index for index, row in enumerate(rows) if _is_header(row)), None)
+    start = max((index for index, row in enumerate(rows[:MAX_TITLE_ROWS]) if _is_header(row)), default=None)
     if start is None:
         raise InputError(f"{path} needs a header row that names a magnitude and a phase, {_HEADER}")
     columns = _columns(rows[start])
@@ -81,8 +85,11 @@ def read_calibration(path: Path, carrier_hz: float) -> np.ndarray:
     if missing < max(len(curves), 2):
         raise InputError(f"{path} lacks state {missing}; list at least two states, numbered from 0 with no gaps")
     table = np.array([_at(carrier_hz, curves[state], str(path)) for state in range(len(curves))])
-    if np.allclose(table, table[0], atol=0):
+    if np.allclose(table, table[0], atol=1e-12):
         raise InputError(f"{path}: all states reflect the same, so no pattern could matter; check the phase column")
+    phases = [column for column in columns["phase"] if not _ANGLE_UNITS & set(column.words)]
+    if phases and np.abs(np.angle(table, deg=True)).max() < 2 * np.pi:
+        raise InputError(f"{path}: {phases[0].name} looks like radians; name it phase_rad or phase_deg")
     return table
 
 
@@ -105,7 +112,8 @@ def _columns(header: Row) -> dict[str, list[_Column]]:
     """By quantity. A column of any other name, such as a bias voltage, is left out."""
     columns: dict[str, list[_Column]] = {quantity: [] for quantity in _QUANTITIES}
     for position, name in enumerate(header.cells):
-        words = re.findall(r"[a-z]+\d*|\d+", name.lower().replace("\N{DEGREE SIGN}", " deg"))
+        spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|[kMG]Hz|dB)", " ", name.replace("\N{DEGREE SIGN}", " deg"))
+        words = re.findall(r"[a-z]+\d*|\d+", spaced.lower())
         stems = {word.rstrip("0123456789") for word in words}
         if quantity := next((quantity for quantity, known in _QUANTITIES.items() if known & stems), None):
             columns[quantity].append(_Column(position, name, words))
@@ -123,28 +131,43 @@ def _pairs(path: Path, columns: dict[str, list[_Column]]) -> list[tuple[_Column,
     if len(first) != len(second) or (len(first) > 1 and columns["state"]):
         names = ", ".join(column.name for column in sorted(first + second))
         raise InputError(f"{path}: the columns {names} do not make one pair for each state; use a header {_HEADER}")
+    if all(_named_state(column) is not None for column in first + second):
+        first, second = (sorted(side, key=lambda column: _named_state(column) or 0) for side in (first, second))
     return [(one, other, polar) for one, other in zip(first, second, strict=True)]
+
+
+def _named_state(column: _Column) -> int | None:
+    """As in on_phase, state2_mag, mag2 or "phase 2"."""
+    for word in column.words:
+        if word in _NAMED_STATES:
+            return _NAMED_STATES[word]
+        if number := re.fullmatch(r"(?:[a-z]{2,})?(\d{1,3})", word):
+            return int(number[1])
+    return None
 
 
 def _state(
     path: Path, row: Row, column: list[_Column], pair: tuple[_Column, _Column, bool], pairs: int, listed: int
 ) -> int:
     """From the state column, else from the name of a wide table's column, else the next in order."""
-    named = {"off": 0, "on": 1}
     if column:
         cell = _cell(row, column[0]).lower()
-        state = named[cell] if cell in named else _number(path, row, column[0])
+        state = _NAMED_STATES[cell] if cell in _NAMED_STATES else _number(path, row, column[0])
         if state % 1 or not 0 <= state < 256:
             raise InputError(f"{path}: line {row.line} has state {cell}; a state is a whole number from 0 to 255")
         return int(state)
-    for word in pair[0].words if pairs > 1 else ():
-        if word in named or (number := re.fullmatch(r"(?:state|mag|magnitude|re|real)?(\d{1,3})", word)):
-            return named[word] if word in named else int(number[1])
-    return listed
+    named = _named_state(pair[0]) if pairs > 1 else None
+    return listed if named is None else named
 
 
 def _frequency_hz(path: Path, row: Row, column: _Column) -> float:
-    return _number(path, row, column) * next((_HERTZ[word] for word in column.words if word in _HERTZ), 1.0)
+    frequency_hz = _number(path, row, column) * next((_HERTZ[word] for word in column.words if word in _HERTZ), 1.0)
+    if frequency_hz < 1e6:
+        raise InputError(
+            f"{path}: line {row.line} is at {frequency_hz:g} Hz; if {column.name} has another unit, "
+            "name it frequency_ghz or frequency_mhz"
+        )
+    return frequency_hz
 
 
 def _reflection(path: Path, row: Row, first: _Column, second: _Column, polar: bool) -> complex:
@@ -153,7 +176,7 @@ def _reflection(path: Path, row: Row, first: _Column, second: _Column, polar: bo
         raise InputError(f"{path}: line {row.line} has a negative {first.name}; if it is in dB, name it magnitude_db")
     if polar:
         magnitude = 10 ** (min(one, 2 * MAX_GAIN_DB) / 20) if "db" in first.words else one
-        value = magnitude * np.exp(1j * (other if {"rad", "radians"} & set(second.words) else np.radians(other)))
+        value = magnitude * np.exp(1j * (other if _RADIANS & set(second.words) else np.radians(other)))
     else:
         value = complex(one, other)
     if abs(value) > 10 ** (MAX_GAIN_DB / 20):

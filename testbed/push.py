@@ -2,13 +2,21 @@
 
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from firmware_iface.clock import WallClock
+from testbed.bench.file import load_bench
 from testbed.bench.surface import SurfaceSettings
 from testbed.surface import open_board
 from testbed.tables import read_grid
+
+
+def surface_settings(bench_file: Path | None, port: str | None, **changes: Any) -> SurfaceSettings:
+    """The bench file's surface, or the default one, with the options that are not None."""
+    surface = load_bench(bench_file).changed({f"surface.{key}": value for key, value in changes.items()}).surface
+    return surface.model_copy(update={"port": port or surface.port})
 
 
 def push_grid(path: Path, settings: SurfaceSettings) -> float:

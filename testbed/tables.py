@@ -13,7 +13,7 @@ from testbed.textfile import read_text
 MAX_BYTES = 8 * 2**20
 _DELIMITERS = "\t;,| "  # of two that read a file equally well, the first wins
 _SAMPLED_LINES = 200
-_NUMBER = re.compile(r"[+-]?(\d+([.,]\d+|\.)?|[.,]\d+)([eE][+-]?\d{1,2})?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d{1,30}([.,]\d+|\.)?|\.\d+)([eE][+-]?0?\d{1,2})?", re.ASCII)
 _FORMULA = re.compile(r'="(.*)"')
 
 
@@ -33,14 +33,14 @@ def to_number(cell: str) -> float | None:
 
 
 def read_rows(path: Path) -> list[Row]:
-    """The rows that hold anything, less comments and empty margins. The delimiter is the one that finds most numbers."""
+    """The rows that hold anything, less empty cells at their ends. The delimiter is that which finds most numbers."""
     lines = [
         (number, line)
         for number, line in enumerate(read_text(path, MAX_BYTES).rstrip("\x1a").split("\n"), 1)
-        if line.strip() and not line.startswith("sep=")
+        if line.strip() and not line.startswith(("sep=", "```"))
     ]
     try:
-        delimiter = max(_DELIMITERS, key=lambda d: sum(_split(*line, d).numbers for line in lines[:_SAMPLED_LINES]))
+        delimiter = max(_DELIMITERS, key=lambda delimiter: _merit(lines[:_SAMPLED_LINES], delimiter))
         rows = [row for line in lines if (row := _split(*line, delimiter)).cells]
     except csv.Error:
         raise InputError(f"{path} is not a table; save it from the spreadsheet as CSV") from None
@@ -49,19 +49,18 @@ def read_rows(path: Path) -> list[Row]:
     return rows
 
 
-def read_grid(path: Path, what: str, lowest: int, highest: int, shape: tuple[int, int] | None = None) -> np.ndarray:
+def read_grid(path: Path, what: str, lowest: int, highest: int, shape: tuple[int, int]) -> np.ndarray:
     """Whole numbers, one `what` a cell. Titles above them, and the labels that pandas adds, are passed over."""
     rows = [row for row in read_rows(path) if not row.cells[0].startswith("#") or _is_error_value(row)]
-    most = max((row.numbers for row in rows), default=0)
-    while rows and 2 * rows[0].numbers <= most and not (rows[0].numbers and _starts_with_number(rows[0])):
+    height, width = shape
+    while rows and (not rows[0].numbers or (len(rows) > height and 2 * rows[0].numbers <= width)):
         del rows[0]
     if not rows:
         raise InputError(f"{path} holds only comments; write one {what} in each cell")
     if _is_labelled(rows):
         rows = [Row(row.line, row.cells[1:]) for row in rows[1:]]
     margin = min(next((index for index, cell in enumerate(row.cells) if cell), 0) for row in rows)
-    height, width = shape or (len(rows), len(rows[0].cells) - margin)
-    size = f"the grid must have {height} rows of {width}"
+    size = f"the surface has {height} rows of {width}, so correct the grid or the rows and columns settings"
     grid = []
     for index, (line, cells) in enumerate(rows, 1):
         where = f"{path}: row {index}" + (f" (line {line})" if line != index else "")
@@ -83,6 +82,11 @@ def read_grid(path: Path, what: str, lowest: int, highest: int, shape: tuple[int
     return np.array(grid, int)
 
 
+def _merit(lines: list[tuple[int, str]], delimiter: str) -> float:
+    """Spaces must win clearly, because they also split titles and hide empty cells."""
+    return sum(_split(*line, delimiter).numbers for line in lines) * (0.6 if delimiter == " " else 1)
+
+
 def _split(number: int, line: str, delimiter: str) -> Row:
     line = line.replace("\u2212", "-").replace("\u200b", "").replace("\ufeff", "")
     cells = (
@@ -92,10 +96,6 @@ def _split(number: int, line: str, delimiter: str) -> Row:
     while cells and not cells[-1]:
         cells.pop()
     return Row(number, cells)
-
-
-def _starts_with_number(row: Row) -> bool:
-    return to_number(next(cell for cell in row.cells if cell)) is not None
 
 
 def _is_error_value(row: Row) -> bool:

@@ -46,19 +46,19 @@ class Line:
 
     def __init__(self, twin: Twin, baud: int, clock: Clock, faults: Faults | None = None) -> None:
         self.twin, self.baud, self.clock, self.faults = twin, baud, clock, faults
-        self._to_board: deque[tuple[float, bytes]] = deque()
+        self.to_board: deque[tuple[float, bytes]] = deque()
         self._to_host: deque[tuple[float, bytes]] = deque()
 
     def write(self, data: bytes, right_baud: bool = True) -> None:
         """Returns once the board has handled the bytes, unless a fault delays them."""
         if self.faults and self.faults.rng.random() < self.faults.reboot:
             self.reboot()
-        self.clock.sleep(self._enqueue(self._to_board, data if right_baud else b"\xff" * len(data)))
-        self._deliver()
+        self.clock.sleep(self._enqueue(self.to_board, data if right_baud else b"\xff" * len(data)))
+        self.deliver()
 
     def read(self) -> bytes:
         """The bytes that have reached the host by now."""
-        self._deliver()
+        self.deliver()
         data = b""
         while self._is_due(self._to_host):
             data += self._to_host.popleft()[1]
@@ -66,15 +66,16 @@ class Line:
 
     def idle_s(self) -> float:
         """The time until something next arrives at either end."""
-        next_s = min((queue[0][0] for queue in (self._to_board, self._to_host) if queue), default=math.inf)
+        next_s = min((queue[0][0] for queue in (self.to_board, self._to_host) if queue), default=math.inf)
         return max(next_s - self.clock.now_s(), 0.0)
 
     def reboot(self) -> None:
         self._reply(self.twin.reboot())
 
-    def _deliver(self) -> None:
-        while self._is_due(self._to_board):
-            self._reply(self.twin.receive(self._to_board.popleft()[1]))
+    def deliver(self) -> None:
+        """Hand the board the bytes that have reached it by now."""
+        while self._is_due(self.to_board):
+            self._reply(self.twin.receive(self.to_board.popleft()[1]))
 
     def _reply(self, data: bytes) -> None:
         if data:

@@ -14,7 +14,6 @@ _ACCEPTED = {"!": string.ascii_letters + string.digits + "-=", "?": string.ascii
 
 class OpenSourceRisTwin(Twin):
     boot_s = 0.53
-    serial = 0
 
     def reboot(self) -> bytes:
         super().reboot()

@@ -12,8 +12,8 @@ from sim.boards.twin import OnLatch, Twin
 CPU_HZ = 16_000_000
 TIMER_TICKS = 2**16  # longer dwells need the timer's prescaler
 PRESCALER = 8
-RAM_BYTES = 1700
-COMMAND_CYCLES, CYCLES_PER_FRAME_BYTE, CYCLES_PER_PATTERN_BYTE = 600, 60, 30
+RAM_BYTES = 1800
+COMMAND_CYCLES, CYCLES_PER_PAYLOAD_BYTE, CYCLES_PER_PATTERN_BYTE = 1200, 20, 45
 
 
 def limits(geometry: Geometry) -> Hello:
@@ -48,11 +48,15 @@ class RislinkTwin(Twin):
         for message in messages:
             request = frames.decode(message)
             if request and request.code < Status.OK and len(request.payload) <= self.hello.max_payload:
-                cycles = COMMAND_CYCLES + CYCLES_PER_FRAME_BYTE * len(message) + CYCLES_PER_PATTERN_BYTE * self._size
-                self._clock.sleep(cycles * self._tick_s)
+                self._work(COMMAND_CYCLES + CYCLES_PER_PATTERN_BYTE * self._size, request)
+                reply = self._answer(request)
+                self._work(0, reply)
                 self._unterminated = b""  # what arrives while a command is handled is lost
-                return frames.encode(self._answer(request))
+                return frames.encode(reply)
         return b""
+
+    def _work(self, cycles: int, frame: Frame) -> None:
+        self._clock.sleep((cycles + CYCLES_PER_PAYLOAD_BYTE * len(frame.payload)) * self._tick_s)
 
     def _answer(self, request: Frame) -> Frame:
         result = self._execute(request.code, request.payload)
@@ -67,7 +71,7 @@ class RislinkTwin(Twin):
         size, length = self._size, len(payload)
         if command == Command.HELLO:
             self._greeted = True
-            return frames.HELLO_REPLY.pack(*self.hello)
+            return frames.HELLO_REPLY.pack(*self.hello._replace(serial=self.serial))
         if not self._greeted:
             return Status.REBOOTED
         match command:

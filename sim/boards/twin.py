@@ -16,6 +16,7 @@ class Twin(ABC):
     """A board's firmware. Its working time passes on the clock, and its patterns are in chain order."""
 
     boot_s = 1.0  # an Arduino's bootloader
+    serial = 0
 
     def __init__(self, geometry: Geometry, clock: Clock, on_latch: OnLatch) -> None:
         self.geometry, self._clock, self._on_latch = geometry, clock, on_latch

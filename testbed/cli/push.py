@@ -1,0 +1,28 @@
+"""`push`: set one pattern."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    states: Annotated[Path, typer.Argument(help="A CSV grid of states, as seen from the front.")],
+    board: Annotated[
+        str | None, typer.Option(help="rislink (default), open-source-ris, text or module:factory.")
+    ] = None,
+    port: Annotated[str | None, typer.Option(help="Such as /dev/ttyUSB0 or COM3.")] = None,
+    bench: Annotated[Path | None, typer.Option(help="Take the surface from this file; options replace it.")] = None,
+    rows: Annotated[int | None, typer.Option(help="Default: 8, or 16 for open-source-ris.")] = None,
+    columns: Annotated[int | None, typer.Option(help="Default: 8, or 16 for open-source-ris.")] = None,
+    bits: Annotated[int | None, typer.Option(help="Default: 2, or 1 for open-source-ris.")] = None,
+    baud: Annotated[int | None, typer.Option(help="Default: 500000 for rislink, 115200 for the others.")] = None,
+) -> None:
+    """Set one pattern on the board."""
+    from testbed.push import push_grid, surface_settings
+
+    settings = surface_settings(bench, port, board=board, rows=rows, columns=columns, bits=bits, baud=baud)
+    elapsed_s = push_grid(states, settings)
+    silent = settings.board == "text" and not settings.text.reply.strip()
+    outcome = "sent, unconfirmed because text.reply is empty," if silent else "confirmed"
+    print(f"{settings.port or settings.board}: {settings.geometry} {outcome} in {elapsed_s * 1e3:.1f} ms")

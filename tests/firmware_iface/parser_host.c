@@ -1,0 +1,30 @@
+/* The firmware's core on the host: requests on standard input, replies on standard output. */
+#include <stdio.h>
+
+#include "core.h"
+
+enum { SWEEP_LATCHES = 5000 }; /* more than the longest period */
+
+static int latches_left;
+
+void rislink_send(uint8_t byte) { putchar(byte); }
+
+void rislink_shift(uint8_t *pattern, const uint8_t *toggle) {
+    volatile uint8_t *each = pattern;
+    for (int i = 0; i < RISLINK_PATTERN_BYTES; i++) each[i] ^= toggle ? toggle[i] : 0;
+}
+
+void rislink_latch(void) {}
+
+void rislink_start_timer(uint32_t ticks) {
+    (void)ticks;
+    latches_left = SWEEP_LATCHES;
+}
+
+bool rislink_await_latch(void) { return latches_left-- > 0; }
+
+int main(void) {
+    rislink_start();
+    for (int byte; (byte = getchar()) != EOF;) rislink_receive((uint8_t)byte);
+    return 0;
+}
