@@ -40,7 +40,8 @@ class Panel:
 
     def steps(self, start_s: float, end_s: float) -> tuple[np.ndarray, np.ndarray]:
         """Start times (S,), the first being `start_s`, and reflections (S, M) of the steps that cover an interval."""
-        times, shown = [], []
+        times: list[np.ndarray] = []
+        shown = []
         for since_s, until_s, (reflections, dwell_s) in self._latched.spans(start_s, end_s):
             begin_s = max(since_s, start_s) if times else start_s
             if math.isinf(dwell_s):

@@ -80,6 +80,7 @@ class World:
         offset = self._offset(sender, receiver, start_s)
         if abs(offset) > 1:
             return
+        delays: np.ndarray
         if sender == receiver:
             steps_s, delays, taps = times_s[:1], np.zeros(1), np.full((1, 1), 10 ** (SELF_LEAK_DB / 20))
         else:
@@ -91,7 +92,7 @@ class World:
             gain = self._level * 10 ** ((emission.gain_db - NOMINAL_TX_GAIN_DB) / 20)
             power = np.sum(np.abs(emission.spectrum) ** 2) / len(emission.spectrum) ** 2
             span = slice(np.searchsorted(times_s, since_s), np.searchsorted(times_s, until_s, "right"))
-            count = span.stop - span.start
+            count = int(span.stop - span.start)
             if count <= 0 or gain**2 * power * np.sum(np.abs(taps) ** 2, axis=0).max() < INAUDIBLE:
                 continue
             # Neither the buffer's position nor the carrier's phase carries over from one capture to the next.

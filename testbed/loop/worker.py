@@ -15,6 +15,9 @@ STUCK_S = 30.0  # a solve that overruns its limit by this much is killed
 
 
 class Worker:
+    _due_s: float | None
+    """When the running solve should end; None while idle."""
+
     def __init__(self) -> None:
         self._start()
 
@@ -59,7 +62,7 @@ class Worker:
         self._process = context.Process(target=_serve, args=(far_end,), daemon=True)
         self._process.start()
         far_end.close()
-        self._due_s: float | None = None
+        self._due_s = None
 
 
 def _serve(pipe: Connection) -> None:
