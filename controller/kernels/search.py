@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from controller.kernels.cache import entry, kernel
-from controller.kernels.lanes import LANES, Lanes, call_address, conj, count_from, every, pick, random, where
-from controller.kernels.pairs import make_pairs, measure, weigh
+from controller.kernels.lanes import LANES, Lanes, call_address, conj, count_from, dot, every, log2, pick, random, where
+from controller.kernels.pairs import Pairs, make_pairs, measure, weigh
 from controller.kernels.slot import Slot, make_slot, propagate, propagate_back
 from controller.kernels.steps import move_to_states, quantise, try_single_moves, turn_to_slope, unit
 
@@ -18,11 +18,12 @@ EXACT_STEPS = 3  # the last steps use the links themselves if their factors are 
 def _plan(first: Slot, second: Slot, states: int, explore: bool) -> tuple[int, int, int]:
     """The steps at which continuous steps, discrete steps and passes of single moves end.
 
-    The links' rank, more than their size, sets how rugged the objective is. Single moves matter most on a small
-    surface, which is also where a pass is cheap.
+    The links' rank, more than their size, sets how rugged the objective is. Further steps and single moves
+    matter most on a small surface, which is also where they are cheap.
     """
     rank, excess = max(first.rank, second.rank), max(0, second.rank - 7)
-    free = min(max(12, 2 * rank + (10 if len(second.field) > 8 else 4) + 4 * excess), 160) if explore else 0
+    free = 2 * max(rank, 4) + 4 * excess + (8 if len(second.field) > 4 else 0) + min(128 // len(first.x), 24)
+    free = min(free, 160) if explore else 0
     if not states:
         return free, free, free
     free //= 3
@@ -67,19 +68,33 @@ def _begin(slot: Slot, start: np.ndarray, index: int, explore: bool, counter: in
 
 
 @kernel
-def _adopt(slot: Slot, values: Lanes, winner: int, parity: int) -> None:
+def _best_lane(values: Lanes) -> int:
+    best = 0
+    for lane in range(LANES):
+        if pick(values, lane) > pick(values, best):
+            best = lane
+    return best
+
+
+@kernel
+def _adopt(slot: Slot, pairs: Pairs, values: Lanes, parity: int) -> None:
     """Gives the winner's phases for this slot to every other lane of the worse half.
 
-    A lane needs luck in both slots at once. This tries the winner's better slot with other lanes' other one.
+    A lane needs luck in both slots at once; this tries the winner's luck with that of others. The worst lane takes
+    the phases that are best for this slot's own hop.
     """
-    place, chosen = every(0.0), every(0.0)
+    place, chosen, own = every(0.0), every(0.0), every(0.0)
     for lane in range(LANES):
-        place += where(every(pick(values, lane)) > values, 1.0, 0.0)
+        other, earlier = every(pick(values, lane)), where(count_from(0) > lane, 1.0, 0.0)
+        place += where(other == values, earlier, where(other > values, 1.0, 0.0))
     for loser in range(LANES // 2 + parity, LANES, 2):
         chosen = where(place == loser, 1.0, chosen)
-    for m in range(len(slot.x)):
-        slot.x[m] = where(chosen > 0.0, pick(slot.x[m], winner), slot.x[m])
-        slot.before[m] = where(chosen > 0.0, pick(slot.before[m], winner), slot.before[m])
+    for p in range(pairs.subcarriers):
+        own += log2(pairs.noise + dot(slot.field[p], slot.field[p]))
+    winner, champion = _best_lane(values), _best_lane(own)
+    for x in (slot.x, slot.before):
+        for m in range(len(x)):
+            x[m] = where(place == LANES - 1, pick(x[m], champion), where(chosen > 0.0, pick(x[m], winner), x[m]))
 
 
 @entry("c16[,,]", "i8", "c16[]", "c16[,]", "boolean", "i8[]", "i8", "i8", "f8", "out c16[,]")
@@ -124,15 +139,11 @@ def search(
         rough = not (exact or expired or step >= steps - EXACT_STEPS)
         for slot in slots:
             if discrete and (step == free or (expired and step < free)):
-                counter += 1
-                quantise(slot, states, counter)
+                quantise(slot, states)
             if step <= steps:
                 work += 2 * propagate(slot, rough) + (4 + len(table)) * size + 40 * len(slot.field)
         values = measure(pairs, first.field, second.field, step % 4 == 0 or step >= steps or expired)
-        winner = 0
-        for lane in range(LANES):
-            if pick(values, lane) > pick(values, winner):
-                winner = lane
+        winner = _best_lane(values)
         counts = expired or (not rough and step >= (free if discrete else steps // 2))
         if counts and pick(values, winner) > record:
             record = pick(values, winner)
@@ -159,5 +170,5 @@ def search(
                 try_single_moves(slot, index == 0, pairs, states, heat, counter)
                 work += size * (4 * len(slot.field) + 2 * len(table))
             if step % period == period - 1 and step < (0.9 if discrete else 0.7) * steps:
-                _adopt(slot, values, winner, (index + step // period) % 2)
+                _adopt(slot, pairs, values, (index + step // period) % 2)
     return not expired

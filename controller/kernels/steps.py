@@ -1,9 +1,12 @@
 """The ways to change one slot's reflections, for a start in each lane."""
 
+import math
+
 import numpy as np
 
 from controller.kernels.cache import kernel
 from controller.kernels.lanes import (
+    LANES,
     Lanes,
     anywhere,
     conj,
@@ -20,6 +23,8 @@ from controller.kernels.lanes import (
 )
 from controller.kernels.pairs import Pairs, permute
 from controller.kernels.slot import BLOCK, Slot
+
+GOLDEN_ANGLE = 2.4
 
 
 @kernel
@@ -64,10 +69,16 @@ def move_to_states(slot: Slot, table: np.ndarray, inertia: float) -> None:
 
 
 @kernel
-def quantise(slot: Slot, table: np.ndarray, counter: int) -> None:
-    """Leaves continuous phases for states, after a common turn that is zero in lane 0 and wider in each next."""
-    direct = len(slot.x) - 1
-    turn = conj(slot.x[direct]) * unit(random(counter) * (count_from(0) * count_from(0) * 0.02) + (1 + 0j))
+def quantise(slot: Slot, table: np.ndarray) -> None:
+    """Leaves continuous phases for states, after a common turn that differs from lane to lane.
+
+    Half the turns are small, from zero in lane 0. The rest go round the circle, for a table with no symmetry.
+    """
+    direct, turn = len(slot.x) - 1, every(0j)
+    for lane in range(LANES):
+        angle = 0.11 * (lane if lane % 2 else -lane) if lane < LANES // 2 else GOLDEN_ANGLE * (lane - LANES // 2 + 1)
+        turn = where(count_from(0) == lane, complex(math.cos(angle), math.sin(angle)), turn)
+    turn *= conj(slot.x[direct])
     for m in range(direct):
         slot.slope[m] = conj(slot.x[m] * turn)
     slot.x[direct] = every(1 + 0j)
