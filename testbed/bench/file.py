@@ -22,7 +22,7 @@ MAX_BYTES = 2**20
 
 
 class Bench(Section):
-    """A bench for ris-testbed. A key that is left out takes the value shown."""
+    """A bench for ris-testbed. A commented key shows its default, or an example where it has none."""
 
     version: int = Field(VERSION, ge=1, description="The version of this file's format")
     name: str = Field("", description="Shown in records and reports")
