@@ -1,6 +1,7 @@
 """Reading a text file however an editor or a spreadsheet saved it."""
 
 import codecs
+import sys
 from pathlib import Path
 
 from controller import InputError
@@ -26,10 +27,14 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and data[:200].count(0) > len(data[:200]) / 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    guessed = False
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
+        guessed = True
     if "\0" in text:
         raise InputError(f"{path} is not a text file, or is cut short; save it as plain UTF-8 text")
+    if guessed:
+        print(f"note: {path} is read as Windows-1252; if its text comes out wrong, save it as UTF-8", file=sys.stderr)
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,6 +1,7 @@
 """The whole bench file: reading and checking it."""
 
 import difflib
+import re
 import tomllib
 import typing
 from collections.abc import Mapping
@@ -65,11 +66,16 @@ def load_bench(path: str | Path | None = None) -> Bench:
     if path is None:
         return Bench()
     path = Path(path)
+    text = read_text(path, MAX_BYTES)
+    if not text.strip():
+        raise InputError(f"{path} is empty; `ris-testbed init --force` writes a bench file")
     try:
-        values = tomllib.loads(read_text(path, MAX_BYTES))
+        values = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = " in " + repr(text.split("\n")[int(place[1]) - 1][:80]) if place else ""
         raise InputError(
-            f"{path} is not valid TOML: {error}. Write decimals with a point, text in straight quotes, "
+            f"{path} is not valid TOML: {error}{line}. Write decimals with a point, text in straight quotes, "
             "and Windows paths in 'single quotes'"
         ) from None
     return check_bench(_anchor_paths(values, path.resolve().parent), str(path))

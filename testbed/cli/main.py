@@ -1,5 +1,6 @@
 """The `ris-testbed` program: finds the command, and turns errors and signals into exit statuses."""
 
+import io
 import signal
 import sys
 from importlib import import_module
@@ -25,6 +26,8 @@ def main(arguments: list[str] | None = None) -> None:
     for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):  # unwind as for Ctrl-C, so that every `with` block closes
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that lacks a character must not end a run
+        sys.stdout.reconfigure(errors="replace")
     try:
         app(arguments, prog_name="ris-testbed")
     except (InputError, OSError) as error:

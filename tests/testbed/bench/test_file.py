@@ -42,12 +42,14 @@ def test_any_editors_file_reads_like_a_clean_one(tmp_path, encoding, line_end):
         ("[waveform]\nsubcarriers = 60", "at most 52"),
         ("[loop]\ndeadline_ms = 0,5", "decimals with a point"),
         ("[radios.relay]\nuri = 'ip:127.0.0.1:1'", "give radios.source.uri"),
+        ("version =\xa01", "'version =\\xa01'"),
+        (" \n", "is empty"),
         ("loop = 3", "must be a table"),
         ("version = 2", "upgrade"),
     ],
 )
 def test_a_fault_is_refused_by_name(tmp_path, text, message):
-    (tmp_path / "b.toml").write_text(text)
+    (tmp_path / "b.toml").write_text(text, encoding="utf-8")
     with pytest.raises(InputError, match=rf"(?s)b\.toml.*{re.escape(message)}"):
         load_bench(tmp_path / "b.toml")
 
