@@ -16,6 +16,7 @@ from firmware_iface.link import Link
 from firmware_iface.open_source_ris import OpenSourceRis
 from firmware_iface.rislink import RislinkBoard
 from firmware_iface.sweep import Sweep
+from sim.boards import ends
 from sim.boards.open_source_ris import OpenSourceRisTwin
 from sim.boards.rislink import RislinkTwin
 from tests.firmware_iface.benches import virtual
@@ -92,6 +93,16 @@ def test_a_board_that_resets_on_opening_is_waited_for(driver, twin):
         with closing(driver(bench.link(), SURFACE).connect()) as board:
             board.load(SLOTS)
         np.testing.assert_array_equal(bench.shown, SLOTS[0])
+
+
+@linux
+def test_a_port_that_vanishes_is_closed_and_named():
+    with closing(ends.PtyEnd(9600)) as end:
+        link = Link(end.port, 9600, WallClock())
+        link.open()
+    with pytest.raises(BoardError, match=r"stopped working .* check the cable"):
+        link.drain(60)
+    assert not link.is_open
 
 
 class Cable:

@@ -68,6 +68,7 @@ void rislink_start_timer(uint32_t ticks) {
     TCCR1A = _BV(COM1B1) | _BV(WGM11);
     TCCR1B = _BV(WGM13) | _BV(WGM12);
     ICR1 = (prescaled ? ticks / 8 : ticks) - 1;
+    OCR1B = 7;  // the width of the latch pulse, in ticks
     TCNT1 = 0;
     TIFR1 = _BV(TOV1);
     TCCR1B = _BV(WGM13) | _BV(WGM12) | (prescaled ? _BV(CS11) : _BV(CS10));
@@ -86,7 +87,6 @@ bool rislink_await_latch() {
 
 void setup() {
     TIMSK0 = TCCR1B = TCCR1A = 0;
-    OCR1B = 7;  // the width of the latch pulse, in ticks
     DDRB |= LATCH_PIN | DATA_PIN | CLOCK_PIN;
     SPCR = _BV(SPE) | _BV(MSTR);
     SPSR = _BV(SPI2X);
