@@ -48,8 +48,8 @@ def variants_of(methods: Sequence[str], bits: Sequence[int], estimators: Sequenc
         check_method(method)
     if unknown := set(estimators) - set(ESTIMATORS):
         raise InputError(f"unknown estimator {unknown.pop()!r}; choose from {', '.join(ESTIMATORS)}")
-    combinations = itertools.product(methods or [None], bits or [None], estimators or [None])
-    return [Variant(*combination) for combination in dict.fromkeys(combinations)]
+    choices: list[Sequence[Any]] = [given or [None] for given in (methods, bits, estimators)]
+    return [Variant(*combination) for combination in dict.fromkeys(itertools.product(*choices))]
 
 
 def replay(

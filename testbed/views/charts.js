@@ -34,7 +34,7 @@ const charts = (() => {
       ["sum_bits_measured", "measured", { color: BLUE, width: 2 }, true],
       ["sum_bits_baseline", "random patterns", { color: GREY, width: 1.5 }, true],
       ["sum_bits_predicted", "predicted", { color: SKY, width: 1, dash: "dot" }, true],
-      ["truth.perfect_csi", "perfect knowledge", { color: GREEN, width: 1 }, true],
+      ["truth.perfect_csi", "perfect knowledge", { color: GREEN, width: 1 }, "legendonly"],
       ["truth.applied", "true", { color: INK, width: 1 }, "legendonly"],
       ["truth.relay_only", "no surface", { color: PINK, width: 1 }, "legendonly"],
     ]) {

@@ -20,7 +20,11 @@ def write_report(record: Record, path: Path, csv_path: Path | None = None) -> in
         history.add(line)
     data = page_data(history, history.examples(MAX_SHOWN_NUMBERS // (2 * run.elements + 3 * run.subcarriers)))
     data["about"] = record.header.model_dump(include={"seed", "versions", "bench"})
-    layout.replace_text(path, render_page(data))
+    page = render_page(data)
+    try:
+        layout.replace_text(path, page)
+    except OSError as error:
+        raise OSError(f"cannot write {path}: {error.strerror}; give another place with --out") from None
     if csv_path:
         write_csv(csv_path, _rows(record), ["run", "cycle", "status", "rate_bps", *data["totals"], "note"])
     return history.cycles

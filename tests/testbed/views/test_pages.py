@@ -95,7 +95,9 @@ def test_the_report_draws_the_record_and_keeps_text_as_text(page, cli, tmp_path)
     page.locator("#chosen").fill("3")
     check_cycle_shown(page, 3)
     chart = page.locator("#rate .nsewdrag")
-    chart.click(position={"x": chart.bounding_box()["width"] / 2, "y": 40}, force=True, delay=100)
+    left_s, right_s = page.evaluate("document.getElementById('rate').layout.xaxis.range")
+    x = chart.bounding_box()["width"] * (0.3 - left_s) / (right_s - left_s)
+    chart.click(position={"x": x, "y": 40}, force=True, delay=100)
     check_cycle_shown(page, 10)
 
 
