@@ -47,9 +47,11 @@ class Curves:
             self._plot(gain, line, "gain_db", 1, style)
             if self.extra == "cases" and case == 2:
                 self._plot(third, line, "over_case_1_db", 1, style)
-                third.set(ylabel="Case II over case I\n(dB per subcarrier)")
         rate.set(title=self.title, ylabel="Rate (kbit/s)")
         gain.set(ylabel="Gain over relay-only\n(dB per subcarrier)")
+        if self.extra == "cases":
+            low, high = third.get_ylim()  # widened, so that the figures with and without blockage compare
+            third.set(ylabel="Case II over case I\n(dB per subcarrier)", ylim=(min(low, -0.2), max(high, 2)))
         if self.extra == "bits":
             for bits, (marker, dashes) in BIT_LINES.items():
                 style = {"color": "k", "marker": marker, "linestyle": dashes, "label": f"{bits} bit{'s' * (bits > 1)}"}
