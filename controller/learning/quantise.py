@@ -12,7 +12,7 @@ def quantise(links: np.ndarray, case: int, reflection: np.ndarray, table: np.nda
 
     Pairs of roundings are compared under the matching that sorts the subcarriers, which is exact in case 1.
     """
-    states = round_to_states(reflection[:, None] * TURNS[:, None], table)  # (slot, turn, M)
+    states = np.stack([round_to_states(reflection * turn, table) for turn in TURNS], 1)  # (slot, turn, M)
     used = links[: case + 1]
     snr = np.abs(table[states][[0, 1, 0][: case + 1]] @ used[..., :-1].mT + used[:, None, :, -1]) ** 2
     relay, overheard = snr[0], snr[2] if case == 2 else np.zeros_like(snr[0])

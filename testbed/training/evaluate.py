@@ -13,7 +13,7 @@ from testbed.training.data import Draws
 
 def held_out_losses(trained: Path, untrained: Path, groups: Sequence[Draws], case: int) -> dict[str, float]:
     """Mean losses in dB per subcarrier, through `solve` as a user would call it."""
-    losses = []
+    losses: list[list[float]] = []
     for group in groups:
         for links, label_bits in zip(group["links"].view(np.complex64)[..., 0], group["sum_bits"], strict=True):
             channels, seed = Channels.from_links(links), len(losses)

@@ -69,4 +69,4 @@ def _perceptron(layers: list[int]) -> nn.Sequential:
     parts: list[nn.Module] = [nn.BatchNorm1d(layers[0], affine=False)]
     for inputs, outputs in pairwise(layers[:-1]):
         parts += [nn.Linear(inputs, outputs), nn.BatchNorm1d(outputs), nn.LeakyReLU()]
-    return nn.Sequential(*parts, nn.Linear(*layers[-2:]))
+    return nn.Sequential(*parts, nn.Linear(layers[-2], layers[-1]))
