@@ -18,6 +18,7 @@ Draws = dict[str, np.ndarray]
 
 BLOCK = 48
 HELD_OUT = 6  # one draw in six, as in the paper
+RICH_SHARE = 0.3  # of mixed draws: many equal taps, the hardest kind
 MIXED_SUBCARRIERS = (1, 2, 4, 4, 4, 8, 16, 24, 32, 48)
 MIXED_ELEMENTS = (4, 8, 16, 32, 32, 64, 64, 128)
 
@@ -109,13 +110,15 @@ def _mixed(elements: int, subcarriers: int, rng: np.random.Generator) -> Channel
         preset="paper",
         source_m=(-8 * 2 ** rng.normal(0, 0.25), 0, 0),
         destination_m=(8 * 2 ** rng.normal(0, 0.25), 0, 0),
-        taps=int(rng.choice([1, 2, 2, 2, 3, 4, 4, 8, 16, 32])),
+        taps=int(rng.choice([1, 2, 2, 2, 3, 4, 4, 8])),
         tap_decay_db=rng.choice([0, 0, 3, 6]),
         rician_k=rng.choice([0, 0, 0, 0.5, 3]),
         direct_loss_db=rng.choice([0, rng.uniform(0, 30)]),
         blockage_db=rng.choice([0, 20, rng.uniform(0, 30)]),
         leak_loss_db=rng.choice([math.inf, rng.uniform(20, 50)]),
     )
+    if rng.random() < RICH_SHARE:
+        scene = scene.model_copy(update={"taps": int(rng.integers(4, 33)), "tap_decay_db": 0.0, "rician_k": 0.0})
     links = draw_channels(scene, elements, subcarriers, rng).links
     link_spread_db, subcarrier_spread_db = rng.choice([0, 0, 3, 15]), rng.choice([0, 0, 0, 0, 3, 10])
     gain_db = rng.normal(0, link_spread_db, (3, 1, 1)) + rng.normal(0, subcarrier_spread_db, (3, subcarriers, 1))

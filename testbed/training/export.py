@@ -11,13 +11,15 @@ import torch
 from onnx import helper, numpy_helper
 
 from controller.learning import model_file
+from controller.problem import Problem
+from controller.rate import db_per_subcarrier
 from testbed.training.data import Draws
 from testbed.training.network import Network
 
 OPSET = 17  # with IR_VERSION, old enough for every runtime that the project accepts
 IR_VERSION = 8
 HALF_FROM = 2**14  # a matrix with this many weights is stored as float16
-TOLERANCE = 1e-2
+TOLERANCE = 1e-3
 
 
 def export(network: Network, example: Draws, metadata: Mapping[str, str]) -> bytes:
@@ -64,19 +66,25 @@ def export(network: Network, example: Draws, metadata: Mapping[str, str]) -> byt
 
 
 def check_export(network: Network, path: Path, groups: Sequence[Draws]) -> float:
-    """The median over draws of the largest difference between the file's outputs and torch's.
+    """How far the file is from torch: the median over draws of the difference in rate (dB) or in any matching score.
 
-    It is a median because rounding can settle a tie between two starts or two subcarriers either way.
+    Rates are compared, not phases, because rounding settles a tie between two equally good starts either way.
     """
     differences = []
-    for group in groups:
-        for links in group["links"]:
-            model = model_file.open_model(path, len(links) - 1)
-            inputs = {"links": links, **model.noise(links.shape[1], links.shape[2] - 1, seed=0)}
-            with torch.no_grad():
-                expected = network(*map(torch.tensor, inputs.values()))
-            pairs = zip(model.session.run(None, inputs), [expected] if network.any_size else expected, strict=True)
-            differences.append(max(np.abs(ours - theirs.numpy()).max() for ours, theirs in pairs))
+    for links in (links for group in groups for links in group["links"]):
+        problem = Problem(links.view(np.complex64)[..., 0].astype(complex), case=len(links) - 1)
+        model = model_file.open_model(path, problem.case)
+        noise = model.noise(links.shape[1], links.shape[2] - 1, seed=0)["noise"]
+        with torch.no_grad():
+            expected = network(torch.tensor(links), torch.tensor(noise))
+        reflection, scores = model.run(problem.links, problem.case, seed=0)
+        if scores is None:
+            apart = 0.0
+        else:
+            expected, apart = expected[0], np.abs(scores - expected[1].numpy()).max()
+        both = (reflection, torch.view_as_complex(expected).numpy())
+        ours, theirs = (problem.solution(np.exp(1j * np.angle(one))).sum_bits for one in both)
+        differences.append(max(apart, abs(db_per_subcarrier(ours - theirs, links.shape[1]))))
     difference = float(np.median(differences))
     if not difference <= TOLERANCE:
         raise OSError(

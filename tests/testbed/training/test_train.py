@@ -105,6 +105,15 @@ def test_the_check_passes_at_other_sizes_and_catches_other_weights(tmp_path):
         check_export(network, tmp_path / "m.onnx", [other])
 
 
+def test_the_check_allows_a_tie_between_starts(tmp_path):
+    """Every start reaches the best for a weak flat first hop, and leaves the strong second hop wherever it is."""
+    links = np.random.default_rng(0).normal(size=(20, 2, 8, 9, 2)).astype(np.float32)
+    links[:, 0] = links[:, 0, :1] / 100
+    network = unrolled.Unrolled(case=1)
+    (tmp_path / "m.onnx").write_bytes(export(network, {"links": links}, {}))
+    assert check_export(network, tmp_path / "m.onnx", [{"links": links}]) < 1e-5
+
+
 def test_held_out_draws_are_the_last_sixth_of_each_size():
     blocks = [{"links": np.zeros((12, size)), "id": np.arange(12) + 12 * index} for index, size in enumerate((1, 2, 1))]
     training, held_out = data.split(blocks)
