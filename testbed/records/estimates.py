@@ -103,7 +103,8 @@ class Estimates:
             self._datasets = {}
             for name, (row, kind, _) in reversed(_datasets(run).items()):  # the commit first, if the run goes on
                 dataset = self._datasets[name] = self._file[name]
-                if dataset.shape[1:] != row or dataset.dtype != kind or dataset.external or dataset.is_virtual:
+                fits = dataset.shape[1:] == row and dataset.dtype.kind == np.dtype(kind).kind
+                if not fits or dataset.external or dataset.is_virtual:
                     raise ValueError(f"{name} does not fit {layout.HEADER}")
             if self._datasets["group_count"].nbytes > path.stat().st_size:
                 raise ValueError("it is shorter than it declares")
@@ -127,7 +128,10 @@ class Estimates:
         except _DAMAGE as error:
             raise self._damaged(error) from None
         return SolverInput(
-            links.transpose(1, 2, 0).copy(), groups, None if np.isnan(start).any() else start.copy(), seed
+            np.ascontiguousarray(links.transpose(1, 2, 0), complex),
+            groups,
+            None if np.isnan(start).any() else start.copy(),
+            seed,
         )
 
     def of_cycle(self, cycle: int) -> SolverInput | None:

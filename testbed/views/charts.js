@@ -7,7 +7,7 @@ const charts = (() => {
   const BLUE = "#0072b2", ORANGE = "#e69f00", GREEN = "#009e73", RED = "#d55e00", SKY = "#56b4e9", PINK = "#cc79a7";
   const GREY = "#7b8494", INK = "#1c2430";
   // Phase wraps, so the scale ends where it starts.
-  const PHASE_SCALE = [[0, "#25355f"], [0.25, "#4fa3c7"], [0.5, "#f3ecd9"], [0.75, "#d9713c"], [1, "#25355f"]];
+  const PHASE_SCALE = [[0, "#25355f"], [0.25, "#4fa3c7"], [0.5, "#f2dd94"], [0.75, "#d9713c"], [1, "#25355f"]];
 
   const scaled = (values, factor) => values.map((value) => (value === null ? null : value * factor));
   const axis = (text, more) => ({
