@@ -13,7 +13,7 @@ from testbed.doctor.finding import Finding, Findings
 from testbed.doctor.latency import time_board, time_radio
 from testbed.doctor.links import check_link
 from testbed.doctor.probe import Probe
-from testbed.doctor.surface import check_surface, random_patterns
+from testbed.doctor.surface import check_surface
 from testbed.loop.settings import to_waveform
 
 RANDOM_PATTERNS = 8
@@ -29,7 +29,7 @@ def examine(bench: Bench, seed: int = 0) -> Findings:
 def _examine_opened(bench: Bench, opened: Opened, rng: np.random.Generator) -> Findings:
     board, surface = opened.board, opened.surface
     if surface:
-        patterns = random_patterns(surface, RANDOM_PATTERNS, rng)
+        patterns = surface.random_patterns(RANDOM_PATTERNS, rng)
     else:
         patterns = rng.integers(2, size=(RANDOM_PATTERNS, bench.surface.geometry.elements))
     if board:

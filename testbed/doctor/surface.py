@@ -24,10 +24,6 @@ _NO_SWITCH = (
 )
 
 
-def random_patterns(surface: Surface, count: int, rng: np.random.Generator) -> np.ndarray:
-    return rng.integers(len(surface.table), size=(count, len(surface.dead))) * ~surface.dead
-
-
 def check_surface(links: list[tuple[Probe, float]], surface: Surface, rng: np.random.Generator) -> Findings:
     """Each link comes with a receive gain that does not clip."""
     measured = [_effects(link, surface, ~surface.dead[None], FULL_ROUNDS, rng) for link in links]
@@ -90,7 +86,7 @@ def _effects(
     nothing = np.zeros_like(masks[:1])
     trials = np.vstack([nothing, masks, nothing])
     effects, power = np.zeros(len(trials)), 0.0
-    for background in random_patterns(surface, rounds, rng):
+    for background in surface.random_patterns(rounds, rng):
         patterns = np.tile(background, (2 * len(trials) + 1, 1))
         patterns[1::2] = np.where(trials, opposite[background], background)
         heard = np.abs(probe.pilots(probe.captures(patterns)).responses)

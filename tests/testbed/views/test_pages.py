@@ -99,6 +99,9 @@ def test_the_report_draws_the_record_and_keeps_text_as_text(page, cli, tmp_path)
     x = chart.bounding_box()["width"] * (0.3 - left_s) / (right_s - left_s)
     chart.click(position={"x": x, "y": 40}, force=True, delay=100)
     check_cycle_shown(page, 10)
+    with page.expect_download() as saved:
+        page.locator("#phases .modebar-btn").first.click(force=True)
+    assert "Slot 2" in saved.value.path().read_text(encoding="utf-8")
 
 
 def test_a_long_run_is_drawn_as_means_with_their_range(page, tmp_path, monkeypatch):

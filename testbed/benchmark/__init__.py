@@ -1,0 +1,1 @@
+"""Our solvers beside what a researcher would otherwise use: time, loss, memory and growth."""

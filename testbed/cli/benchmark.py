@@ -1,0 +1,74 @@
+"""`benchmark`: our solvers beside their peers."""
+
+import json
+from typing import Annotated, Any
+
+import typer
+
+from controller import InputError
+
+HEADING = f"{'solver':<14}{'N':>6}{'M':>6}{'time ms':>11}{'ratio':>10}{'memory MB':>11}"
+
+
+def command(
+    methods: Annotated[
+        str, typer.Option(help="Methods or module:function, with commas. Ratios are to the first.")
+    ] = "fast",
+    peers: Annotated[str, typer.Option(help="manifold (pymanopt), sdr (cvxpy and SCS), or none.")] = "manifold,sdr",
+    elements: Annotated[str, typer.Option(help="M; several with commas.")] = "32",
+    subcarriers: Annotated[str, typer.Option(help="N; several with commas.")] = "4",
+    case: Annotated[int, typer.Option(min=1, max=2, help="2: the destination also uses what it overhears.")] = 1,
+    bits: Annotated[int | None, typer.Option(min=1, max=8, help="Phase bits. Left out: continuous phases.")] = None,
+    scene: Annotated[str, typer.Option(help="The preset to draw channels from: paper or lab.")] = "paper",
+    draws: Annotated[int, typer.Option(min=1, max=100_000)] = 10,
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+    growth: Annotated[bool, typer.Option(help="Also time fast at 10 and 100 times M and N.")] = True,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a line of JSON for each row.")] = False,
+) -> None:
+    """Run solvers and their peers on the same draws: time, loss, memory, and growth in M and N."""
+    from sim.scene import Scene
+    from testbed.benchmark import tables
+    from testbed.benchmark.trial import CLOCK, Workload
+
+    if scene not in ("paper", "lab"):
+        raise InputError(f"--scene {scene} must be paper or lab")
+    ours, theirs = _split("--methods", methods), [] if peers == "none" else _split("--peers", peers)
+    workloads = [
+        Workload(Scene.model_validate({"preset": scene}), n, m, case, bits, draws, seed)
+        for n in _sizes("--subcarriers", subcarriers)
+        for m in _sizes("--elements", elements)
+    ]
+    tables.check(ours, theirs, workloads)
+    if not as_json:
+        print(f"Scene {scene}, case {case}, {f'{bits}-bit' if bits else 'continuous'} phases, {draws} draws.")
+        print(f"Median {CLOCK} time on one thread; loss per subcarrier against the best answer in this run.\n")
+        print(f"{HEADING}{'loss dB':>9}{'worst dB':>10}", flush=True)
+    for workload in workloads:
+        for row in tables.compare(ours, theirs, workload):
+            print(json.dumps(row) if as_json else _line(row), flush=True)
+    if growth:
+        if not as_json:
+            print(f"\nGrowth in case 1\n{HEADING}")
+        for row in tables.growth(workloads[0]):
+            print(json.dumps(row) if as_json else _line(row), flush=True)
+
+
+def _split(option: str, text: str) -> list[str]:
+    items = list(dict.fromkeys(text.replace(",", " ").split()))
+    if not items:
+        raise InputError(f"{option} is empty; give one or more, with commas between")
+    return items
+
+
+def _sizes(option: str, text: str) -> list[int]:
+    items = _split(option, text)
+    if not all(item.isdecimal() and len(item) < 10 and int(item) > 0 for item in items):
+        raise InputError(f"{option} {text} must be whole numbers from 1, as in 32,64")
+    return list(map(int, items))
+
+
+def _line(row: dict[str, Any]) -> str:
+    memory = "-" if row["memory_mb"] is None else f"{row['memory_mb']:.0f}"
+    line = f"{row['solver']:<14}{row['subcarriers']:>6}{row['elements']:>6}{row['time_s'] * 1e3:>11.3f}"
+    line += f"{row['time_ratio']:>10.1f}{memory:>11}"
+    return line + (f"{row['loss_db']:>9.3f}{row['worst_loss_db']:>10.3f}" if "loss_db" in row else "")
