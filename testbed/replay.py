@@ -179,7 +179,7 @@ class _Samples:
                     found[estimator] = error
                     continue
                 links.append(np.zeros_like(links[0]))  # as in the loop
-            found[estimator] = np.array(links)
+            found[estimator] = np.array(links, np.complex64).astype(complex)  # the loop's precision
         return found
 
 

@@ -17,8 +17,9 @@ REFRESH_S = 0.25
 
 
 class Summary:
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, bench: Bench, charge_host: bool = True) -> None:
         self._bench = bench
+        self._modelled = f"devices modelled, computing {'measured' if charge_host else 'not charged'}"
         self._mbps_per_bit = bench.waveform.sample_rate_hz / bench.waveform.fft_size / 2e6
         self._statuses: Counter[str] = Counter()
         self._sums: defaultdict[str, float] = defaultdict(float)
@@ -63,7 +64,7 @@ class Summary:
             "Cycles": f"{self.cycles}: {self._tally()}",
             "Cycle time": f"mean {mean('cycle_s') * 1e3:.1f} ms ({stages}), longest {self._slowest_s * 1e3:.1f} ms",
             "Deadline": f"{self._bench.loop.deadline_ms:g} ms, missed by {sums['late']:.0f}",
-            "Times": "devices modelled, computing measured" if self._bench.simulated else "all measured",
+            "Times": self._modelled if self._bench.simulated else "all measured",
         }
         if self._counts["baseline"] and self.applied:
             rows["Rate"] = self._rate(mean("measured"), mean("baseline"))

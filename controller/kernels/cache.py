@@ -12,6 +12,7 @@ from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
+from pickle import UnpicklingError
 from tempfile import TemporaryFile
 from typing import Any
 
@@ -61,14 +62,23 @@ def entry(*arguments: str) -> Callable[[Callable[..., Any]], Any]:
         finally:
             config.CACHE_DIR = before
         try:
-            compiled.compile(tuple(map(kind, arguments)))
-        except OSError:  # the disk is full: the code is compiled, only not stored
-            if not compiled.signatures:
-                raise
+            _compile(compiled, tuple(map(kind, arguments)))
+        except (EOFError, UnpicklingError):  # cut short, as by a power failure
+            for file in Path(compiled.stats.cache_path).glob(f"*.{function.__name__}-*"):
+                file.unlink(missing_ok=True)
+            _compile(compiled, tuple(map(kind, arguments)))
         compiled.disable_compile()
         return compiled
 
     return declare
+
+
+def _compile(function: Any, signature: tuple[Any, ...]) -> None:
+    try:
+        function.compile(signature)
+    except OSError:  # the disk is full: the code is compiled, only not stored
+        if not function.signatures:
+            raise
 
 
 def allocating(function: Callable[..., Any], **options: Any) -> Any:

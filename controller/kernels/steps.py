@@ -87,7 +87,7 @@ def quantise(slot: Slot, table: np.ndarray) -> None:
 
 @kernel
 def try_single_moves(slot: Slot, is_first: bool, pairs: Pairs, table: np.ndarray, heat: float, counter: int) -> None:
-    """Offers each element in turn one other state, and takes it if the true Lanesive falls by less than chance allows.
+    """Offers each element in turn one other state, and takes it if the true objective falls by less than chance allows.
 
     The state offered is the best by the gradient; with `heat`, by a shaken gradient. `field` is kept up to date.
     """

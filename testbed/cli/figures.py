@@ -20,7 +20,9 @@ def command(
     methods: Annotated[
         list[str] | None, typer.Option(metavar="NAME,...", help="Slow methods to add to the quick ones: dcp,bnb.")
     ] = None,
-    draws: Annotated[int, typer.Option(min=1, help="For each point.")] = 100,
+    draws: Annotated[
+        int | None, typer.Option(min=1, help="For each point. Left out: 100, or 20 with coherence or estimators.")
+    ] = None,
     seed: Seed = 0,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Results already in it are reused.")] = Path("figures"),
     workers: Workers = None,
@@ -28,8 +30,10 @@ def command(
 ) -> None:
     """Draw the paper's result figures, each as PNG, PDF and CSV."""
     from testbed.studies.figures.catalogue import write_figures
+    from testbed.studies.figures.loop import LOOP_FIGURES
     from testbed.studies.monte_carlo import Plan
 
+    draws = draws or (20 if LOOP_FIGURES.keys() & names(only) else 100)
     with progress_bar() as progress:
         for path in write_figures(names(only), names(methods), Plan(out, draws, seed, workers, scheduler, progress)):
             print(path, flush=True)

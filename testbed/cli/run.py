@@ -40,7 +40,7 @@ def command(
     bench = options.bench_with(path, method, case, bits, deadline_ms, coherence_ms, model)
     if iq and not out:
         raise InputError("--iq needs a record to write into; add --out DIR")
-    summary, stopped = Summary(bench), False
+    summary, stopped = Summary(bench, not repeatable), False
     try:
         with ExitStack() as stack:
             sinks: list[Any] = []

@@ -34,11 +34,11 @@ class Knowledge:
         return ""
 
     def links(self, time_s: float) -> np.ndarray:
-        """(case + 1, N, G + 1) gains at a time."""
-        links = np.zeros((len(self._trackers), *self._latest[0].links.shape), complex)
+        """(case + 1, N, G + 1) gains at a time, in single precision, so that a record holds them exactly."""
+        links = np.zeros((len(self._trackers), *self._latest[0].links.shape), np.complex64)
         for link, estimate in self._latest.items():
             links[link] = self._trackers[link].predict(time_s) if self._settings.loop.tracking else estimate.links
-        return links
+        return links.astype(complex)
 
     @property
     def decay(self) -> float | None:

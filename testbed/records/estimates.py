@@ -28,7 +28,7 @@ _DAMAGE = (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeE
 def _datasets(run: Run) -> dict[str, tuple[tuple[int, ...], str, str]]:
     """The shape of a row, the type and the description. `group_count` is written last, and so commits a cycle."""
     return {
-        "links": ((run.case + 1, run.subcarriers), "c16", "(row, link, subcarrier): gain over the noise"),
+        "links": ((run.case + 1, run.subcarriers), "c8", "(row, link, subcarrier): gain over the noise"),
         "start": ((2,), "c16", "(row, slot): the reflection that the solver started from, or NaN"),
         "groups": ((run.elements,), "i2", "(estimate, element): its group, from 0; -1 for a dead element"),
         "seed": ((), "u8", "(estimate): the solver's seed"),

@@ -44,13 +44,17 @@ def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
 
 
+def release() -> str:
+    with suppress(metadata.PackageNotFoundError):
+        return metadata.version("ris-testbed")
+    return ""
+
+
 def trial_digest(trial: Trial) -> str:
     """Of the settings, this release, and the user's own model or method file."""
-    release, files = "", [trial.model] if trial.method == "learned" else []
-    with suppress(metadata.PackageNotFoundError):
-        release = metadata.version("ris-testbed")
+    files = [trial.model] if trial.method == "learned" else []
     if ":" in trial.method:
         with suppress(ImportError, ValueError, AttributeError):
             files = [getattr(util.find_spec(trial.method.partition(":")[0]), "origin", None)]
     contents = [hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in files if file and Path(file).is_file()]
-    return digest(trial.model_dump(exclude={"changed_keys"}), sorted(trial.changed_keys), release, contents)
+    return digest(trial.model_dump(exclude={"changed_keys"}), sorted(trial.changed_keys), release(), contents)

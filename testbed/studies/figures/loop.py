@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from testbed.studies.figures.style import COLUMN_IN, Rows
+from testbed.studies.journal import Journal, digest, release
 from testbed.studies.loop_losses import loss_of_one_sounding, loss_on_moving_channel
 from testbed.studies.monte_carlo import Plan, interval
 from testbed.studies.parallel import parallel_map
@@ -27,15 +28,9 @@ class LoopCurves:
     scale: str
 
     def draw(self, figure: Figure, plan: Plan) -> Rows:
-        tasks = list(product(self.curves, self.values, range(plan.seed, plan.seed + plan.draws)))
-        losses = []
-        with closing(parallel_map(self._run, tasks, plan.workers, plan.scheduler)) as results:
-            for loss in results:
-                losses.append(loss)
-                plan.progress(len(losses), len(tasks))
+        table = self._measure(plan)
         figure.set_size_inches(COLUMN_IN, 2.6)
         axes, rows = figure.subplots(), []
-        table = np.reshape(losses, (len(self.curves), len(self.values), plan.draws))
         for (curve, legend), points, (marker, line, colour) in zip(self.curves.items(), table, LOOKS, strict=False):
             own: Rows = [
                 {"curve": curve, self.key: value, "draws": len(found), **interval("loss_db", found)}
@@ -49,6 +44,18 @@ class LoopCurves:
         axes.set_xticks(self.values, [f"{value:g}" for value in self.values])
         axes.legend()
         return rows
+
+    def _measure(self, plan: Plan) -> np.ndarray:
+        """(curves, values, draws) losses. Only what the journal lacks is run."""
+        journal, version = Journal(plan.out), release()
+        tasks = product(self.curves, self.values, range(plan.seed, plan.seed + plan.draws))
+        keyed = {digest(self.key, task, version): task for task in tasks}
+        missing = {key: task for key, task in keyed.items() if key not in journal.results}
+        with closing(parallel_map(self._run, missing.values(), plan.workers, plan.scheduler)) as losses:
+            for done, (key, loss) in enumerate(zip(missing, losses, strict=True), len(keyed) - len(missing) + 1):
+                journal.add({key: {"loss_db": loss}})
+                plan.progress(done, len(keyed))
+        return np.reshape([journal.results[key]["loss_db"] for key in keyed], (len(self.curves), -1, plan.draws))
 
     def _run(self, task: tuple[str, float, int]) -> float:
         return self.loss_db(*task)

@@ -132,7 +132,7 @@ def test_an_on_off_surface_switches_on_the_best_half_plane():
 
 def test_the_search_beats_rounding():
     gains = []
-    for seed in range(10):
+    for seed in range(200):
         links = random_links(seed, 4, 64)
         rounded = ideal_table(1)[round_to_states(solved(links).reflection, ideal_table(1))]
         gains.append(loss_db(solved(links, bits=1).sum_bits, value(links, 1, rounded), links))

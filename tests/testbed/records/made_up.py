@@ -30,7 +30,8 @@ def cycle(number):
     count = 1 + number % 5
     groups = np.insert(np.arange(ELEMENTS - 1) % count, DEAD, -1)
     start = TABLE[rng.integers(4, size=(2, count))] if number % 2 else None
-    given = SolverInput(gains(3, SUBCARRIERS, count + 1), groups, start, 2**63 + number)
+    links = gains(3, SUBCARRIERS, count + 1).astype(np.complex64).astype(complex)
+    given = SolverInput(links, groups, start, 2**63 + number)
     answer = solve(Channels.from_links(given.links), "random", 2, state_table=TABLE, seed=given.seed)
     line |= {
         "status": "ok",

@@ -1,6 +1,7 @@
 """`figures`: every file is made, and the numbers behind them follow the physics."""
 
 import csv
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from matplotlib.image import imread
 from controller import InputError
 from testbed.studies.figures import runtime
 from testbed.studies.figures.catalogue import NAMES, write_figures
+from testbed.studies.figures.loop import LOOP_FIGURES
 from testbed.studies.monte_carlo import Plan
 
 
@@ -77,6 +79,18 @@ def test_a_slow_method_is_added_from_the_command_line(cli, tmp_path):
 def test_one_draw_is_drawn_without_intervals(tmp_path):
     list(write_figures(["fading"], ["dcp+fast"], Plan(tmp_path, 1, workers=1)))
     assert len(column(tmp_path / "fading.csv", "rate_bps", method="dcp+fast", rate_bps_low="")) == 10
+
+
+@pytest.mark.parametrize(("name", "value"), [("coherence", 500), ("estimators", 20)])
+def test_a_figure_of_the_loop_goes_on_from_its_journal(tmp_path, monkeypatch, name, value):
+    short = replace(LOOP_FIGURES[name], values=(value,))
+    monkeypatch.setitem(LOOP_FIGURES, name, short)
+    list(write_figures([name], [], Plan(tmp_path, 1, workers=1)))
+    losses = column(tmp_path / f"{name}.csv", "loss_db")
+    assert (losses < 1).tolist() == [curve != "greedy search" for curve in short.curves]
+    monkeypatch.setitem(LOOP_FIGURES, name, replace(short, loss_db=None))
+    list(write_figures([name], [], Plan(tmp_path, 1, workers=1)))
+    assert column(tmp_path / f"{name}.csv", "loss_db").tolist() == losses.tolist()
 
 
 @pytest.mark.parametrize(("names", "methods"), [(["power"], []), (["runtime"], ["dpc"])])
