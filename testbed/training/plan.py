@@ -10,7 +10,7 @@ from controller.solver import check_method
 from sim.scene import Scene
 
 MIN_DRAWS = 12
-# The draws, steps and batch that made the shipped models.
+# Draws, steps and batch: about five minutes on one core.
 DEFAULTS = {"unrolled": (24_000, 6_000, 12), "paper": (120_000, 6_000, 128)}
 PAPER_SIZE = (4, 8)
 
