@@ -55,11 +55,12 @@ class Tracker:
         """(N, G + 1) gains at a time. Needs one update."""
         times_s, decay = np.array(self._times_s), self.decay or 0.0
         noise = math.expm1(self._noise) + MODEL_ERROR
-        between = np.exp(-decay * np.subtract.outer(times_s, times_s) ** 2) + noise * np.eye(len(times_s))
+        between = np.exp(-decay * np.subtract.outer(times_s, times_s) ** 2)
         # However stale, the newest estimate is the best guess: stop before the weights fade to nothing.
         ahead_s = min(time_s, times_s[-1] + 0.7 * coherence_s(decay))
-        weights = np.linalg.solve(between, np.exp(-decay * (ahead_s - times_s) ** 2))
-        weights *= 1 + noise / len(weights)  # each estimate has been shrunk for its noise already
+        weights = np.linalg.solve(between + noise * np.eye(len(times_s)), np.exp(-decay * (ahead_s - times_s) ** 2))
+        # Keep the link's power. Otherwise the staler hop looks the weaker, and the solver neglects the other.
+        weights /= math.sqrt(weights @ between @ weights)
         return np.array(self._history).transpose(1, 2, 0) @ weights.astype(np.complex64)
 
     def _learn(self, lags_s: np.ndarray, distances: np.ndarray, noise: float) -> None:

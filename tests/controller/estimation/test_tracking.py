@@ -37,6 +37,13 @@ def test_the_prediction_beats_the_newest_estimate(coherence, noise):
     assert error_db(tracker.predict(time_s + 0.02), truth) < error_db(newest, truth) - 4
 
 
+@pytest.mark.parametrize("coherence", [0.02, 0.05, 0.2, 1e6])
+def test_a_prediction_keeps_the_links_power(coherence):
+    rng = np.random.default_rng(0)
+    tracker, _, time_s = follow(rng, moving(rng, coherence), 0.001)
+    assert np.mean(np.abs(tracker.predict(time_s + 0.02)) ** 2) == pytest.approx(1, rel=0.15)
+
+
 def test_a_sudden_change_is_followed_at_once():
     rng = np.random.default_rng(0)
     tracker, _, _ = follow(rng, moving(rng, 1e6), 0.01)
