@@ -1,6 +1,8 @@
 """`benchmark`: our solvers beside their peers."""
 
 import json
+import sys
+from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -14,7 +16,9 @@ def command(
     methods: Annotated[
         str, typer.Option(help="Methods or module:function, with commas. Ratios are to the first.")
     ] = "fast",
-    peers: Annotated[str, typer.Option(help="manifold (pymanopt), sdr (cvxpy and SCS), or none.")] = "manifold,sdr",
+    peers: Annotated[
+        str | None, typer.Option(help="manifold (pymanopt), sdr (cvxpy and SCS), or none. Left out: those installed.")
+    ] = None,
     elements: Annotated[str, typer.Option(help="M; several with commas.")] = "32",
     subcarriers: Annotated[str, typer.Option(help="N; several with commas.")] = "4",
     case: Annotated[int, typer.Option(min=1, max=2, help="2: the destination also uses what it overhears.")] = 1,
@@ -32,6 +36,10 @@ def command(
 
     if scene not in ("paper", "lab"):
         raise InputError(f"--scene {scene} must be paper or lab")
+    if peers is None:
+        peers = "manifold,sdr" if find_spec("pymanopt") else "sdr"
+        if peers == "sdr":
+            print("Leaving out the peer manifold: pip install 'ris-testbed[benchmark]' adds it.", file=sys.stderr)
     ours, theirs = _split("--methods", methods), [] if peers == "none" else _split("--peers", peers)
     workloads = [
         Workload(Scene.model_validate({"preset": scene}), n, m, case, bits, draws, seed)

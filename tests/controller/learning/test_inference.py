@@ -41,7 +41,7 @@ def dead_subcarriers(rng):
     return Channels.from_links(scene_draws(16, 64)(rng).links * (rng.random((3, 16, 1)) > 0.2))
 
 
-# Each name's limit on the mean loss, in dB. All but the first three lie outside the training set.
+# Each name's limit on the mean loss, in dB. All but the first three and the last lie outside the training set.
 KINDS = {
     "paper": (0.1, scene_draws(4, 32, preset="paper")),
     "blocked": (0.15, scene_draws(4, 64, preset="paper", blockage_db=20)),
