@@ -43,6 +43,7 @@ class LoopCurves:
         axes.set(xlabel=self.axis, ylabel="Loss against perfect knowledge\n(dB per subcarrier)", xscale=self.scale)
         axes.set_xticks(self.values, [f"{value:g}" for value in self.values])
         axes.set_yscale("symlog", linthresh=0.1)
+        axes.set_ylim(min(0, axes.dataLim.y0), 1.6 * max(0.1, axes.dataLim.y1))
         ticks = [loss for loss in (0, 0.1, 0.3, 1, 3, 10) if loss < axes.get_ylim()[1]]
         axes.set_yticks(ticks, [f"{loss:g}" for loss in ticks])
         axes.legend()

@@ -57,7 +57,7 @@ KINDS = {
 }
 
 
-def mean_loss_db(draw, case, draws=12, model=None, **options):
+def mean_loss_db(draw, case, draws=100, model=None, **options):
     rng = np.random.default_rng(5)
     losses = []
     for channels in (draw(rng) for _ in range(draws)):
