@@ -46,7 +46,7 @@ class LoopCurves:
         axes.set_ylim(min(0, axes.dataLim.y0), 1.6 * max(0.1, axes.dataLim.y1))
         ticks = [loss for loss in (0, 0.1, 0.3, 1, 3, 10) if loss < axes.get_ylim()[1]]
         axes.set_yticks(ticks, [f"{loss:g}" for loss in ticks])
-        axes.legend()
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(self.curves), columnspacing=1)
         return rows
 
     def _measure(self, plan: Plan) -> np.ndarray:
@@ -76,7 +76,7 @@ LOOP_FIGURES = {
     ),
     "estimators": LoopCurves(
         loss_of_one_sounding,
-        {"sweep": "one capture (sweep)", "stepped": "a capture per pattern (stepped)"},
+        {"sweep": "sweep: one capture", "stepped": "stepped: one per pattern"},
         "pilot_snr_db",
         (-5, 0, 5, 10, 20, 30),
         "Pilot SNR per subcarrier and symbol (dB)",
