@@ -55,13 +55,11 @@ def time_cycles(bench: Bench, lines: Iterable[dict[str, Any]]) -> dict[str, Any]
 
 def time_network(bench: Bench, subcarriers: int | None, elements: int | None, calls: int) -> dict[str, Any]:
     """The same verdict for an ONNX file's inference alone. A size that is left out is the bench's."""
-    from pathlib import Path
-
     from controller.learning.inference import time_inference
 
     subcarriers, elements = subcarriers or bench.waveform.subcarriers, elements or bench.surface.geometry.elements
-    model, deadline_s = Path(bench.solver.model) if bench.solver.model else None, bench.loop.deadline_ms / 1e3
-    times_s = np.asarray(time_inference(model, bench.solver.case, subcarriers, elements, calls))
+    model, deadline_s = bench.solver.model, bench.loop.deadline_ms / 1e3
+    times_s = time_inference(model, bench.solver.case, subcarriers, elements, calls)
     missed = int(np.count_nonzero(times_s > deadline_s))
     return {
         "method": "learned",

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from controller.arguments import check_size
 from controller.learning.model_file import open_model
 from controller.learning.quantise import quantise
 from controller.problem import Problem, Solution
@@ -29,6 +30,7 @@ def solve_learned(problem: Problem) -> Solution:
 
 def time_inference(model: str | Path | None, case: int, subcarriers: int, elements: int, calls: int) -> np.ndarray:
     """Seconds of each of `calls` runs of the graph, warmed up, on fresh random channels. None: the shipped model."""
+    check_size(subcarriers, elements, case)
     network = open_model(Path(model) if model else None, case)
     rng = np.random.default_rng(0)
     seconds = np.empty(calls + 1)

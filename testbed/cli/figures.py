@@ -21,7 +21,8 @@ def command(
         list[str] | None, typer.Option(metavar="NAME,...", help="Slow methods to add to the quick ones: dcp,bnb.")
     ] = None,
     draws: Annotated[
-        int | None, typer.Option(min=1, help="For each point. Left out: 100, or 20 with coherence or estimators.")
+        int | None,
+        typer.Option(min=1, max=100_000, help="For each point. Left out: 100, or 20 with coherence or estimators."),
     ] = None,
     seed: Seed = 0,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Results already in it are reused.")] = Path("figures"),

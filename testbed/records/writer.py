@@ -89,7 +89,7 @@ class RunWriter:
         try:
             self.directory.mkdir(parents=True, exist_ok=True)
             (self.directory / layout.LINES).touch(exist_ok=False)  # of two runs that start together, one wins
-        except (FileExistsError, NotADirectoryError, PermissionError) as error:
+        except OSError as error:
             raise InputError(f"cannot record in {self.directory}: {error.strerror}; choose another folder") from None
 
     def _start(self) -> None:

@@ -107,6 +107,7 @@ def test_timing_of_inference_alone(cli):
     options = "--inference", "--subcarriers", 8, "--elements", 32, "--cycles", 20, "--deadline-ms", 1e-6, "--json"
     (result,) = lines_of(cli("timing", *options, status=1).stdout)
     assert (result["missed"], result["elements"], result["blame"]) == (20, 32, {"inference": 20})
+    assert "too many" in cli("timing", "--inference", "--elements", 70_000, status=2).stderr
 
 
 @pytest.mark.parametrize(
