@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from testbed.bench.file import Bench, load_bench
     from testbed.channel_files import read_channels
-    from testbed.experiment import run_cycles
+    from testbed.experiments.run import run_cycles
 
 __all__ = ["Bench", "load_bench", "read_channels", "run_cycles"]
 _HOMES = {
     "Bench": "bench.file",
     "load_bench": "bench.file",
     "read_channels": "channel_files",
-    "run_cycles": "experiment",
+    "run_cycles": "experiments.run",
 }
 
 

@@ -13,9 +13,10 @@ from pydantic import BaseModel, Field, ValidationError, model_validator
 from controller import InputError
 from sim.faults import Faults
 from sim.scene import Scene
-from testbed.bench.sections import ROLES, LoopSettings, Radios, Section, SolverSettings, WaveformSettings
-from testbed.bench.surface import SurfaceSettings
-from testbed.textfile import read_text
+from testbed.bench.radio_settings import Radios
+from testbed.bench.sections import ROLES, LoopSettings, Section, SolverSettings, WaveformSettings
+from testbed.bench.surface_settings import SurfaceSettings
+from testbed.files.text import read_text
 
 VERSION = 1
 PATH_KEYS = ("calibration", "wiring_map", "model", "key_file")  # relative to the bench file

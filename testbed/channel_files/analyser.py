@@ -13,8 +13,8 @@ from testbed.bench.file import load_bench
 from testbed.channel_files.patterns import LINKS, Measurement, read_patterns
 from testbed.channel_files.stored import MAX_SUBCARRIERS
 from testbed.channel_files.touchstone import read_trace
-from testbed.loop.settings import to_waveform
-from testbed.surface import load_surface
+from testbed.devices.surface import load_surface
+from testbed.lab.settings import to_waveform
 
 MOST_UNEXPLAINED = 0.25  # of the variance between patterns; a shuffled list leaves all of it
 _VARIABLES = {"sr": ("g_sr", "h_sir"), "rd": ("g_rd", "h_rid"), "sd": ("g_sd", "h_sid")}

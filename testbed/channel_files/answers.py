@@ -43,8 +43,8 @@ def solve_draws(
 def _surface_states(path: Path, bits: int | None) -> tuple[np.ndarray, np.ndarray]:
     """The board's states that the loop would use on this bench, and their reflections."""
     from testbed.bench.file import load_bench
-    from testbed.loop.settings import solver_states
-    from testbed.surface import load_surface
+    from testbed.devices.surface import load_surface
+    from testbed.lab.settings import solver_states
 
     bench = load_bench(path).changed({"solver.bits": bits})
     surface = load_surface(bench.surface, bench.waveform.carrier_hz)

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller import Channels, InputError
 from testbed.channel_files.arrays import GAINS, SCALARS
-from testbed.csv_out import write_csv
+from testbed.files.csv_out import write_csv
 
 VERSION = 1
 ARRAY_SUFFIXES = (".npz", ".mat")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from controller import InputError
-from testbed.tables import read_rows, to_number
+from testbed.files.tables import read_rows, to_number
 
 LINKS = {"sr": "source to relay", "rd": "relay to destination", "sd": "source to destination"}
 _ELEMENT = re.compile(r"(state|deg)[ _]?([0-9]{1,5})")

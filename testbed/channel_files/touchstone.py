@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from controller import InputError
-from testbed.textfile import read_text
+from testbed.files.text import read_text
 
 MAX_BYTES = 64 * 2**20
 

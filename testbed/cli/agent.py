@@ -17,11 +17,12 @@ def command(
     """Serve one radio to a controller on another computer, until stopped."""
     import zmq
 
-    from testbed.bench.sections import RadioSettings, WaveformSettings
-    from testbed.radios.agent import Agent
-    from testbed.radios.pluto import PlutoRadio
-    from testbed.radios.sockets import bound
-    from testbed.radios.wire import MAX_MESSAGE_BYTES
+    from testbed.bench.radio_settings import RadioSettings
+    from testbed.bench.sections import WaveformSettings
+    from testbed.devices.radios.agent import Agent
+    from testbed.devices.radios.pluto import PlutoRadio
+    from testbed.devices.radios.sockets import bound
+    from testbed.devices.radios.wire import MAX_MESSAGE_BYTES
 
     logging.basicConfig(format="%(asctime)s %(message)s")
     logging.getLogger("testbed").setLevel(logging.INFO)

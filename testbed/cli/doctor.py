@@ -19,7 +19,7 @@ def command(
 ) -> None:
     """Check libraries, radios, board, links and surface, and name every fault with its cure. It transmits."""
     from testbed.bench.file import load_bench
-    from testbed.doctor.examine import examine
+    from testbed.experiments.doctor.examine import examine
 
     counts: Counter[str] = Counter()
     with closing(examine(load_bench(bench), seed)) as findings:

@@ -22,7 +22,7 @@ def command(
 ) -> None:
     """Serve three virtual PlutoSDRs and a virtual board on this computer, until stopped."""
     with suppress(KeyboardInterrupt):
-        from testbed.emulate import bench_to_emulate, emulate, write_emulated
+        from testbed.devices.emulate import bench_to_emulate, emulate, write_emulated
 
         with emulate(bench_to_emulate(bench, board, coherence_ms), seed) as emulation:
             write_emulated(emulation.bench, out, force)

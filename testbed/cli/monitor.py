@@ -13,7 +13,7 @@ def command(
     key_file: Annotated[Path | None, typer.Option(help="The run's key file; needed beyond loopback.")] = None,
 ) -> None:
     """Serve a live page of a run's telemetry, until stopped. Start it before or after the run."""
-    from testbed.telemetry import subscribed
+    from testbed.records.telemetry import subscribed
     from testbed.views.monitor import Feed, serve_page
 
     feed = Feed(address)

@@ -19,7 +19,7 @@ def command(
     baud: Annotated[int | None, typer.Option(help="Default: 500000 for rislink, 115200 for the others.")] = None,
 ) -> None:
     """Set one pattern on the board."""
-    from testbed.push import push_grid, surface_settings
+    from testbed.devices.push import push_grid, surface_settings
 
     settings = surface_settings(bench, port, board=board, rows=rows, columns=columns, bits=bits, baud=baud)
     elapsed_s = push_grid(states, settings)

@@ -27,9 +27,9 @@ def command(
 ) -> None:
     """Solve a recorded run again, and compare. What is left out is as recorded."""
     from testbed.channel_files.export import check_destination
-    from testbed.csv_out import write_csv
+    from testbed.experiments.replay import COLUMNS, replay, variants_of
+    from testbed.files.csv_out import write_csv
     from testbed.records import open_record
-    from testbed.replay import COLUMNS, replay, variants_of
     from testbed.views.comparison import Comparison
 
     record = open_record(directory)

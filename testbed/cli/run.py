@@ -34,8 +34,8 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Run the loop: sound, estimate, solve, quantise, push, verify."""
-    from testbed.experiment import open_loop
-    from testbed.summary import Summary
+    from testbed.experiments.run import open_loop
+    from testbed.views.summary import Summary
 
     bench = options.bench_with(path, method, case, bits, deadline_ms, coherence_ms, model)
     if iq and not out:
@@ -49,7 +49,7 @@ def command(
 
                 sinks.append(stack.enter_context(RunWriter(out, bench, seed, iq=iq)).write)
             if telemetry:
-                from testbed.telemetry import Publisher
+                from testbed.records.telemetry import Publisher
 
                 sinks.append(stack.enter_context(Publisher(telemetry, bench, key_file)).publish)
             loop = stack.enter_context(

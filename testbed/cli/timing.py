@@ -26,8 +26,8 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Check that a method meets the deadline on this host and bench. Exits with 1 if over 1% of cycles miss."""
-    from testbed import timing
-    from testbed.experiment import open_loop
+    from testbed.experiments import timing
+    from testbed.experiments.run import open_loop
 
     bench = options.bench_with(path, method, case, bits, deadline_ms, coherence_ms, model)
     if inference:

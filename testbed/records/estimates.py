@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from controller import Channels, InputError
-from testbed.loop.cycle import Cycle, SolverInput
+from testbed.lab.cycle import Cycle, SolverInput
 from testbed.records import layout
 from testbed.records.schema import Run
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from controller import InputError
-from testbed.loop.cycle import Capture, Cycle
+from testbed.lab.cycle import Capture, Cycle
 from testbed.records import layout
 from testbed.records.schema import Header
 

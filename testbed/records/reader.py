@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 from pydantic import ValidationError
 
 from controller import Channels, InputError
+from testbed.files.text import read_text
 from testbed.records import layout
 from testbed.records.schema import Header, Line, first_fault
-from testbed.textfile import read_text
 
 if TYPE_CHECKING:
     from testbed.records.estimates import Estimates

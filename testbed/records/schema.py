@@ -82,8 +82,8 @@ class Line(BaseModel):
 
 
 def describe_run(bench: "Bench", fallback_name: str = "") -> Run:
-    from testbed.loop.settings import solver_table
-    from testbed.surface import load_surface
+    from testbed.devices.surface import load_surface
+    from testbed.lab.settings import solver_table
 
     waveform = bench.waveform
     surface = load_surface(bench.surface, waveform.carrier_hz)

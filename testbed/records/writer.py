@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Self
 
 from controller import InputError
-from testbed.loop.cycle import Cycle
+from testbed.lab.cycle import Cycle
 from testbed.records import layout
 from testbed.records.schema import Header, describe_run
 
@@ -98,7 +98,7 @@ class RunWriter:
         except OSError as error:
             raise OSError(f"cannot record in {self.directory}: {error.strerror}; free some space") from None
         self._scribe = subprocess.Popen(
-            [sys.executable, "-P", "-m", "testbed.records.scribe", self.directory],
+            [sys.executable, "-P", "-m", "testbed.records.writer_process", self.directory],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},

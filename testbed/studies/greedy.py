@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from controller.matching.exact import match_exact
-from testbed.loop.air import Air
-from testbed.loop.verify import Answer
-from testbed.surface import Surface
+from testbed.devices.surface import Surface
+from testbed.experiments.loop.verify import Answer
+from testbed.lab.air import Air
 
 BLOCK = 8  # elements of one slot, before the other slot has its turn
 SYMBOLS = 16

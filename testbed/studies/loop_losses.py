@@ -10,13 +10,14 @@ from controller.rate import db_per_subcarrier
 from sim.clock import SimClock
 from sim.world import World
 from testbed.bench.file import Bench
-from testbed.experiment import loop_settings, open_loop, run_cycles
-from testbed.loop.air import Air
-from testbed.loop.calibrate import set_levels
-from testbed.rig import build_world, open_rig
-from testbed.scorer import Scorer
+from testbed.devices.rig import open_rig
+from testbed.devices.surface import load_surface
+from testbed.devices.virtual_world import build_world
+from testbed.experiments.run import loop_settings, open_loop, run_cycles
+from testbed.experiments.scorer import Scorer
+from testbed.lab.air import Air
+from testbed.lab.start_up import set_levels
 from testbed.studies.greedy import greedy_search
-from testbed.surface import load_surface
 
 SETTLING, SCORED = 4, 24  # cycles
 GREEDY_SETTLING, GREEDY_SCORED = 16, 4  # blocks: two passes over 64 elements, then half of one

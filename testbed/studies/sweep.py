@@ -10,7 +10,7 @@ from typing import Any
 from controller import Channels, InputError
 from testbed.bench.file import load_bench
 from testbed.channel_files import read_channels
-from testbed.csv_out import write_csv
+from testbed.files.csv_out import write_csv
 from testbed.studies import journal
 from testbed.studies.monte_carlo import Plan, measure, summarise
 from testbed.studies.trial import POWER_KEYS, SOLVER_KEYS, Trial, check_key

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from testbed.csv_out import write_csv
+from testbed.files.csv_out import write_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

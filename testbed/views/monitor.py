@@ -9,7 +9,7 @@ from typing import Any
 
 import zmq
 
-from testbed.telemetry import decode
+from testbed.records.telemetry import decode
 from testbed.views.history import History
 from testbed.views.page import encode, page_data, render_page
 

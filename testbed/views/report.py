@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from testbed.csv_out import write_csv
+from testbed.files.csv_out import write_csv
 from testbed.records import Record, layout
 from testbed.views.history import History, figures_of
 from testbed.views.page import page_data, render_page

@@ -14,7 +14,7 @@ from firmware_iface.sweep import Sweep
 from firmware_iface.text import TextBoard
 from sim.boards.text import TextTwin
 from sim.clock import SimClock
-from testbed.bench.surface import TextSettings
+from testbed.bench.surface_settings import TextSettings
 
 SMALL = Geometry(1, 4, 2)
 PATTERN = np.array([1, 0, 3, 2])

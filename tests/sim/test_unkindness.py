@@ -5,10 +5,10 @@ import pytest
 
 from controller.ofdm.pilots import demodulate, split_symbols
 from testbed.bench.file import Bench
-from testbed.experiment import loop_settings
-from testbed.loop.air import Air
-from testbed.rig import open_rig
-from testbed.scorer import Scorer
+from testbed.devices.rig import open_rig
+from testbed.experiments.run import loop_settings
+from testbed.experiments.scorer import Scorer
+from testbed.lab.air import Air
 
 BENCH = Bench().changed(
     {"scene.coherence_ms": np.inf, "faults.oscillators_ppm": (25, -25, 0), "radios.relay.rx_gain_db": 60}

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 import pytest
 
-from testbed.radios.pluto_library import load_adi
-from testbed.radios.radio import RadioError
+from testbed.devices.radios.pluto_library import load_adi
+from testbed.devices.radios.radio import RadioError
 
 
 def need_libiio():

@@ -7,7 +7,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from controller import InputError
-from testbed.csv_out import write_csv
+from testbed.files.csv_out import write_csv
 from testbed.studies.figures.curves import Curves
 from testbed.studies.figures.loop import LOOP_FIGURES
 from testbed.studies.figures.pairs import Pairs, paint_balance, paint_matching

@@ -12,7 +12,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from testbed.emulate import bench_to_emulate, emulate
+from testbed.devices.emulate import bench_to_emulate, emulate
 from tests.testbed.emulated import need_libiio
 
 TONE = 2**13 * np.exp(2j * np.pi * np.arange(64) / 8)

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from testbed.timing import cause_of_miss
+from testbed.experiments.timing import cause_of_miss
 
 FIELDS = {"cycle", "status", "states", "matching", "stage_s", "cycle_s", "deadline_s", "truth"}
 FIELDS |= {f"sum_bits_{kind}" for kind in ("predicted", "measured", "baseline")}

@@ -4,7 +4,7 @@ import numpy as np
 
 from controller import Channels, solve
 from testbed.bench.file import Bench
-from testbed.loop.cycle import Capture, Cycle, SolverInput
+from testbed.lab.cycle import Capture, Cycle, SolverInput
 from testbed.records import RunWriter
 
 TABLE = np.exp(0.5j * np.pi * np.arange(4))

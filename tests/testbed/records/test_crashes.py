@@ -12,9 +12,9 @@ import h5py
 import numpy as np
 import pytest
 
+from testbed.experiments.replay import Variant, replay
 from testbed.records import RunWriter, open_record, writer
 from testbed.records.iq import IqReader
-from testbed.replay import Variant, replay
 from testbed.views.report import write_report
 from tests.testbed.records import made_up
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from controller import InputError
 from controller.rate import snrs
 from testbed.bench.file import check_bench
-from testbed.loop.cycle import Cycle
+from testbed.lab.cycle import Cycle
 from testbed.records import RunWriter, iq, is_record, open_record
 from tests.testbed.records import made_up
 
@@ -147,7 +147,9 @@ def test_a_record_keeps_its_calibration(tmp_path):
 
 
 def test_recording_and_telemetry_import_nothing_heavy():
-    code = "import sys, testbed.records, testbed.telemetry; print({'h5py', 'plotly', 'numba'} & set(sys.modules))"
+    code = (
+        "import sys, testbed.records, testbed.records.telemetry; print({'h5py', 'plotly', 'numba'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from controller.rate import snrs, sum_bits
+from testbed.experiments.replay import Variant, replay
 from testbed.records import open_record
-from testbed.replay import Variant, replay
-from testbed.telemetry import decode
+from testbed.records.telemetry import decode
 from testbed.views.report import write_report
 
 SAMPLE = Path(__file__).with_name("sample_v1")

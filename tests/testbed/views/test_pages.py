@@ -12,9 +12,9 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 
-from testbed.loop.cycle import Cycle
+from testbed.lab.cycle import Cycle
 from testbed.records import RunWriter, open_record
-from testbed.telemetry import Publisher
+from testbed.records.telemetry import Publisher
 from testbed.views import history
 from testbed.views.monitor import Feed, serve_page
 from testbed.views.report import write_report

@@ -1,0 +1,1 @@
+"""Opening radios and boards, real or virtual."""

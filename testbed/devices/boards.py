@@ -1,0 +1,73 @@
+"""Opening the driver for a bench's RIS board."""
+
+import os
+import sys
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import serial
+
+from controller import InputError
+from firmware_iface.board import Board, SweepingBoard
+from firmware_iface.clock import Clock
+from firmware_iface.link import Link, OpenPort
+from firmware_iface.open_source_ris import OpenSourceRis
+from firmware_iface.own import OwnBoard
+from firmware_iface.rislink import RislinkBoard
+from firmware_iface.text import TextBoard
+from firmware_iface.wiring import WiredBoard, WiredSweepingBoard, chain_order
+from testbed.bench.surface_settings import BAUDS, SurfaceSettings
+from testbed.files.tables import read_grid
+
+
+def open_board(settings: SurfaceSettings, clock: Clock, open_port: OpenPort = serial.serial_for_url) -> Board:
+    """The connected and identified board. It takes patterns as seen from the front, whatever its wiring."""
+    order = wiring_order(settings)
+    board = _connect(settings, clock, open_port) if settings.board in BAUDS else _plug_in(settings)
+    sweeps = isinstance(board, SweepingBoard) and board.max_sweep_rows and not settings.settle_ms
+    wired = WiredSweepingBoard if sweeps else WiredBoard
+    return wired(board, order, settings.bits, settings.settle_ms / 1e3, clock)
+
+
+def wiring_order(settings: SurfaceSettings) -> np.ndarray:
+    """For each place in the board's chain, the row-major index of its element."""
+    if not settings.wiring_map:
+        return chain_order(settings.rows, settings.columns, settings.wiring.split())
+    path, elements = Path(settings.wiring_map), settings.geometry.elements
+    places = read_grid(path, "place in the chain", 0, elements, (settings.rows, settings.columns)).ravel()
+    order = np.argsort(places, kind="stable")
+    faults = np.flatnonzero(places[order] != min(places.min(), 1) + np.arange(elements))
+    if len(faults):
+        row, column = divmod(int(order[faults[0]]), settings.columns)
+        raise InputError(
+            f"{path}: row {row + 1}, column {column + 1} holds {places[order[faults[0]]]}, which repeats or skips a "
+            f"place; use each of 1 to {elements} (or 0 to {elements - 1}) once"
+        )
+    return order
+
+
+def _connect(settings: SurfaceSettings, clock: Clock, open_port: OpenPort) -> Any:
+    if not settings.port:
+        raise InputError("the board has no port; set port under [surface], or pass --port")
+    link = Link(settings.port, settings.baud_rate, clock, open_port)
+    if settings.board == "text":
+        return TextBoard(link, settings.geometry, settings.text.format).connect()
+    return (RislinkBoard if settings.board == "rislink" else OpenSourceRis)(link, settings.geometry).connect()
+
+
+def _plug_in(settings: SurfaceSettings) -> Board:
+    module, _, name = settings.board.partition(":")
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    try:
+        factory = getattr(import_module(module), name)
+    except (ImportError, AttributeError, SyntaxError) as error:
+        raise InputError(
+            f"cannot load the board {settings.board}: {error}; put {module}.py in this folder, or install it"
+        ) from None
+    board = factory(settings)
+    if not callable(getattr(board, "show", None)):
+        raise InputError(f"{settings.board} must return an object with a method show(pattern)")
+    return board if isinstance(board, SweepingBoard) else OwnBoard(board)

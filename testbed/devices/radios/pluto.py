@@ -1,0 +1,257 @@
+"""The PlutoSDR driver, over pyadi-iio."""
+
+import errno
+import re
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import numpy as np
+
+from controller import InputError
+from testbed.bench.radio_settings import RadioSettings
+from testbed.bench.sections import WaveformSettings
+from testbed.devices.radios.pluto_library import load_adi
+from testbed.devices.radios.pluto_setup import MUTED_DB, Channel, Refused, configure
+from testbed.devices.radios.radio import RadioError
+
+TIMEOUT_S = 3.0
+HEAD_SAMPLES = 256  # dropped from each capture: the FPGA's FIFO may still hold older ones
+MAX_SAMPLES = 2**22 - HEAD_SAMPLES  # one contiguous block
+SURPLUS_S = 0.001  # capturing this much too long is quicker than a new buffer
+FIRST_RX_GAIN_DB = 40.0
+FULL_SCALE = 2048
+_DAC_SHIFT = 16  # the DAC takes the top 12 of 16 bits
+_URI = re.compile(r"ip:(?:[\w][\w.-]*|\[[0-9a-fA-F:]+\](?=:))(?::([1-9]\d{0,4}))?|usb:\d+\.\d+\.\d+|local:", re.ASCII)
+
+Result = TypeVar("Result")
+
+
+class WrongRadio(RadioError):
+    """The radio at this address is not the one that the bench file, or an earlier connection, named."""
+
+    def __init__(self, message: str, serial: str = "") -> None:
+        super().__init__(message)
+        self.serial = serial
+
+
+def check_uri(uri: str | None, role: str) -> str:
+    """Refuses whatever would make libiio scan, and so pick any radio that it finds."""
+    match = _URI.fullmatch(uri or "")
+    if not match or int(match[1] or 0) > 65535:
+        raise InputError(
+            f"the {role} radio's uri {uri or ''!r} does not name one radio; "
+            "write ip:HOST, ip:HOST:PORT or usb:BUS.ADDRESS.INTERFACE (`iio_info -s` lists them)"
+        )
+    return match[0]
+
+
+class PlutoRadio:
+    """A `Radio`. One thread makes its calls in order, so a capture does not block and Ctrl-C cuts no call short."""
+
+    def __init__(self, settings: RadioSettings, waveform: WaveformSettings, role: str) -> None:
+        self._link = _Link(settings, waveform, role)
+        self._thread = ThreadPoolExecutor(1, f"{role} radio")
+        self._closed = False
+        try:
+            self._submit(lambda: None)()
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def serial(self) -> str:
+        """The radio's hw_serial. It is empty on firmware that reports none."""
+        return self._link.serial or ""
+
+    def transmit(self, samples: np.ndarray) -> None:
+        if samples.ndim != 1 or len(samples) % 2 or not 0 < len(samples) <= MAX_SAMPLES:
+            raise ValueError(f"transmit an even number of samples, at most {MAX_SAMPLES}, not {samples.shape}")
+        parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)
+        if not np.abs(parts).max() <= 1:
+            raise ValueError("I and Q must lie between -1 and 1; beyond that the DAC would wrap around")
+        words = np.minimum(np.rint(parts * FULL_SCALE), FULL_SCALE - 1) * _DAC_SHIFT
+        self._submit(lambda: self._link.transmit(words.view(np.complex64)), sets_tx=True)()
+
+    def mute(self) -> None:
+        self._submit(self._link.mute, sets_tx=True)()
+
+    def set_rx_gain(self, gain_db: float) -> float:
+        return self._submit(lambda: self._link.set_rx_gain(gain_db))()
+
+    def capture(self, count: int) -> Callable[[], np.ndarray]:
+        if not 0 < count <= MAX_SAMPLES:
+            raise ValueError(f"a Pluto captures 1 to {MAX_SAMPLES} contiguous samples, not {count}")
+        return self._submit(lambda: self._link.capture(int(count)))
+
+    def close(self) -> None:
+        """Raises RadioError only if the radio was transmitting and can no longer be told to stop."""
+        if not self._closed:
+            self._closed = True
+            with self._thread:
+                self._thread.submit(self._link.close).result()
+
+    def _submit(self, job: Callable[[], Result], sets_tx: bool = False) -> Callable[[], Result]:
+        if self._closed:
+            raise RadioError(f"{self._link.name} has been closed")
+        return self._thread.submit(self._link.perform, job, sets_tx).result
+
+
+class _Link:
+    """One libiio context, rebuilt after any failure. For one thread."""
+
+    def __init__(self, settings: RadioSettings, waveform: WaveformSettings, role: str) -> None:
+        self._uri = check_uri(settings.uri, role)
+        self.name = f"the {role} radio at {self._uri}"
+        self.serial = settings.serial
+        self._adi = load_adi()
+        self._settings, self._waveform, self._role = settings, waveform, role
+        self._sdr: Any = None
+        self._uploaded: np.ndarray | None = None
+        self._is_ours = False
+        self._may_transmit = False
+        self._rx_gain_db = FIRST_RX_GAIN_DB if settings.rx_gain_db is None else settings.rx_gain_db
+
+    def perform(self, job: Callable[[], Result], sets_tx: bool = False, prepare: bool = True) -> Result:
+        """A link that broke since the last call is rebuilt at once, unless that would hide a stopped transmission."""
+        if self._sdr is not None and (sets_tx or not self._may_transmit):
+            start_s = time.monotonic()
+            try:
+                return self._attempt(job, prepare)
+            except RadioError:
+                if time.monotonic() - start_s > TIMEOUT_S / 2:  # it is silent, and would be as slow again
+                    raise
+        return self._attempt(job, prepare)
+
+    def transmit(self, words: np.ndarray) -> None:
+        is_first = self._uploaded is None
+        if self._uploaded is None or not np.array_equal(words, self._uploaded):
+            self._sdr.tx_destroy_buffer()
+            self._sdr.tx(words)
+            self._uploaded = words
+        self._may_transmit = True
+        self._tx.write("hardwaregain", self._tx_gain_db)
+        if is_first:
+            self._tx.expect("hardwaregain", self._tx_gain_db)
+
+    def mute(self) -> None:
+        self._tx.write("hardwaregain", MUTED_DB)
+        self._may_transmit = False
+
+    def set_rx_gain(self, gain_db: float) -> float:
+        low, step, high = self._rx_gain_limits
+        gain_db = round(min(max(gain_db, low), high) / step) * step
+        self._rx.set("hardwaregain", gain_db)
+        self._rx_gain_db = gain_db
+        return gain_db
+
+    def capture(self, count: int) -> np.ndarray:
+        """With one kernel block the radio starts to fill it when asked, so no sample is older than this call."""
+        sdr, rate_hz, size = self._sdr, self._waveform.sample_rate_hz, HEAD_SAMPLES + count + count % 2
+        if not 0 <= sdr.rx_buffer_size - size <= SURPLUS_S * rate_hz:
+            sdr.rx_destroy_buffer()
+            sdr.rx_buffer_size = size
+            if size / rate_hz > self._timeout_s / 4:  # the radio itself waits half of the timeout
+                self._set_timeout(TIMEOUT_S + 4 * size / rate_hz)
+        samples = sdr.rx()[HEAD_SAMPLES : HEAD_SAMPLES + count].astype(np.complex64)
+        if len(samples) < count or np.abs(samples.view(np.float32)).max() > FULL_SCALE:
+            raise Refused("sent a capture that is short or not of 12 bits; unplug it and plug it in again")
+        return samples / np.float32(FULL_SCALE)
+
+    def close(self) -> None:
+        if self._is_ours:  # even with the link down: it may be back, and a Pluto reboots with its gain up
+            with suppress(RadioError):
+                self.perform(self.mute, sets_tx=True, prepare=False)
+            self._hang_up(orderly=True)
+        if self._may_transmit:
+            raise RadioError(f"{self.name} could not be muted and may still be transmitting; cut its power")
+
+    def _attempt(self, job: Callable[[], Result], prepare: bool) -> Result:
+        """The error that leaves here has no chain: a traceback would keep libiio's objects alive, in no safe order."""
+        try:
+            if self._sdr is None:
+                self._connect()
+                if prepare:
+                    self._prepare()
+            return job()
+        except InputError as error:
+            failure: Exception = InputError(f"{self.name}: {error}")
+        except Refused as error:
+            failure = RadioError(f"{self.name} {error}")
+        except WrongRadio as error:
+            failure = error.with_traceback(None)
+        except KeyError as error:
+            failure = RadioError(f"{self.name} has no attribute {error}; update its firmware")
+        except OSError as error:
+            failure = RadioError(f"{self.name} {_explain(error)}")
+        self._hang_up(orderly=False)
+        raise failure
+
+    def _connect(self) -> None:
+        try:
+            self._sdr = self._adi.Pluto(uri=self._uri)
+        except Exception as error:  # pyadi-iio raises a bare Exception, and hides the cause behind it
+            raise Refused(_why_not_open(error, self._uri)) from None
+        self._set_timeout(TIMEOUT_S)
+        serial = self._sdr.ctx.attrs.get("hw_serial", "")
+        if self.serial is not None and serial.lower() != self.serial.strip().lower():
+            raise WrongRadio(
+                f"{self.name} has the serial number {serial or '(none)'}, not {self.serial}; "
+                f"check its cable, and uri and serial under [radios.{self._role}]",
+                serial,
+            )
+        self.serial = serial
+        self._rx, self._tx = (Channel(self._sdr, "voltage0", output) for output in (False, True))
+
+    def _prepare(self) -> None:
+        sdr, key = self._sdr, f"radios.{self._role}"
+        if self._is_ours:  # at once: the radio may have transmitted all through the break
+            self.mute()
+        # A radio that another program streams with refuses these two, before any of its settings has changed.
+        sdr._rxadc.set_kernel_buffers_count(1)
+        sdr._txdac.set_kernel_buffers_count(4)
+        self._is_ours = True
+        self._tx.set("hardwaregain", MUTED_DB)
+        configure(sdr, self._waveform)
+        self._tx.expect("hardwaregain", MUTED_DB)
+        self._tx_gain_db = self._tx.nearest("hardwaregain", self._settings.tx_gain_db, f"{key}.tx_gain_db")
+        self._rx_gain_limits = self._rx.limits("hardwaregain")
+        self.set_rx_gain(self._rx.nearest("hardwaregain", self._rx_gain_db, f"{key}.rx_gain_db"))
+        sdr.tx_cyclic_buffer = True
+        self._uploaded = None
+
+    def _set_timeout(self, timeout_s: float) -> None:
+        self._sdr.ctx.set_timeout(round(timeout_s * 1e3))
+        self._timeout_s = timeout_s
+
+    def _hang_up(self, orderly: bool) -> None:
+        """Buffers go before their context. A cancelled one does not wait for a radio that has gone."""
+        sdr, self._sdr = self._sdr, None
+        if sdr is not None:
+            for name in () if orderly else ("_rxbuf", "_txbuf"):
+                if getattr(sdr, name) is not None:
+                    getattr(sdr, name).cancel()
+            sdr.tx_destroy_buffer()
+            sdr.rx_destroy_buffer()
+            vars(self).pop("_rx", None)
+            vars(self).pop("_tx", None)
+
+
+def _explain(error: OSError) -> str:
+    if error.errno == errno.EBUSY:
+        return "is busy; stop the other program that uses it, give each role its own radio, or replug it"
+    return f"stopped answering ({error.strerror}); check its cable and power, and replug it if this goes on"
+
+
+def _why_not_open(error: Exception, uri: str) -> str:
+    cause = error.__context__
+    if not isinstance(cause, OSError):
+        return f"is not a PlutoSDR ({error}); check its uri"
+    if cause.errno == errno.EBUSY:
+        return _explain(cause)
+    if cause.errno in (errno.EACCES, errno.EPERM) and uri.startswith("usb:"):
+        return "is forbidden to this user; install Analog Devices' udev rule (53-adi-plutosdr-usb.rules) and replug it"
+    check = "`iio_info -s`: a usb address changes at each replug" if uri.startswith("usb:") else f"`iio_info -u {uri}`"
+    return f"is unreachable ({cause.strerror}); check its power, cable and uri, and try {check}"

@@ -1,0 +1,120 @@
+"""Does this method, on this host and this bench, meet this deadline?"""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from testbed.bench.file import Bench
+from testbed.experiments.loop.line import HOST_STAGES, TIMED_STAGES
+
+ALLOWED_MISSES = 0.01
+BINS = 12
+
+
+def cause_of_miss(line: dict[str, Any]) -> str | None:
+    """The stage to blame, `failed` if nothing new was pushed, or None if the cycle met its deadline."""
+    if line["status"] == "failed" or line["sum_bits_predicted"] is None:
+        return "failed"
+    if line["late"] and not (line["stand_in"] and line["cycle_s"] - line["stage_s"]["solve"] <= line["deadline_s"]):
+        return max(TIMED_STAGES, key=line["stage_s"].get)
+    return "solve" if line["stand_in"] else None
+
+
+def time_cycles(bench: Bench, lines: Iterable[dict[str, Any]]) -> dict[str, Any]:
+    """The line that `timing --json` prints."""
+    rows, causes, stand_ins = [], Counter[str | None](), 0
+    for line in lines:
+        rows.append((line["cycle_s"], line["host_s"], *(line["stage_s"][stage] for stage in TIMED_STAGES)))
+        causes[cause_of_miss(line)] += 1
+        stand_ins += bool(line["stand_in"])
+    del causes[None]
+    cycle_s, host_s, *stages_s = np.array(rows).T
+    faults = bench.faults
+    return {
+        "method": bench.solver.method,
+        **_verdict(cycle_s, bench.loop.deadline_ms / 1e3, causes.total()),
+        "blame": dict(causes.most_common()),
+        "stand_ins": stand_ins,
+        "cycle_s": _spread(cycle_s),
+        "host_s": _spread(host_s),
+        "device_s": _spread(cycle_s - host_s),
+        "stage_s": {stage: _spread(times_s) for stage, times_s in zip(TIMED_STAGES, stages_s, strict=True)},
+        "times": "modelled" if bench.simulated else "measured",
+        "model": {
+            "radio_call_s": faults.radio_call_ms / 1e3,
+            "usb_rate_hz": faults.usb_rate_hz,
+            "sample_rate_hz": bench.waveform.sample_rate_hz,
+            "baud": bench.surface.baud_rate,
+        }
+        if bench.simulated
+        else None,
+    }
+
+
+def time_network(bench: Bench, subcarriers: int | None, elements: int | None, calls: int) -> dict[str, Any]:
+    """The same verdict for an ONNX file's inference alone. A size that is left out is the bench's."""
+    from controller.learning.inference import time_inference
+
+    subcarriers, elements = subcarriers or bench.waveform.subcarriers, elements or bench.surface.geometry.elements
+    model, deadline_s = bench.solver.model, bench.loop.deadline_ms / 1e3
+    times_s = time_inference(model, bench.solver.case, subcarriers, elements, calls)
+    missed = int(np.count_nonzero(times_s > deadline_s))
+    return {
+        "method": "learned",
+        **_verdict(times_s, deadline_s, missed),
+        "blame": {"inference": missed} if missed else {},
+        "stand_ins": 0,
+        "subcarriers": subcarriers,
+        "elements": elements,
+        "cycle_s": _spread(times_s),
+        "host_s": _spread(times_s),
+        "stage_s": {"inference": _spread(times_s)},
+        "times": "measured",
+        "model": None,
+    }
+
+
+def describe(result: dict[str, Any]) -> str:
+    rows = [f"{'ms':<10}{'p50':>10}{'p99':>10}{'max':>10}"]
+    totals = {name.removesuffix("_s"): result[name] for name in ("device_s", "host_s", "cycle_s") if name in result}
+    for name, spread in (result["stage_s"] | (totals if "device" in totals else {})).items():
+        kind = "measured" if name in (*HOST_STAGES, "host") else result["times"]
+        kind = "both" if name == "cycle" and result["model"] else kind
+        rows.append(f"{name:<10}" + "".join(f"{value * 1e3:10.2f}" for value in spread.values()) + f"  {kind}")
+    if model := result["model"]:
+        rows.append(
+            f"Modelled: {model['radio_call_s'] * 1e3:g} ms a radio call plus jitter, samples taken at "
+            f"{model['sample_rate_hz'] / 1e6:g} MS/s and then moved at {model['usb_rate_hz'] / 1e6:g} MS/s, "
+            f"the board at {model['baud']} baud."
+        )
+    edges_s, counts = result["histogram"]["edges_s"], result["histogram"]["counts"]
+    rows.append("")
+    for low_s, high_s, count in zip(edges_s, edges_s[1:], counts, strict=False):
+        rows.append(f"{low_s * 1e3:9.2f} to {high_s * 1e3:9.2f} ms {count:7} {'#' * -(-40 * count // max(counts))}")
+    rows += [
+        "",
+        f"{'PASS' if result['passed'] else 'FAIL'}: {result['method']} missed the {result['deadline_s'] * 1e3:g} ms "
+        f"deadline in {result['missed']} of {result['cycles']} cycles; {ALLOWED_MISSES:.0%} may.",
+    ]
+    for cause, count in result["blame"].items():
+        rows.append(f"{count} pushed nothing new." if cause == "failed" else f"To blame in {count}: {cause}.")
+    if result["stand_ins"]:
+        rows.append(f"fast stood in for {result['method']} in {result['stand_ins']}.")
+    return "\n".join(rows)
+
+
+def _verdict(times_s: np.ndarray, deadline_s: float, missed: int) -> dict[str, Any]:
+    counts, edges_s = np.histogram(times_s, BINS, (times_s.min(), times_s.max() + 1e-9))
+    return {
+        "deadline_s": deadline_s,
+        "cycles": len(times_s),
+        "missed": missed,
+        "passed": missed <= ALLOWED_MISSES * len(times_s),
+        "histogram": {"edges_s": edges_s.tolist(), "counts": counts.tolist()},
+    }
+
+
+def _spread(times_s: np.ndarray) -> dict[str, float]:
+    return dict(zip(("p50", "p99", "max"), np.percentile(times_s, [50, 99, 100]).tolist(), strict=True))

@@ -1,0 +1,1 @@
+"""The open bench as one instrument: show, measure, sound."""

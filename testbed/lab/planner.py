@@ -1,0 +1,151 @@
+"""Choosing the groups and the length of the sounding that give the best expected rate."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller import InputError
+from controller.estimation.magnitudes import patterns_needed
+from controller.estimation.switching import capture_samples
+from controller.groups import block_groups
+from firmware_iface.board import Board, SweepingBoard
+from firmware_iface.sweep import BLOCK_ROWS, period
+from testbed.lab.settings import Settings
+from testbed.lab.start_up import Costs
+
+BUDGET = 0.85  # of the deadline: the rest absorbs jitter
+AGES = (0.8, 0.35)  # of the two hops' estimates at the push, as shares of the cycle
+FOCUS = 0.55  # G groups gain about 1 + FOCUS * G over a random pattern
+DENOISING = 4  # the noise that the sweep's estimator removes, as a factor
+FINDABLE = 5  # the SNR per pattern below which soundings begin to be rejected
+TIE_DB, HYSTERESIS_DB = 0.1, 0.25
+MOST_GROUPS = {"sweep": 1024, "stepped": 256}
+FALLBACK_GROUPS = 64
+MAX_SWEEP_SAMPLES = 2**21
+MAX_DWELL_S = 3e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    groups: np.ndarray
+    """(M,) each element's group; -1 if dead."""
+    count: int
+    """Of groups."""
+    patterns: int
+    symbols: int
+    """Pilot symbols per pattern."""
+    samples: int
+    """Per capture."""
+    dwell_s: float | None
+    """None for one capture per pattern."""
+    cycle_s: float
+    """As the measured costs predict it."""
+
+    @property
+    def sounding(self) -> str:
+        return "sweep" if self.dwell_s else "stepped"
+
+
+def sweep_rows(groups: int) -> int:
+    return max(BLOCK_ROWS, 1 << (groups - 1).bit_length())
+
+
+class Planner:
+    def __init__(self, settings: Settings, board: Board, costs: Costs, snr: float) -> None:
+        self._settings, self._costs, self._snr = settings, costs, snr
+        self._decay, self._slowness = 0.0, 1.0
+        if settings.loop.sounding == "sweep" and not isinstance(board, SweepingBoard):
+            raise InputError('loop.sounding = "sweep" needs a rislink board; leave it out')
+        self._plans = []
+        if settings.loop.sounding != "stepped" and isinstance(board, SweepingBoard):
+            self._plans = self._sweeps(board)
+        if not self._plans and settings.loop.sounding != "sweep":
+            self._plans = self._steps()
+        if not self._plans:
+            raise InputError(
+                f"loop.groups = {settings.loop.groups} is more than this bench can sound (at most "
+                f"{MOST_GROUPS['sweep']} in a sweep that fits the board, {MOST_GROUPS['stepped']} stepped); use fewer"
+            )
+        self.plan = self._choose(None)
+
+    @property
+    def cycle_s(self) -> float:
+        return self.plan.cycle_s * self._slowness
+
+    @property
+    def shortest_coherence_s(self) -> float:
+        """The coherence time at which the first hop's estimate has lost 3 dB by the push."""
+        return 2 * AGES[0] * self.cycle_s
+
+    def succeeded(self, spent_s: float, snr: float, decay: float | None) -> None:
+        """Takes in a cycle's time without the solver's, the weaker hop's SNR through the surface, and the pace."""
+        self._slowness *= float(np.clip(spent_s / self.cycle_s, 0.5, 1.5)) ** 0.15
+        self._snr += 0.5 * (snr - self._snr)
+        self._decay = self._decay if decay is None else decay
+        self.plan = self._choose(self.plan)
+
+    def rejected(self, too_weak: bool) -> None:
+        """A sounding that was not found wants more symbols; separate captures that do not fit want fewer groups."""
+        if too_weak:
+            self._snr = max(self._snr / 4, 1e-2)
+        elif not self.plan.dwell_s:
+            self._decay = max(self._decay, 8 / self.cycle_s**2)
+        self.plan = self._choose(None)
+
+    def _choose(self, current: Plan | None) -> Plan:
+        """The quickest of the best plans that fit. If none fits, cycles are late anyway, so the rate decides."""
+        budget_s = BUDGET * self._settings.deadline_s / self._slowness
+        plans = [plan for plan in self._plans if plan.cycle_s <= budget_s * (1.04 if plan is current else 1)]
+        most = self._settings.loop.groups or FALLBACK_GROUPS
+        plans = plans or [plan for plan in self._plans if plan.count <= most]
+        gains_db = {plan: self._gain_db(plan) for plan in plans}
+        best_db = max(gains_db.values())
+        quickest = min((plan for plan in plans if gains_db[plan] >= best_db - TIE_DB), key=lambda plan: plan.cycle_s)
+        keep = current in gains_db and gains_db[current] >= best_db - HYSTERESIS_DB
+        return current if current and keep and current.cycle_s < 1.5 * quickest.cycle_s else quickest
+
+    def _gain_db(self, plan: Plan) -> float:
+        snr = self._snr * plan.symbols * plan.patterns / plan.count * (DENOISING if plan.dwell_s else 1 / 8)
+        focus = FOCUS * plan.count * snr / (1 + snr) * min(self._snr * plan.symbols / FINDABLE, 1)
+        ages_s = (age * plan.cycle_s * self._slowness for age in AGES)
+        return sum(5 * math.log10(1 + focus * math.exp(-2 * self._decay * age_s**2)) for age_s in ages_s)
+
+    def _groupings(self, most: int) -> list[np.ndarray]:
+        surface, fixed = self._settings.surface, self._settings.loop.groups
+        limits = [fixed] if fixed else [2**power for power in range(2, most.bit_length())]
+        found = (block_groups(surface.shape, surface.dead, limit) for limit in limits)
+        return list({groups.max(): groups for groups in found if groups.max() < most}.values())
+
+    def _sweeps(self, board: SweepingBoard) -> list[Plan]:
+        waveform, plans = self._settings.waveform, []
+        guard = 2 * waveform.prefix_samples
+        shortest = board.min_dwell_s * waveform.sample_rate_hz
+        fewest = max(2, math.ceil((shortest - guard) / waveform.fft_size))
+        lengths = (round(fewest * 2 ** (step / 2)) for step in range(10))
+        dwells = {symbols: symbols * waveform.fft_size + guard for symbols in lengths}
+        if fewest > 2:  # the shortest dwell that the board has, with its spare samples as guard
+            dwells[fewest - 1] = math.ceil(shortest)
+        for groups in self._groupings(min(board.max_sweep_rows, MOST_GROUPS["sweep"])):
+            count = int(groups.max()) + 1
+            patterns = period(sweep_rows(count))
+            for symbols, dwell in dwells.items():
+                samples, dwell_s = capture_samples(patterns, dwell), dwell / waveform.sample_rate_hz
+                if samples <= MAX_SWEEP_SAMPLES and dwell_s <= MAX_DWELL_S:
+                    cycle_s = self._cycle_s(self._costs.capture_s + samples * self._costs.sample_s + 2e-3)
+                    plans.append(Plan(groups, count, patterns, symbols, samples, dwell_s, cycle_s))
+        return plans
+
+    def _steps(self) -> list[Plan]:
+        costs, plans = self._costs, []
+        for groups in self._groupings(MOST_GROUPS["stepped"]):
+            count = int(groups.max()) + 1
+            patterns = patterns_needed(count)
+            for symbols in (16, 64, 256):
+                samples = symbols * self._settings.waveform.fft_size
+                cycle_s = self._cycle_s(patterns * (costs.show_s + costs.capture_s + samples * costs.sample_s))
+                plans.append(Plan(groups, count, patterns, symbols, samples, None, cycle_s))
+        return plans
+
+    def _cycle_s(self, hop_s: float) -> float:
+        return 2 * hop_s + 3 * self._costs.switch_s + self._costs.load_s

@@ -1,0 +1,80 @@
+"""One receiving radio: its gain, its DC spur and its noise."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from controller.ofdm.pilots import measure_floor
+from controller.ofdm.waveform import Waveform
+from testbed.devices.radios.radio import Radio
+from testbed.lab.cycle import Capture
+
+CLIPPED = 2046.5 / 2048
+QUIET_DBFS, AIM_DBFS, LOUD_DBFS = -11, -7, -3  # such peaks leave room to move, and keep the ADC's own noise small
+FIRST_GAIN_DB = 40.0
+FLOOR_SYMBOLS = 63
+
+
+def peak(samples: np.ndarray) -> float:
+    """The largest I or Q."""
+    parts = samples.view(samples.real.dtype)
+    return float(max(parts.max(), -parts.min()))
+
+
+class Receiver:
+    """With no fixed gain, it picks one that keeps the peaks clear of both ends of the ADC."""
+
+    def __init__(self, radio: Radio, fixed_gain_db: float | None, waveform: Waveform) -> None:
+        self._radio, self._waveform, self._fixed = radio, waveform, fixed_gain_db is not None
+        self.gain_db = radio.set_rx_gain(FIRST_GAIN_DB if fixed_gain_db is None else fixed_gain_db)
+        self.dc, self.noise_power = 0j, 1.0
+        self.heard_focus = False
+        """Set once a pushed pattern has been measured: only such a peak shows how much room is spare."""
+        self._peak, self._most_db = 0.0, math.inf
+        self._focused_peaks_db: deque[float] = deque(maxlen=8)  # as they would be with no gain
+
+    def change_gain(self, by_db: float) -> bool:
+        """Whether the gain moved. It does not when it is fixed or at the radio's limit."""
+        before_db = self.gain_db
+        if not self._fixed and abs(by_db) >= 1:
+            self.gain_db = self._radio.set_rx_gain(before_db + by_db)
+            self._peak = 0.0
+        return self.gain_db != before_db
+
+    def adjust_gain(self) -> bool:
+        """Lowers the gain if a capture since the last call was loud; raises it if all recent ones were quiet."""
+        peak_db = 20 * math.log10(self._peak + 1e-6) + (3 if self._peak >= CLIPPED else 0)
+        if self.heard_focus or peak_db > LOUD_DBFS:
+            self._focused_peaks_db.append(peak_db - self.gain_db)
+        self._peak, self.heard_focus = 0.0, False
+        if not self._focused_peaks_db:
+            return False
+        highest_db = max(self._focused_peaks_db) + self.gain_db
+        if QUIET_DBFS <= highest_db <= LOUD_DBFS or (highest_db < QUIET_DBFS and self.gain_db >= self._most_db):
+            return False
+        if not (moved := self.change_gain(min(AIM_DBFS - highest_db, 12))) and highest_db < QUIET_DBFS:
+            self._most_db = self.gain_db
+        return moved
+
+    def measure_floor(self, count: int) -> Callable[[], None]:
+        """Starts measuring the DC spur and the noise. Every transmitter must be muted."""
+        used = FLOOR_SYMBOLS * self._waveform.fft_size
+        wait = self._radio.capture(max(count, used))
+
+        def finish() -> None:
+            self.dc, noise_power = measure_floor(wait()[:used], self._waveform)
+            self.noise_power = max(noise_power, 1 / (6 * 2048**2 * self._waveform.fft_size))  # a 12-bit ADC's own
+
+        return finish
+
+    def capture(self, link: int, count: int, patterns: np.ndarray, dwell_s: float | None) -> Callable[[], Capture]:
+        wait = self._radio.capture(count)
+
+        def finish() -> Capture:
+            samples = np.ascontiguousarray(wait(), np.complex64)
+            self._peak = max(self._peak, peak(samples))
+            return Capture(link, samples, patterns, dwell_s, self.dc, self.noise_power)
+
+        return finish

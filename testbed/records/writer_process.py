@@ -1,0 +1,94 @@
+"""The process that writes a record: `RunWriter` pickles cycles to its standard input.
+
+It prints `ready` once the files are open, or why it gave up. A cycle's line is written after its estimates and its
+samples, so whatever cycles.jsonl lists is there in full, wherever a crash falls.
+"""
+
+import json
+import os
+import pickle
+import queue
+import re
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from testbed.lab.cycle import Cycle
+from testbed.records import layout
+from testbed.records.estimates import EstimateWriter
+from testbed.records.iq import IqWriter
+from testbed.records.reader import read_header
+
+BATCH_S = 0.2
+BATCH_CYCLES = 32
+SYNC_S = 5.0
+
+
+def record(directory: Path) -> None:
+    header = read_header(directory)
+    estimates = EstimateWriter(directory / layout.CHANNELS, header.run)
+    iq = IqWriter(directory / layout.IQ, header) if header.iq else None
+    with (directory / layout.LINES).open("ab") as lines:
+        print("ready", flush=True)
+        synced_s = time.monotonic()
+        for batch in _batches():
+            estimates.append(batch)
+            if iq:
+                iq.append(batch)
+            lines.write("".join(json.dumps(cycle.line) + "\n" for cycle in batch).encode())
+            lines.flush()
+            if time.monotonic() > synced_s + SYNC_S:  # against a power cut
+                estimates.sync()
+                os.fsync(lines.fileno())
+                synced_s = time.monotonic()
+    estimates.close()
+
+
+def _batches() -> Iterator[list[Cycle]]:
+    """The cycles that arrive within BATCH_S of each other: a flush costs far more than a cycle does."""
+    arrived: queue.Queue[Cycle | None] = queue.Queue(BATCH_CYCLES)
+
+    def receive() -> None:
+        try:
+            with suppress(EOFError, pickle.UnpicklingError):  # the run ended, perhaps in the middle of a cycle
+                while True:
+                    arrived.put(pickle.load(sys.stdin.buffer))
+        finally:
+            arrived.put(None)
+
+    threading.Thread(target=receive, daemon=True).start()
+    while first := arrived.get():
+        batch, due_s = [first], time.monotonic() + BATCH_S
+        with suppress(queue.Empty):
+            while len(batch) < BATCH_CYCLES:
+                cycle = arrived.get(timeout=max(due_s - time.monotonic(), 0))
+                if cycle is None:
+                    yield batch
+                    return
+                batch.append(cycle)
+        yield batch
+
+
+def _reason(error: Exception) -> str:
+    """HDF5 buries the system's error in a page of its own."""
+    number = re.search(r"errno ?=? (\d+)", str(error), re.IGNORECASE)
+    return os.strerror(int(number[1])) if number else f"{type(error).__name__}: {error}"
+
+
+def _give_up(error: Exception) -> None:
+    with suppress(OSError):
+        print(_reason(error), flush=True)
+    os._exit(1)  # HDF5 would try the failed write again on the way out
+
+
+if __name__ == "__main__":
+    for stop in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(stop, signal.SIG_IGN)
+    try:
+        record(Path(sys.argv[1]))
+    except Exception as error:
+        _give_up(error)

@@ -1,0 +1,136 @@
+"""A run in the terminal: the live view, and the totals at the end. Its memory does not grow."""
+
+import sys
+import time
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from controller.rate import db_per_subcarrier
+from testbed.bench.file import Bench
+from testbed.experiments.loop.line import TIMED_STAGES
+
+BARS = " ▁▂▃▄▅▆▇█"
+WIDTH = 50
+REFRESH_S = 0.25
+
+
+class Summary:
+    def __init__(self, bench: Bench, charge_host: bool = True) -> None:
+        self._bench = bench
+        self._modelled = f"devices modelled, computing {'measured' if charge_host else 'not charged'}"
+        self._mbps_per_bit = bench.waveform.sample_rate_hz / bench.waveform.fft_size / 2e6
+        self._statuses: Counter[str] = Counter()
+        self._sums: defaultdict[str, float] = defaultdict(float)
+        self._counts: Counter[str] = Counter()
+        self._recent: deque[tuple[float, float]] = deque(maxlen=WIDTH)
+        self._slowest_s = 0.0
+        self.last_note = ""
+
+    @property
+    def cycles(self) -> int:
+        return self._statuses.total()
+
+    @property
+    def applied(self) -> int:
+        return self._counts["measured"]
+
+    def add(self, line: dict[str, Any]) -> None:
+        self._statuses[line["status"]] += 1
+        self._slowest_s = max(self._slowest_s, line["cycle_s"])
+        self.last_note = line["note"] or self.last_note
+        values = {"late": line["late"]}
+        if line["sum_bits_predicted"] is not None:
+            values |= {"cycle_s": line["cycle_s"], **line["stage_s"]}
+        values |= {"measured": line["sum_bits_measured"], "baseline": line["sum_bits_baseline"]}
+        values["stand_in"] = bool(line["stand_in"])
+        if truth := line.get("truth"):
+            values["loss"] = truth["perfect_csi"] - truth["applied"]
+        if payload := line["payload"]:
+            values |= payload["destination"] | {key: payload[key] for key in ("frames", "frame_errors", "goodput_bps")}
+        for name, value in values.items():
+            if isinstance(value, int | float):
+                self._sums[name] += value
+                self._counts[name] += 1
+        self._recent.append((line["sum_bits_measured"] or 0.0, line["sum_bits_baseline"] or 0.0))
+
+    def text(self) -> str:
+        if not self.cycles:
+            return "No cycle ran."
+        mean, sums = self._mean, self._sums
+        stages = ", ".join(f"{stage} {mean(stage) * 1e3:.1f}" for stage in TIMED_STAGES)
+        rows = {
+            "Cycles": f"{self.cycles}: {self._tally()}",
+            "Cycle time": f"mean {mean('cycle_s') * 1e3:.1f} ms ({stages}), longest {self._slowest_s * 1e3:.1f} ms",
+            "Deadline": f"{self._bench.loop.deadline_ms:g} ms, missed by {sums['late']:.0f}",
+            "Times": self._modelled if self._bench.simulated else "all measured",
+        }
+        if self._counts["baseline"] and self.applied:
+            rows["Rate"] = self._rate(mean("measured"), mean("baseline"))
+        if self._counts["loss"]:
+            rows["Truth"] = f"{self._db(mean('loss')):.2f} dB per subcarrier under perfect channel knowledge"
+        if sums["stand_in"]:
+            rows["Stand-in"] = f"fast answered for {self._bench.solver.method} in {sums['stand_in']:.0f} cycles"
+        if self._counts["frames"]:
+            rows["Payload"] = (
+                f"{mean('goodput_bps') / 1e6:.2f} Mbit/s of goodput; {sums['frame_errors']:.0f} of "
+                f"{sums['frames']:.0f} frames lost; {sums['bit_errors']:.0f} of {sums['bits']:.0f} bits wrong"
+            )
+        if self.last_note:
+            rows["Last note"] = self.last_note
+        return "\n".join(f"{name:<11} {text}" for name, text in rows.items())
+
+    @contextmanager
+    def live(self) -> Iterator[Callable[[dict[str, Any]], None]]:
+        """Shows each added line: a panel on a terminal, else a row. It draws between cycles, never beside one."""
+        if not sys.stdout.isatty():
+            yield lambda line: print(self._row(line), flush=True)
+            return
+        from rich.live import Live
+        from rich.text import Text
+
+        due_s = 0.0
+
+        def show(line: dict[str, Any]) -> None:
+            nonlocal due_s
+            if time.monotonic() >= due_s:
+                due_s = time.monotonic() + REFRESH_S
+                panel.update(Text(self._panel(line), no_wrap=True, overflow="crop"), refresh=True)
+
+        with Live(auto_refresh=False, transient=True) as panel:
+            yield show
+
+    def _row(self, line: dict[str, Any]) -> str:
+        measured, baseline = line["sum_bits_measured"], line["sum_bits_baseline"]
+        rate = self._rate(measured, baseline) if measured is not None and baseline is not None else ""
+        return (
+            f"{line['cycle']:>5} {line['status']:<6} {line['cycle_s'] * 1e3:7.1f} ms  {rate}  {line['note']}".rstrip()
+        )
+
+    def _panel(self, line: dict[str, Any]) -> str:
+        top = max(map(max, self._recent)) or 1.0
+        rows = [f"cycle {line['cycle']}, {line['groups']} groups, {line['method']}: {self._tally()}", ""]
+        for name, values in zip(("rate", "baseline"), zip(*self._recent, strict=True), strict=True):
+            bars = "".join(BARS[round(value / top * 8)] for value in values)
+            rows.append(f"{name:<9}{bars:<{WIDTH}} {values[-1] * self._mbps_per_bit:8.2f} Mbit/s")
+        rows.append("")
+        times_s = {stage: line["stage_s"][stage] for stage in TIMED_STAGES}
+        times_s |= {"cycle": line["cycle_s"], "deadline": line["deadline_s"]}
+        for name, seconds in times_s.items():
+            filled = round(WIDTH * seconds / max(times_s.values()))
+            rows.append(f"{name:<9}{'█' * filled:·<{WIDTH}} {seconds * 1e3:8.1f} ms")
+        return "\n".join([*rows, "", line["note"]])
+
+    def _rate(self, measured: float, baseline: float) -> str:
+        gain_db = self._db(measured - baseline)
+        return f"{measured * self._mbps_per_bit:.2f} Mbit/s, {gain_db:+.1f} dB per subcarrier over random patterns"
+
+    def _tally(self) -> str:
+        return ", ".join(f"{count} {status}" for status, count in self._statuses.most_common())
+
+    def _mean(self, name: str) -> float:
+        return self._sums[name] / max(self._counts[name], 1)
+
+    def _db(self, bits: float) -> float:
+        return db_per_subcarrier(bits, self._bench.waveform.subcarriers)

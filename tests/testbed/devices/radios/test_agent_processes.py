@@ -1,0 +1,119 @@
+"""`run` with each emulated Pluto behind its own `agent` process, all on loopback."""
+
+import json
+import subprocess
+import sys
+import threading
+import time
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from pathlib import Path
+
+import pytest
+import zmq
+
+from testbed.bench.sections import ROLES
+from testbed.bench.template import write_bench
+from testbed.devices.emulate import bench_to_emulate, emulate
+from testbed.devices.radios import wire
+from testbed.devices.radios.keys import write_keys
+from testbed.devices.radios.sockets import connected
+from tests.testbed.emulated import need_libiio
+
+SMALL = {"surface.rows": 4, "surface.columns": 4, "loop.groups": 16, "loop.deadline_ms": 60_000}
+
+
+@pytest.fixture
+def lab():
+    need_libiio()
+    with emulate(bench_to_emulate().changed(SMALL)) as lab:
+        yield lab
+
+
+@pytest.fixture
+def start(tmp_path):
+    """Starts `ris-testbed ARGUMENTS`, which is killed when the test ends or has hung."""
+
+    @contextmanager
+    def process(*arguments):
+        command = [sys.executable, "-m", "testbed", *map(str, arguments)]
+        with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, text=True) as running:
+            watchdog = threading.Timer(300, running.kill)
+            watchdog.start()
+            try:
+                yield running
+            finally:
+                watchdog.cancel()
+                running.kill()
+
+    with ExitStack() as stack:
+        yield lambda *arguments: stack.enter_context(process(*arguments))
+
+
+def address_of(agent):
+    line = agent.stdout.readline()
+    assert line.startswith("ready")
+    return line.split()[-1]
+
+
+def test_the_loop_carries_on_after_an_agent_is_killed_and_needs_the_key(lab, start, cli, tmp_path):
+    def agent(role, address="tcp://127.0.0.1:0"):
+        return start("agent", "--uri", lab.servers[role].uri, "--bind", address, "--key-file", "lab.key")
+
+    def first(status):
+        return next(line for line in islice(lines, 40) if line["status"] == status)
+
+    write_keys(tmp_path / "lab.key")
+    agents = {role: agent(role) for role in ROLES}
+    addresses = {role: address_of(agents[role]) for role in ROLES}
+    keyless = lab.bench.changed({f"radios.{role}.uri": addresses[role] for role in ROLES})
+    write_bench(keyless, tmp_path / "keyless.toml")
+    write_bench(keyless.changed({f"radios.{role}.key_file": "lab.key" for role in ROLES}), tmp_path / "bench.toml")
+
+    assert cli("run", "keyless.toml", status=1).stderr.count("same key file") == 3
+
+    run = start("run", "bench.toml", "--cycles", 0, "--json")
+    lines = map(json.loads, run.stdout)
+    before = first("ok")
+    agents["relay"].kill()
+    agents["relay"].wait()
+    assert f"relay's agent at {addresses['relay']}" in first("failed")["note"]
+    address_of(agent("relay", addresses["relay"]))
+    after = first("ok")
+    for line in (before, after):
+        assert line["sum_bits_measured"] > line["sum_bits_baseline"]
+    assert after["sum_bits_measured"] == pytest.approx(before["sum_bits_measured"], rel=0.1)
+
+
+@pytest.mark.parametrize("ending", ["the controller goes quiet", "the agent is stopped"])
+def test_the_transmitter_falls_silent(lab, start, ending):
+    stopped = ending == "the agent is stopped"
+    if stopped and sys.platform == "win32":
+        pytest.skip("Windows has no SIGTERM")
+    server = lab.servers["source"]
+    agent = start("agent", "--uri", server.uri, "--bind", "tcp://127.0.0.1:0", "--quiet-s", 600 if stopped else 2)
+    with connected(zmq.REQ, address_of(agent), rcvtimeo=60_000) as client:
+        for call in ("open", "transmit"):
+            client.send(wire.pack({"call": call, "controller": "me", "role": "source"}, b"\0\x20\0\0" * 64))
+            assert "error" not in json.loads(client.recv())
+        assert not server.pluto.silent
+        if stopped:
+            agent.terminate()
+            assert agent.wait(60) == 0
+        deadline_s = time.monotonic() + 60
+        while not server.pluto.silent and time.monotonic() < deadline_s:
+            time.sleep(0.05)
+        assert server.pluto.silent
+
+
+def test_the_manuals_client_works(lab, start, tmp_path):
+    write_keys(tmp_path / "lab.key")
+    agent = start("agent", "--uri", lab.servers["relay"].uri, "--bind", "tcp://127.0.0.1:0", "--key-file", "lab.key")
+    page = (Path(__file__).parents[4] / "docs" / "agents.md").read_text("utf-8")
+    script = page.partition("$ cat client.py")[2].partition("$ python")[0]
+    command = [sys.executable, "-c", script.replace("tcp://127.0.0.1:5560", address_of(agent))]
+    assert subprocess.check_output(command, cwd=tmp_path, text=True, timeout=120) == "4096 samples\n"
+
+
+def test_a_uri_that_names_no_radio_is_refused_at_once(cli):
+    assert "does not name one radio" in cli("agent", "--uri", "pluto", "--bind", "tcp://127.0.0.1:0", status=2).stderr
