@@ -4,9 +4,9 @@ import difflib
 import re
 import tomllib
 import typing
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, Field, ValidationError, model_validator
 
@@ -16,6 +16,7 @@ from sim.scene import Scene
 from testbed.bench.radio_settings import Radios
 from testbed.bench.sections import ROLES, LoopSettings, Section, SolverSettings, WaveformSettings
 from testbed.bench.surface_settings import SurfaceSettings
+from testbed.bench.topology import TOPOLOGIES, Link, links_in_use, roles_of
 from testbed.files.text import read_text
 
 VERSION = 1
@@ -28,6 +29,9 @@ class Bench(Section):
 
     version: int = Field(VERSION, ge=1, description="The version of this file's format")
     name: str = Field("", description="Shown in records and reports")
+    topology: Literal["relay", "link"] = Field(
+        "relay", description="relay, or link: only a source and a destination, which may be one radio"
+    )
     radios: Radios = Radios()
     waveform: WaveformSettings = WaveformSettings()
     surface: SurfaceSettings = SurfaceSettings()
@@ -40,33 +44,71 @@ class Bench(Section):
     def simulated(self) -> bool:
         return self.surface.port is None
 
+    @property
+    def all_links(self) -> tuple[Link, ...]:
+        return TOPOLOGIES[self.topology]
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        """Those that the solver's case uses."""
+        return links_in_use(self.topology, self.solver.case)
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        return roles_of(self.all_links)
+
+    @model_validator(mode="after")
+    def _fits_topology(self) -> "Bench":
+        if self.topology == "link" and self.solver.case != 1:
+            raise ValueError('solver.case = 2 combines two slots, and topology = "link" has one; leave it out')
+        if self.topology == "link" and self.solver.method == "relay-only":
+            raise ValueError('solver.method = "relay-only" needs topology = "relay"; compare with "random" instead')
+        for role in set(ROLES) - set(self.roles):
+            if getattr(self.radios, role).uri is not None:
+                raise ValueError(f'topology = "{self.topology}" has no {role}; leave out [radios.{role}]')
+        return self
+
     @model_validator(mode="after")
     def _all_real_or_all_simulated(self) -> "Bench":
-        addresses = {f"radios.{role}.uri": getattr(self.radios, role).uri for role in ROLES}
+        addresses = {f"radios.{role}.uri": getattr(self.radios, role).uri for role in self.roles}
         addresses["surface.port"] = self.surface.port
         missing = [key for key, address in addresses.items() if not (address or "").strip()]
         if missing and any(address is not None for address in addresses.values()):
-            raise ValueError(f"give {' and '.join(missing)} too, or leave out all four addresses to simulate the bench")
+            raise ValueError(f"give {' and '.join(missing)} too, or leave out every address to simulate the bench")
         return self
 
     def changed(self, changes: Mapping[str, Any]) -> "Bench":
         """A copy with other values, by dotted key such as `solver.case`. None leaves a key as it is."""
-        values = self.model_dump(exclude_unset=True)
-        for key, value in changes.items():
-            if value is not None:
-                *sections, name = key.split(".")
-                table = values
-                for section in sections:
-                    table = table.setdefault(section, {})
-                table[name] = value
-        return check_bench(values, "the options")
+        return check_bench(_overlay(self.model_dump(exclude_unset=True), changes, "the options"), "the options")
 
 
 def load_bench(path: str | Path | None = None) -> Bench:
-    """The bench in a TOML file; with no path, the default simulated bench."""
-    if path is None:
-        return Bench()
-    path = Path(path)
+    """The bench in a TOML file; with no path, the default simulated bench. Raises InputError."""
+    return Bench() if path is None else check_bench(_read_values(Path(path)), str(path))
+
+
+def load_with_settings(path: Path | None, settings: Sequence[str] | None) -> Bench:
+    """As `load_bench`, with each `TABLE.KEY=VALUE` in place of the file's own. The two are checked as one."""
+    if not settings:
+        return load_bench(path)
+    origin = f"{path} with --set" if path else "--set"
+    values = _read_values(path) if path else {}
+    return check_bench(_overlay(values, dict(map(parse_setting, settings)), origin), origin)
+
+
+def _overlay(values: dict[str, Any], changes: Mapping[str, Any], origin: str) -> dict[str, Any]:
+    for key, value in changes.items():
+        if value is not None:
+            *sections, name = key.split(".")
+            table = values
+            for section in sections:
+                if not isinstance(table := table.setdefault(section, {}), dict):
+                    raise InputError(f"{origin}: {section} is not a table, so it has no key {name}")
+            table[name] = value
+    return values
+
+
+def _read_values(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_BYTES)
     if not text.strip():
         raise InputError(f"{path} is empty; `ris-testbed init --force` writes a bench file")
@@ -79,7 +121,32 @@ def load_bench(path: str | Path | None = None) -> Bench:
             f"{path} is not valid TOML: {error}{line}. Write decimals with a point, text in straight quotes, "
             "and Windows paths in 'single quotes'"
         ) from None
-    return check_bench(_anchor_paths(values, path.resolve().parent), str(path))
+    return _anchor_paths(values, path.resolve().parent)
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    """The key and the value of `TABLE.KEY=VALUE`. The value is read as in the file, but text needs no quotes."""
+    key, equals, value = (part.strip() for part in text.partition("="))
+    if not (key and equals and value):
+        raise InputError(f"--set {text}: write TABLE.KEY=VALUE, as in --set solver.method=dcp")
+    if key not in keys():
+        raise InputError(f"--set: unknown key {key}; the nearest valid key is {_nearest_key(key)}")
+    return key, parse_value(key, value)
+
+
+def parse_value(key: str, text: str) -> Any:
+    """A value as typed on a command line. A path starts from the working folder."""
+    model: Any = Bench
+    for name in key.split("."):
+        annotation = model.model_fields[name].annotation
+        model = section_of(annotation)
+    try:
+        (value,) = tomllib.loads(f"value = {text}").values()
+    except (ValueError, RecursionError):
+        value = text
+    if str in (annotation, *typing.get_args(annotation)) and not isinstance(value, str):
+        value = text  # such as a serial number of digits only
+    return _anchor_paths({name: value}, Path.cwd())[name]
 
 
 def check_bench(values: Mapping[str, Any], origin: str) -> Bench:
