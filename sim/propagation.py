@@ -1,15 +1,19 @@
 """Path loss and multi-tap fading that moves in time."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from controller import Channels
-from sim.scene import Scene
+from controller import Channels, InputError
+from sim.scene import CLOSEST_M, Scene
 
 RAYS = 32
 PATHS = (("source", "relay"), ("relay", "destination"), ("source", "destination"))  # the rows of Channels.links
+
+Path = tuple[str, str]
+"""A sender and a receiver."""
 
 
 @dataclass(frozen=True)
@@ -28,13 +32,17 @@ class _Link:
 class Propagation:
     """One draw of a scene. Every link fades on its own, the two directions between relay and surface included."""
 
-    def __init__(self, scene: Scene, shape: tuple[int, int], rng: np.random.Generator) -> None:
+    def __init__(
+        self, scene: Scene, shape: tuple[int, int], rng: np.random.Generator, paths: Sequence[Path] = PATHS
+    ) -> None:
         self.scene = scene
         self.delays_samples = np.arange(2 * scene.taps - 1) * scene.tap_spacing_samples
-        ends = [*PATHS, ("source", "surface"), ("surface", "relay"), ("relay", "surface"), ("surface", "destination")]
+        legs = (leg for sender, receiver in paths for leg in ((sender, "surface"), ("surface", receiver)))
+        ends = [*paths, *dict.fromkeys(legs)]
+        relayed = any("relay" in path for path in paths)
         doppler_rad_s = _max_doppler_rad_s(scene)
         self._links = {
-            pair: _draw_link(scene, pair, shape, doppler_rad_s, stream)
+            pair: _draw_link(scene, pair, relayed, shape, doppler_rad_s, stream)
             for pair, stream in zip(ends, rng.spawn(len(ends)), strict=True)
         }
 
@@ -49,10 +57,14 @@ class Propagation:
         result[:count, -1:] = self._links[sender, receiver].taps(times_s)
         return result
 
+    def response(self, path: Path, frequencies: np.ndarray, time_s: float) -> np.ndarray:
+        """(frequencies, M + 1), with the frequencies in cycles per sample."""
+        transform = np.exp(-2j * np.pi * np.outer(frequencies, self.delays_samples))
+        return transform @ self.taps(*path, np.array([time_s]))[..., 0]
+
     def channels(self, frequencies: np.ndarray, time_s: float = 0.0, subcarrier_spacing_hz: float = 15e3) -> Channels:
         """The true channels at `frequencies`, in cycles per sample."""
-        transform = np.exp(-2j * np.pi * np.outer(frequencies, self.delays_samples))
-        relay, forward, overheard = (transform @ self.taps(*path, np.array([time_s]))[..., 0] for path in PATHS)
+        relay, forward, overheard = (self.response(path, frequencies, time_s) for path in PATHS)
         return Channels(
             g_sr=relay[:, -1],
             h_sir=relay[:, :-1],
@@ -87,10 +99,12 @@ def _max_doppler_rad_s(scene: Scene) -> float:
 
 
 def _draw_link(
-    scene: Scene, ends: tuple[str, str], shape: tuple[int, int], doppler_rad_s: float, rng: np.random.Generator
+    scene: Scene, ends: Path, relayed: bool, shape: tuple[int, int], doppler_rad_s: float, rng: np.random.Generator
 ) -> _Link:
     first, second = (np.array(getattr(scene, f"{end}_m")) for end in ends)
     distance_m = float(np.linalg.norm(first - second))
+    if distance_m < CLOSEST_M:
+        raise InputError(f"scene.{ends[0]}_m and scene.{ends[1]}_m are the same place; move one by 1 cm or more")
     loss_db = scene.loss_at_1m_db + 10 * scene.path_loss_exponent * math.log10(distance_m)
     loss_db += scene.blockage_db * ("relay" in ends)
     if "surface" in ends:
@@ -98,7 +112,7 @@ def _draw_link(
         row, column = np.indices(shape).reshape(2, -1)
         wavefront = np.exp(1j * np.pi * (column * toward[0] - row * toward[2]))  # half-wavelength spacing
     else:
-        loss_db += scene.direct_loss_db if "relay" in ends else scene.leak_loss_db
+        loss_db += scene.leak_loss_db if relayed and "relay" not in ends else scene.direct_loss_db
         wavefront = np.ones(1, complex)
     power = 10 ** ((scene.first_tap_db - loss_db - scene.tap_decay_db * np.arange(scene.taps)) / 10)
     steady = np.zeros((scene.taps, len(wavefront)), complex)

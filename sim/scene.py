@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+CLOSEST_M = 0.01
 Coordinate = Annotated[float, Field(ge=-1e5, le=1e5)]
 Position = tuple[Coordinate, Coordinate, Coordinate]
 
@@ -41,9 +42,7 @@ class Scene(BaseModel):
     surface_m: Position = Field((0.0, 1.5, 0.3), description="The surface's centre; its rows run along x")
     loss_at_1m_db: float = Field(40.0, ge=0, le=200, description="Path loss of every link at one metre")
     path_loss_exponent: float = Field(2.0, ge=0, le=8, description="2 in free space")
-    direct_loss_db: float = Field(
-        36.0, ge=0, allow_inf_nan=True, description="Extra loss on source-relay and relay-destination"
-    )
+    direct_loss_db: float = Field(36.0, ge=0, allow_inf_nan=True, description="Extra loss on each hop's direct path")
     leak_loss_db: float = Field(
         45.0, ge=0, allow_inf_nan=True, description="Extra loss on source-destination; inf: no such path"
     )
@@ -67,10 +66,12 @@ class Scene(BaseModel):
 
     @model_validator(mode="after")
     def _keep_apart(self) -> "Scene":
-        names = ("source_m", "relay_m", "destination_m", "surface_m")
+        names = ["source_m", "destination_m", "surface_m"]
+        if "relay_m" in self.model_fields_set:  # a plain link may use the relay's default place
+            names.insert(1, "relay_m")
         for index, first in enumerate(names):
             for second in names[:index]:
-                if math.dist(getattr(self, first), getattr(self, second)) < 0.01:
+                if math.dist(getattr(self, first), getattr(self, second)) < CLOSEST_M:
                     raise ValueError(f"{first} and {second} are the same place; move one by 1 cm or more")
         return self
 

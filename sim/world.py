@@ -1,7 +1,8 @@
-"""Three radios and a surface in one room: what each receiver hears."""
+"""Radios and a surface in one room: what each receiver hears."""
 
 import math
 import threading
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from firmware_iface.clock import Clock
 from sim.faults import Faults
 from sim.frontend import NOMINAL_RMS, NOMINAL_TX_GAIN_DB, Frontend, filter_gain
 from sim.panel import Panel
-from sim.propagation import PATHS, Propagation
+from sim.propagation import Path, Propagation
 from sim.scene import Scene
 
 ROLES = ("source", "relay", "destination")
@@ -19,13 +20,17 @@ SWITCH_S = 1e-6  # the time constant of an element's change of state
 
 
 class World:
-    """`occupied` is the share of the FFT's bins that carry pilots: it turns the scene's powers into sample levels."""
+    """`occupied` is the share of the FFT's bins that carry pilots: it turns the scene's powers into sample levels.
+
+    A lone path may be one radio's own transmitter and receiver, so there each radio hears itself over that path.
+    """
 
     def __init__(
         self,
         scene: Scene,
         faults: Faults,
         panel: Panel,
+        paths: Sequence[Path],
         carrier_hz: float,
         sample_rate_hz: float,
         occupied: float,
@@ -34,12 +39,17 @@ class World:
     ) -> None:
         fading_rng, radio_rng, self._rng = rng.spawn(3)
         self.panel, self.faults, self.clock = panel, faults, clock
-        self._propagation = Propagation(scene, panel.shape, fading_rng)
+        self.paths = tuple(paths)
+        self._propagation = Propagation(scene, panel.shape, fading_rng, paths)
         ppms = faults.oscillators_ppm or tuple(radio_rng.uniform(-25, 25, 3))
         self.radios = {
             role: Frontend(carrier_hz, sample_rate_hz, ppm, faults, clock, radio_rng)
             for role, ppm in zip(ROLES, ppms, strict=True)
+            if any(role in path for path in paths)
         }
+        self._routes = {path: path for path in paths}
+        if len(paths) == 1:
+            self._routes |= {(role, role): paths[0] for role in self.radios}
         self._level = math.sqrt(occupied) / NOMINAL_RMS
         self._amplitude = {
             "source": math.sqrt(scene.source_power_w / scene.noise_power_w),
@@ -58,17 +68,25 @@ class World:
             radio = self.radios[role]
             times_s = start_s + np.arange(count) / (radio.sample_rate_hz * radio.pace(start_s))
             signal = np.zeros(count, np.complex64)
-            for sender in (role, *(sender for sender, receiver in PATHS if receiver == role)):
+            for sender in (role, *(sender for sender, receiver in self.paths if receiver == role)):
                 self._add_arrival(signal, sender, role, times_s)
             return radio.digitise(signal, start_s, self._rng)
 
-    def true_links(self, frequencies: np.ndarray, time_s: float, tx_gains_db: dict[str, float]) -> np.ndarray:
-        """For the scorer alone: `Channels.links` over thermal noise, with the radios' gains and filters."""
-        links = self._propagation.channels(frequencies, time_s - self._origin_s).links.copy()
-        for link, (sender, receiver) in zip(links, PATHS, strict=True):
+    def true_links(
+        self, frequencies: np.ndarray, time_s: float, tx_gains_db: dict[str, float], paths: Sequence[Path] = ()
+    ) -> np.ndarray:
+        """For the scorer alone: (paths, N, M + 1) gains over thermal noise, with the radios' gains and filters.
+
+        `paths` are the world's unless given. On a plain link, ("source", "source") is that of a single radio.
+        """
+        links = []
+        for sender, receiver in paths or self.paths:
+            route = self._routes[sender, receiver]
+            link = self._amplitude[route[0]] * self._propagation.response(route, frequencies, time_s - self._origin_s)
+            link[:, -1] += 10 ** (SELF_LEAK_DB / 20) * (sender == receiver)
             filters = filter_gain(frequencies) * filter_gain(frequencies + self._offset(sender, receiver, time_s))
-            link *= filters[:, None] * 10 ** ((tx_gains_db[sender] - NOMINAL_TX_GAIN_DB) / 20)
-        return links
+            links.append(link * filters[:, None] * 10 ** ((tx_gains_db[sender] - NOMINAL_TX_GAIN_DB) / 20))
+        return np.array(links)
 
     def _offset(self, sender: str, receiver: str, time_s: float) -> float:
         """The carrier offset in cycles per sample."""
@@ -81,13 +99,15 @@ class World:
         if abs(offset) > 1:
             return
         delays: np.ndarray
-        if sender == receiver:
-            steps_s, delays, taps = times_s[:1], np.zeros(1), np.full((1, 1), 10 ** (SELF_LEAK_DB / 20))
+        if (route := self._routes.get((sender, receiver))) is None:
+            steps_s, delays, taps = times_s[:1], np.zeros(1), np.zeros((1, 1), complex)
         else:
             steps_s, reflections = self.panel.steps(start_s, times_s[-1])
-            elements = self._propagation.taps(sender, receiver, steps_s - self._origin_s)
+            elements = self._propagation.taps(*route, steps_s - self._origin_s)
             delays = self._propagation.delays_samples
-            taps = self._amplitude[sender] * (np.einsum("dms,sm->ds", elements[:, :-1], reflections) + elements[:, -1])
+            taps = np.einsum("dms,sm->ds", elements[:, :-1], reflections) + elements[:, -1]
+            taps *= self._amplitude[route[0]]
+        taps[0] += 10 ** (SELF_LEAK_DB / 20) * (sender == receiver)
         for since_s, until_s, emission in tx.emissions.spans(start_s, times_s[-1]):
             gain = self._level * 10 ** ((emission.gain_db - NOMINAL_TX_GAIN_DB) / 20)
             power = np.sum(np.abs(emission.spectrum) ** 2) / len(emission.spectrum) ** 2

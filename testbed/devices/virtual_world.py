@@ -14,6 +14,15 @@ def build_world(bench: Bench, surface: Surface, clock: Clock, seed: int) -> Worl
     panel = Panel(surface.shape, surface.table, surface.dead, bench.faults, panel_rng)
     waveform = bench.waveform
     occupied = waveform.subcarriers / waveform.fft_size
+    paths = [(link.sender, link.receiver) for link in bench.all_links]
     return World(
-        bench.scene, bench.faults, panel, waveform.carrier_hz, waveform.sample_rate_hz, occupied, clock, world_rng
+        bench.scene,
+        bench.faults,
+        panel,
+        paths,
+        waveform.carrier_hz,
+        waveform.sample_rate_hz,
+        occupied,
+        clock,
+        world_rng,
     )
