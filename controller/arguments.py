@@ -29,6 +29,8 @@ def check_case(channels: Channels, case: object) -> int:
     if not isinstance(channels, Channels):
         raise InputError(f"channels must be a controller.Channels, not {type(channels).__name__}")
     number = whole_number("case", case, 1, 2)
+    if number == 2 and channels.slots == 1:
+        raise InputError("case 2 combines two slots, and a plain link has one; leave the case out")
     if number == 2 and channels.h_sid is None:
         raise InputError("case 2 needs h_sid, the link from the source through the surface to the destination")
     check_size(channels.subcarriers, channels.elements, number)
@@ -50,10 +52,11 @@ def check_table(bits: object, state_table: object) -> np.ndarray | None:
     return table
 
 
-def check_reflection(name: str, value: object, elements: int) -> np.ndarray:
-    reflection = as_complex(name, value)
-    if reflection.shape != (2, elements):
-        raise InputError(f"{name} has shape {reflection.shape}; it must be {(2, elements)}: slots, then elements")
+def check_reflection(name: str, value: object, channels: Channels) -> np.ndarray:
+    reflection, shape = as_complex(name, value), (channels.slots, channels.elements)
+    reflection = np.atleast_2d(reflection) if channels.slots == 1 else reflection
+    if reflection.shape != shape:
+        raise InputError(f"{name} has shape {reflection.shape}; it must be {shape}: slots, then elements")
     _check_coefficients(name, reflection)
     return reflection
 

@@ -1,4 +1,4 @@
-"""The links of the relay system."""
+"""The links of the relay system, or of a plain link."""
 
 import math
 from dataclasses import dataclass, field
@@ -23,12 +23,14 @@ class Channels:
 
     The `g_*` are (N,) and the `h_*` are (N, M). `g_sd`, the source's direct leak to the destination, is zero
     unless given. Powers are per subcarrier.
+
+    A plain link, from a source straight to a destination, has only the first of these SNRs: see `single_link`.
     """
 
     g_sr: np.ndarray
     h_sir: np.ndarray
-    g_rd: np.ndarray
-    h_rid: np.ndarray
+    g_rd: np.ndarray | None = None
+    h_rid: np.ndarray | None = None
     h_sid: np.ndarray | None = None
     source_power_w: float = 1.0
     relay_power_w: float = 1.0
@@ -36,7 +38,10 @@ class Channels:
     subcarrier_spacing_hz: float = 15e3
     g_sd: np.ndarray | None = None
     links: np.ndarray = field(init=False, repr=False)
-    """(3, N, M + 1), read-only: relay, forward and overheard gains over the noise, with the direct path last."""
+    """(3, N, M + 1), read-only: relay, forward and overheard gains over the noise, with the direct path last.
+
+    A plain link has one row.
+    """
 
     def __post_init__(self) -> None:
         for name in ("source_power_w", "relay_power_w", "noise_power_w", "subcarrier_spacing_hz"):
@@ -44,6 +49,7 @@ class Channels:
         shape = as_complex("h_sir", self.h_sir).shape
         if len(shape) != 2 or 0 in shape:
             raise InputError(f"h_sir has shape {shape}; it must be (subcarriers, elements), with at least one of each")
+        single = all(getattr(self, name) is None for name in ("g_rd", "h_rid", "g_sd", "h_sid"))
         links = np.zeros((3, shape[0], shape[1] + 1), complex)
         places = {
             "g_sr": links[0, :, -1],
@@ -54,8 +60,10 @@ class Channels:
             "h_sid": links[2, :, :-1],
         }
         for name, place in places.items():
-            if name in ("g_sd", "h_sid") and getattr(self, name) is None:
-                continue
+            if getattr(self, name) is None:
+                if name in ("g_sd", "h_sid") or (single and name != "g_sr"):
+                    continue
+                raise InputError(f"{name} is missing; a relay needs g_sr, h_sir, g_rd and h_rid")
             array = as_complex(name, getattr(self, name))
             if array.shape != place.shape:
                 raise InputError(
@@ -71,20 +79,46 @@ class Channels:
             links *= np.sqrt(powers)[:, None, None]
         if not np.abs(links.view(float)).max() <= MAX_AMPLITUDE:
             raise InputError("a gain is over 300 dB above the noise; check the units of the gains and the powers")
+        links = links[:1].copy() if single else links
         links.flags.writeable = False
         object.__setattr__(self, "links", links)
 
     @classmethod
+    def single_link(
+        cls,
+        g_sd: np.ndarray,
+        h_sid: np.ndarray,
+        source_power_w: float = 1.0,
+        noise_power_w: float = 1.0,
+        subcarrier_spacing_hz: float = 15e3,
+    ) -> "Channels":
+        """A plain link, whose SNR is `source_power_w * |g_sd + h_sid @ v|^2 / noise_power_w`; (N,) and (N, M).
+
+        It is held as a first hop with no second, so the gains are then `g_sr` and `h_sir`, and `g_rd` is None.
+        """
+        try:
+            return cls(g_sd, h_sid, None, None, None, source_power_w, 1.0, noise_power_w, subcarrier_spacing_hz)
+        except InputError as error:
+            raise InputError(str(error).replace("g_sr", "g_sd").replace("h_sir", "h_sid")) from None
+
+    @classmethod
     def from_links(cls, links: np.ndarray, subcarrier_spacing_hz: float = 15e3) -> "Channels":
-        """From noise-normalised gains laid out as `links`; with two rows there is no overheard link."""
+        """From noise-normalised gains laid out as `links`; two rows have no overheard link; one is a plain link."""
         links = as_complex("links", links)
-        if links.ndim != 3 or len(links) not in (2, 3) or links.shape[2] < 2:
-            raise InputError(f"links has shape {links.shape}; it must be (2 or 3, subcarriers, elements + 1)")
+        if links.ndim != 3 or len(links) not in (1, 2, 3) or links.shape[2] < 2:
+            raise InputError(f"links has shape {links.shape}; it must be (1 to 3, subcarriers, elements + 1)")
         overheard: dict[str, Any] = {"h_sid": links[2, :, :-1], "g_sd": links[2, :, -1]} if len(links) > 2 else {}
         direct, cascaded = links[:, :, -1], links[:, :, :-1]
+        if len(links) == 1:
+            return cls.single_link(direct[0], cascaded[0], subcarrier_spacing_hz=subcarrier_spacing_hz)
         return cls(
             direct[0], cascaded[0], direct[1], cascaded[1], subcarrier_spacing_hz=subcarrier_spacing_hz, **overheard
         )
+
+    @property
+    def slots(self) -> int:
+        """The number of patterns in an answer: 2 for a relay, 1 for a plain link."""
+        return min(len(self.links), 2)
 
     @property
     def subcarriers(self) -> int:

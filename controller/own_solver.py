@@ -40,7 +40,7 @@ def import_solver(name: str) -> OwnSolver:
 def solve_own(function: OwnSolver, channels: Channels, problem: Problem) -> Solution:
     """Rounds the function's answer and matches it exactly. It is not improved, so the score is the function's own."""
     name = f"the answer of {getattr(function, '__name__', 'the method')}"
-    reflection = check_reflection(name, function(channels, problem.case), channels.elements)
+    reflection = check_reflection(name, function(channels, problem.case), channels)
     if problem.table is None:
         if (largest := np.abs(reflection).max()) > 1.001:
             raise InputError(f"{name} has a magnitude of {largest:.4g}; a passive element reflects at most 1")

@@ -6,9 +6,12 @@ DB_PER_BIT = 10 * float(np.log10(2))
 
 
 def snrs(links: np.ndarray, reflection: np.ndarray, case: int) -> np.ndarray:
-    """(3, N) relay, forward and overheard SNRs of `Channels.links` under a (2, M) reflection."""
-    result = np.zeros((3, links.shape[1]))
-    for link, slot in enumerate((0, 1, 0)[: case + 1]):
+    """(3, N) relay, forward and overheard SNRs of `Channels.links` under a (2, M) reflection.
+
+    A plain link has one row, and a (1, M) reflection.
+    """
+    result = np.zeros((1 if len(links) == 1 else 3, links.shape[1]))
+    for link, slot in enumerate((0, 1, 0)[: min(case + 1, len(links))]):
         result[link] = np.abs(links[link, :, :-1] @ reflection[slot] + links[link, :, -1]) ** 2
     return result
 
@@ -19,8 +22,9 @@ def pair_bits(snr: np.ndarray) -> np.ndarray:
 
 
 def sum_bits(snr: np.ndarray, matching: np.ndarray) -> float:
-    """Bits per symbol, summed over the pairs (p, matching[p])."""
-    return float(np.log2(1 + np.minimum(snr[0], snr[2] + snr[1, matching])).sum())
+    """Bits per symbol, summed over the pairs (p, matching[p]), or over a plain link's subcarriers."""
+    end_to_end = snr[0] if len(snr) == 1 else np.minimum(snr[0], snr[2] + snr[1, matching])
+    return float(np.log2(1 + end_to_end).sum())
 
 
 def db_per_subcarrier(bits: float, subcarriers: int) -> float:

@@ -14,6 +14,7 @@ from controller.channels import Channels
 from controller.errors import InputError
 from controller.own_solver import OwnSolver, import_solver, solve_own
 from controller.problem import Problem, Solution
+from controller.single_link import solve_single_link
 
 # Imported on first use: cvxpy, numba and onnxruntime are each slow to load.
 METHODS = {
@@ -44,6 +45,8 @@ def solve(
 ) -> Solution:
     """Choose both slots' reflections and the subcarrier matching. Raises InputError for a bad argument.
 
+    A plain link's channels have one slot: the reflections are (1, M), and the matching is the identity.
+
     method: a name in METHODS, or your own f(channels, case) -> (2, M) reflection, as a callable or as
         "module:function". Its answer is rounded to the states and matched exactly.
     case: 1, or 2 if the destination also uses what it overhears in slot 1.
@@ -58,11 +61,15 @@ def solve(
     case = check_case(channels, case)
     table = check_table(bits, state_table)
     if start is not None:
-        start = check_reflection("start", start, channels.elements)
+        start = check_reflection("start", start, channels)
     limit_s, seed = check_time_limit(time_limit_s), whole_number("seed", seed, 0)
     if model is not None and not isinstance(model, (str, os.PathLike)):
         raise InputError(f"model must be the path of an ONNX file, not {type(model).__name__}")
-    run = _load(method) if isinstance(method, str) and method in METHODS else partial(solve_own, _own(method), channels)
+    run: Callable[[Problem], Solution]
+    if isinstance(method, str) and method in METHODS:
+        run = partial(solve_single_link, _load(method)) if channels.slots == 1 else _load(method)
+    else:
+        run = partial(solve_own, _own(method), channels)
     deadline_s = time.perf_counter() + limit_s
     return run(Problem(channels.links, case, table, start, deadline_s, seed, Path(model) if model else None))
 

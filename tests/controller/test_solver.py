@@ -23,7 +23,7 @@ GAINS = {name: getattr(CHANNELS, name) for name in ("g_sr", "h_sir", "g_rd", "h_
         ({"h_sir": np.ones((4, 0))}, "at least one"),
         ({"h_sir": [[1, 2], [3]]}, "different lengths"),
         ({"g_rd": list("abcd")}, "g_rd must be an array of numbers"),
-        ({"g_rd": None}, "g_rd must be an array of numbers"),
+        ({"g_rd": None}, "g_rd is missing"),
         ({"noise_power_w": 0}, "noise_power_w must be one positive number"),
         ({"noise_power_w": 1e-300}, "300 dB"),
     ],

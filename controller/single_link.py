@@ -1,0 +1,21 @@
+"""A plain link, solved by the relay's methods."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from controller.problem import Problem, Solution
+
+
+def solve_single_link(method: Callable[[Problem], Solution], problem: Problem) -> Solution:
+    """Maximises the sum of log2(1 + SNR), as a relay whose second hop is a wire that never limits the rate."""
+    links = np.zeros((3, *problem.links.shape[1:]), complex)
+    links[0] = problem.links[0]
+    links[1, :, -1] = 2 * np.abs(links[0]).sum(axis=1).max()  # 6 dB over every path in phase
+    start = None if problem.start is None else np.repeat(problem.start, 2, axis=0)
+    relayed = method(replace(problem, links=links, start=start))
+    plain = problem.solution(relayed.reflection[:1], None if relayed.states is None else relayed.states[:1])
+    return replace(
+        relayed, reflection=plain.reflection, states=plain.states, matching=plain.matching, sum_bits=plain.sum_bits
+    )
