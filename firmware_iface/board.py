@@ -36,6 +36,10 @@ class SweepingBoard(Board, Protocol):
         """The shortest time per pattern that this board can keep up."""
 
     @property
+    def max_dwell_s(self) -> float:
+        """The longest time per pattern that its timer can count."""
+
+    @property
     def max_sweep_rows(self) -> int:
         """The largest `Sweep.rows` that fits its memory."""
 

@@ -29,6 +29,10 @@ class RislinkBoard(SerialBoard):
         return self.hello.min_dwell_ticks / self.hello.timer_hz
 
     @property
+    def max_dwell_s(self) -> float:
+        return self.hello.max_dwell_ticks / self.hello.timer_hz
+
+    @property
     def max_sweep_rows(self) -> int:
         """0 if the patterns leave the board no memory for a sweep."""
         return 2**self.hello.max_masks if self.hello.max_masks else 0
@@ -40,7 +44,7 @@ class RislinkBoard(SerialBoard):
         if not self.hello.min_dwell_ticks <= ticks <= self.hello.max_dwell_ticks:
             raise BoardError(
                 f"{self._link.port}: the board dwells {self.min_dwell_s * 1e6:.0f} to "
-                f"{self.hello.max_dwell_ticks / self.hello.timer_hz * 1e6:.0f} microseconds on a pattern, "
+                f"{self.max_dwell_s * 1e6:.0f} microseconds on a pattern, "
                 f'not {dwell_s * 1e6:.0f}; change the waveform, or set sounding = "stepped"'
             )
         self._confirmed(lambda: self._play(ticks))

@@ -31,6 +31,12 @@ class TextFormat:
             return self.digits or 1
         return len(np.base_repr(2 ** (geometry.bits * (geometry.elements if self.packed else 1)) - 1, self.radix))
 
+    def length(self, geometry: Geometry) -> int | None:
+        """The bytes of every command; None if they depend on the pattern."""
+        states = (0, 2**geometry.bits - 1)
+        shortest, longest = (len(self.line(np.full(geometry.elements, state), geometry)) for state in states)
+        return longest if shortest == longest else None
+
     def line(self, pattern: np.ndarray, geometry: Geometry) -> bytes:
         numbers = pattern.tolist()
         if self.packed:

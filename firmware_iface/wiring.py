@@ -1,5 +1,8 @@
 """From the surface as seen from the front to the order of the board's own chain."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from firmware_iface.board import Board, SweepingBoard
@@ -22,11 +25,25 @@ def chain_order(rows: int, columns: int, words: list[str]) -> np.ndarray:
     return lines.ravel()
 
 
+def checked_states(patterns: np.ndarray, shape: tuple[int, ...], bits: int) -> np.ndarray:
+    patterns = np.asarray(patterns)
+    if patterns.shape != shape or patterns.dtype.kind not in "iub":
+        raise ValueError(f"expected integer states of shape {shape}, not {patterns.dtype} of {patterns.shape}")
+    states = patterns.astype(np.int64)
+    if (states >> bits).any():
+        raise ValueError(f"states must lie between 0 and {2**bits - 1}")
+    return states
+
+
 class WiredBoard:
     """Checks patterns, puts them into chain order, and waits for the elements to settle."""
 
-    def __init__(self, board: Board, order: np.ndarray, bits: int, settle_s: float, clock: Clock) -> None:
+    def __init__(
+        self, board: Board, order: np.ndarray, bits: int, settle_s: float, clock: Clock, close: Callable[[], None]
+    ) -> None:
+        """`close` releases the board, and whatever was taken with it."""
         self._board, self._order, self._bits, self._settle_s, self._clock = board, order, bits, settle_s, clock
+        self._close = close
 
     def show(self, pattern: np.ndarray) -> None:
         self._board.show(self._wired(pattern))
@@ -43,16 +60,10 @@ class WiredBoard:
         self._settle()
 
     def close(self) -> None:
-        self._board.close()
+        self._close()
 
     def _wired(self, patterns: np.ndarray, *leading: int) -> np.ndarray:
-        patterns, shape = np.asarray(patterns), (*leading, len(self._order))
-        if patterns.shape != shape or patterns.dtype.kind not in "iub":
-            raise ValueError(f"expected integer states of shape {shape}, not {patterns.dtype} of {patterns.shape}")
-        wired = patterns.astype(np.int64)[..., self._order]
-        if (wired >> self._bits).any():
-            raise ValueError(f"states must lie between 0 and {2**self._bits - 1}")
-        return wired
+        return checked_states(patterns, (*leading, len(self._order)), self._bits)[..., self._order]
 
     def _settle(self) -> None:
         if self._settle_s:
@@ -67,6 +78,10 @@ class WiredSweepingBoard(WiredBoard):
     @property
     def min_dwell_s(self) -> float:
         return self._board.min_dwell_s
+
+    @property
+    def max_dwell_s(self) -> float:
+        return getattr(self._board, "max_dwell_s", math.inf)  # a user's own driver need not say
 
     @property
     def max_sweep_rows(self) -> int:

@@ -1,8 +1,10 @@
 """The simulated bench's clock: modelled device time plus the controller's measured computing time."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+
+THREAD_S = 1e-4  # modelled: starting and waking the thread of one parallel job
 
 
 class SimClock:
@@ -13,7 +15,7 @@ class SimClock:
 
     def __init__(self, charge_host: bool = True) -> None:
         self._rate = float(charge_host)
-        self._time_s = 0.0
+        self._time_s = self._slept_s = 0.0
         self._resumed_s = time.perf_counter()
         self._pauses = 0
 
@@ -22,6 +24,24 @@ class SimClock:
 
     def sleep(self, seconds: float) -> None:
         self._time_s += max(seconds, 0.0)
+        self._slept_s += max(seconds, 0.0)
+
+    def in_parallel(self, jobs: Sequence[Callable[[], object]]) -> None:
+        """As under threads that share one interpreter: the jobs' waits overlap, and their computing adds up.
+
+        They run one after another, and the clock is put back by each one's waits before the next begins.
+        """
+        last_end_s = self.now_s()
+        try:
+            for job in jobs:
+                self.sleep(THREAD_S)
+                slept_before_s = self._slept_s
+                job()
+                last_end_s = max(last_end_s, self.now_s())
+                self._time_s -= self._slept_s - slept_before_s
+                self._slept_s = slept_before_s
+        finally:
+            self.sleep(last_end_s - self.now_s())
 
     @contextmanager
     def paused(self) -> Iterator[None]:

@@ -42,10 +42,14 @@ class Faults:
 
 
 class Line:
-    """Bytes keep their order in each direction, so a delayed byte holds up all behind it."""
+    """Bytes keep their order in each direction, so a delayed byte holds up all behind it.
 
-    def __init__(self, twin: Twin, baud: int, clock: Clock, faults: Faults | None = None) -> None:
-        self.twin, self.baud, self.clock, self.faults = twin, baud, clock, faults
+    A USB bridge with a `flush_s` holds each reply until its timer, which runs freely, next ticks: every 4.096 ms on
+    a genuine Arduino Uno, and every 16 ms on an FTDI that is not in low-latency mode.
+    """
+
+    def __init__(self, twin: Twin, baud: int, clock: Clock, faults: Faults | None = None, flush_s: float = 0.0) -> None:
+        self.twin, self.baud, self.clock, self.faults, self.flush_s = twin, baud, clock, faults, flush_s
         self.to_board: deque[tuple[float, bytes]] = deque()
         self._to_host: deque[tuple[float, bytes]] = deque()
 
@@ -90,5 +94,6 @@ class Line:
         arrival_s = max(self.clock.now_s() + after_s + USB_LATENCY_S, queue[-1][0] if queue else -math.inf)
         for delay_s, piece in self.faults.damage(data) if self.faults else [(0.0, data)]:
             arrival_s += delay_s + len(piece) * byte_s
-            queue.append((arrival_s, piece))
+            held_s = -arrival_s % self.flush_s if self.flush_s and queue is self._to_host else 0.0
+            queue.append((arrival_s + held_s, piece))
         return USB_LATENCY_S + len(data) * byte_s

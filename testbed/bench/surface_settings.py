@@ -1,6 +1,7 @@
 """The bench file's section for the RIS and its board."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -9,11 +10,13 @@ from pydantic import Field, field_validator, model_validator
 from firmware_iface.driver import Geometry
 from firmware_iface.text import TextFormat
 from firmware_iface.wiring import WIRING_WORDS
+from testbed.bench.panel_settings import PanelSettings, check_entries, sized
 from testbed.bench.sections import Section
 
 BAUDS = {"rislink": 500_000, "open-source-ris": 115_200, "text": 115_200}
 """The kinds of board, and the baud rate of each unless the bench file gives one."""
 MAX_ELEMENTS = 16_384
+OPEN_SOURCE_RIS_SIDE = 16
 
 
 class TextSettings(Section):
@@ -25,7 +28,7 @@ class TextSettings(Section):
     separator: str = Field(",", description="Between states; may be empty")
     packed: bool = Field(False, description="Send the whole pattern as one number, first element in the highest bits")
     suffix: str = Field("", description="Sent after the last state")
-    line_end: str = Field("\n", description="Ends the command")
+    line_end: str = Field("\n", description="Ends the command; may be empty if every command has one length")
     reply: str = Field("OK", description="The line that confirms a pattern; empty if the board never answers")
     timeout_ms: float = Field(500.0, gt=0, le=60_000, description="The longest wait for the reply")
     boot_ms: float = Field(2000.0, ge=0, le=60_000, description="Wait after opening the port, which resets an Arduino")
@@ -40,9 +43,7 @@ class TextSettings(Section):
         return text
 
     @model_validator(mode="after")
-    def _is_delimited(self) -> "TextSettings":
-        if not self.suffix + self.line_end:
-            raise ValueError("give a line_end or a suffix, so that the board can tell where a pattern ends")
+    def _has_one_reply(self) -> "TextSettings":
         if re.search(r"[\r\n]", self.reply.strip()):
             raise ValueError("reply must be one line; if the board answers with several, give the last")
         return self
@@ -57,6 +58,9 @@ class SurfaceSettings(Section):
 
     board: str = Field("rislink", description="rislink, open-source-ris, text, or module:factory for your own driver")
     port: str | None = Field(None, description="Such as /dev/serial/by-id/... or COM3; left out on a simulated bench")
+    panels: tuple[PanelSettings, ...] = Field(
+        (), description='Instead of port, for several boards: [{port = "...", row = 1, column = 17}, ...]'
+    )
     baud: int | None = Field(
         None, ge=300, le=12_000_000, description="Left out: 500000 for rislink, 115200 for the others"
     )
@@ -84,12 +88,41 @@ class SurfaceSettings(Section):
     def baud_rate(self) -> int:
         return self.baud or BAUDS[self.board]
 
+    @property
+    def ports(self) -> dict[str, str | None]:
+        """Each board's port, by its name in a message. All are None on a simulated bench."""
+        named = {f"the port of panel {number}": panel.port for number, panel in enumerate(self.panels, 1)}
+        return named or {"surface.port": self.port}
+
+    @property
+    def address(self) -> str:
+        """The port or ports, for people."""
+        return ", ".join(filter(None, self.ports.values()))
+
+    def port_changes(self, ports: Sequence[str | None]) -> dict[str, Any]:
+        """The keys of [surface] that put its boards, in order, on these ports."""
+        if not self.panels:
+            return {"port": ports[0]}
+        return {"panels": tuple(replace(panel, port=port) for panel, port in zip(self.panels, ports, strict=True))}
+
+    def boards(self) -> list[tuple[PanelSettings, "SurfaceSettings"]]:
+        """Each panel with its size, and the settings that its board would have alone. Empty without `panels`."""
+        found = []
+        for panel in sized(self.panels, self.rows, self.columns):
+            own = {"port": panel.port, "rows": panel.rows, "columns": panel.columns, "panels": (), "dead": ()}
+            wiring = {"wiring": _wiring(panel.wiring), "wiring_map": None} if panel.wiring else {}
+            found.append((panel, self.model_copy(update=own | wiring)))
+        return found
+
     @model_validator(mode="before")
     @classmethod
     def _preset(cls, values: Any) -> Any:
         if isinstance(values, dict) and values.get("board") == "open-source-ris":
-            return {"rows": 16, "columns": 16, "bits": 1} | values
+            rows, columns = (_last_corner(values, key) - 1 + OPEN_SOURCE_RIS_SIDE for key in ("row", "column"))
+            return {"rows": rows, "columns": columns, "bits": 1} | values
         return values
+
+    _are_panels = field_validator("panels", mode="before")(check_entries)
 
     @field_validator("board")
     @classmethod
@@ -101,12 +134,7 @@ class SurfaceSettings(Section):
     @field_validator("wiring")
     @classmethod
     def _is_wiring(cls, wiring: str) -> str:
-        words = wiring.lower().replace(",", " ").split()
-        if not set(words) <= set(WIRING_WORDS) or {"row-major", "column-major"} <= set(words):
-            raise ValueError(
-                f"{wiring!r} is not a wiring; use row-major or column-major, then any of {', '.join(WIRING_WORDS[2:])}"
-            )
-        return " ".join(words) or "row-major"
+        return _wiring(wiring)
 
     @model_validator(mode="after")
     def _is_consistent(self) -> "SurfaceSettings":
@@ -128,4 +156,41 @@ class SurfaceSettings(Section):
         needed = replace(text, digits=None).width(self.geometry) if self.board == "text" else 0
         if text.digits and not text.separator and not text.packed and text.digits < needed:
             raise ValueError(f"text.digits must be at least {needed} for {self.bits} bits with no separator")
+        if self.board == "text" and not text.suffix + text.line_end and text.length(self.geometry) is None:
+            raise ValueError(
+                "give text.line_end or text.suffix, or text.digits for commands of one length, so that the board can "
+                "tell where a pattern ends"
+            )
         return self
+
+    @model_validator(mode="after")
+    def _is_tiled(self) -> "SurfaceSettings":
+        if self.panels and self.port is not None:
+            raise ValueError("give port or panels, not both; each panel has its own port")
+        numbers: dict[str, int] = {}
+        for number, (given, (panel, _)) in enumerate(zip(self.panels, self.boards(), strict=True), 1):
+            if panel.port and numbers.setdefault(panel.port, number) != number:
+                raise ValueError(f"panels {numbers[panel.port]} and {number} are both on {panel.port}; correct one")
+            stock = (given.rows or OPEN_SOURCE_RIS_SIDE, given.columns or OPEN_SOURCE_RIS_SIDE)
+            if self.board == "open-source-ris" and (panel.rows, panel.columns) != stock:
+                raise ValueError(
+                    f"{panel.name(number)} would have {panel.rows} x {panel.columns} elements, and an open-source-ris "
+                    "has 16 x 16; its panels start at rows and columns 1, 17, 33 and so on"
+                )
+        return self
+
+
+def _wiring(wiring: str) -> str:
+    words = wiring.lower().replace(",", " ").split()
+    if not set(words) <= set(WIRING_WORDS) or {"row-major", "column-major"} <= set(words):
+        raise ValueError(
+            f"{wiring!r} is not a wiring; use row-major or column-major, then any of {', '.join(WIRING_WORDS[2:])}"
+        )
+    return " ".join(words) or "row-major"
+
+
+def _last_corner(values: dict[str, Any], key: str) -> int:
+    """The largest row or column at which a panel starts, from values that have not been checked yet."""
+    panels = values["panels"] if isinstance(values.get("panels"), list | tuple) else ()
+    corners = [panel.get(key) if isinstance(panel, dict) else getattr(panel, key, 1) for panel in panels]
+    return max([1, *(corner for corner in corners if isinstance(corner, int))])
