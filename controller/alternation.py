@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from controller.beamforming.sdr import Relaxation, randomise
+from controller.beamforming.sdr import Relaxation
 from controller.errors import InputError
 from controller.matching.bnb import match_bnb
 from controller.matching.dcp import match_dcp
 from controller.matching.exact import match_exact
 from controller.problem import Problem, Solution
-from controller.rate import snrs, sum_bits
+from controller.rate import db_per_subcarrier, snrs, sum_bits
 from controller.states import round_to_states
 
 Matcher = Callable[[np.ndarray, float], tuple[np.ndarray, str]]
@@ -63,12 +63,27 @@ def _feasible(reflection: np.ndarray, table: np.ndarray | None) -> np.ndarray:
     return np.where(np.isin(reflection, table), reflection, table[round_to_states(reflection, table)])
 
 
-def sdr_beamformer(problem: Problem) -> Beamformer:
-    relaxation, rng = Relaxation(problem), np.random.default_rng([problem.seed, 1])
+class SdrBeamformer:
+    """The relaxation in low rank. It keeps the widest gap that its certificates left."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._relaxation = Relaxation(problem)
+        self.gap_db: float | None = None
+
+    def __call__(self, reflection: np.ndarray, matching: np.ndarray) -> tuple[np.ndarray, str]:
+        relaxed = self._relaxation.solve(matching)
+        self.gap_db = max(self.gap_db or 0.0, db_per_subcarrier(relaxed.bound_bits - relaxed.bits, len(matching)))
+        return self._relaxation.randomise(matching), relaxed.status
+
+
+def scs_beamformer(problem: Problem) -> Beamformer:
+    from controller.beamforming import sdr_scs
+
+    relaxation, rng = sdr_scs.Relaxation(problem), np.random.default_rng([problem.seed, 1])
 
     def beamform(reflection: np.ndarray, matching: np.ndarray) -> tuple[np.ndarray, str]:
         factors, status = relaxation.solve(matching)
-        return randomise(problem, factors, matching, rng) if factors else reflection, status
+        return sdr_scs.randomise(problem, factors, matching, rng) if factors else reflection, status
 
     return beamform
 
@@ -94,14 +109,24 @@ def _method(
                 f"this method's matching takes up to {max_subcarriers} subcarriers, not {subcarriers}; "
                 "use the method fast, whose matching is exact"
             )
-        return alternate(problem, match, beamformer(problem))
+        beamform = beamformer(problem)
+        solution = alternate(problem, match, beamform)
+        return replace(solution, relaxation_gap_db=beamform.gap_db) if isinstance(beamform, SdrBeamformer) else solution
 
     return solve
 
 
-solve_dcp = _method(match_dcp, sdr_beamformer, 128)
-solve_dcp_fast = _method(match_dcp, fast_beamformer, 128)
-solve_dcp_printed = _method(partial(match_dcp, printed=True), sdr_beamformer, 16)
-solve_bnb = _method(match_bnb, sdr_beamformer, 16)
+def _match_dcp_scs(snr: np.ndarray, deadline_s: float) -> tuple[np.ndarray, str]:
+    from controller.matching.dcp_scs import match_dcp_scs
+
+    return match_dcp_scs(snr, deadline_s)
+
+
+solve_dcp = _method(match_dcp, SdrBeamformer, 256)
+solve_dcp_scs = _method(_match_dcp_scs, scs_beamformer, 128)
+solve_dcp_fast = _method(match_dcp, fast_beamformer, 256)
+solve_dcp_printed = _method(partial(match_dcp, printed=True), SdrBeamformer, 16)
+solve_bnb = _method(match_bnb, SdrBeamformer, 16)
+solve_bnb_scs = _method(match_bnb, scs_beamformer, 16)
 solve_bnb_fast = _method(match_bnb, fast_beamformer, 16)
-solve_exact_sdr = _method(lambda snr, deadline_s: (match_exact(snr), "done"), sdr_beamformer)
+solve_exact_sdr = _method(lambda snr, deadline_s: (match_exact(snr), "done"), SdrBeamformer)

@@ -21,9 +21,12 @@ class Solution:
     """(N,) int: first-hop subcarrier p is forwarded on matching[p]."""
     sum_bits: float
     status: str = "done"
-    """`done`, `time-limit`, or what the convex solver reported when it fell short."""
+    """`done`, `time-limit`, `inaccurate` if a convex step fell short of its tolerance, or `solver-failed`."""
     history: tuple[float, ...] = ()
     """The best sum_bits after each iteration."""
+    relaxation_gap_db: float | None = None
+    """How far the solved relaxation P5 can be under its optimum, in dB per subcarrier: the widest certified gap of any
+    round. None if the method has no certificate, or had no time for a round."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,8 @@ METHODS = {
     "fast": "controller.beamforming.fast:solve_fast",
     "dcp": "controller.alternation:solve_dcp",
     "bnb": "controller.alternation:solve_bnb",
+    "dcp-scs": "controller.alternation:solve_dcp_scs",
+    "bnb-scs": "controller.alternation:solve_bnb_scs",
     "dcp+fast": "controller.alternation:solve_dcp_fast",
     "bnb+fast": "controller.alternation:solve_bnb_fast",
     "exact+sdr": "controller.alternation:solve_exact_sdr",
@@ -28,6 +30,14 @@ METHODS = {
     "learned": "controller.learning.inference:solve_learned",
     "random": "controller.baselines:solve_random",
     "relay-only": "controller.baselines:solve_relay_only",
+}
+RELAXED = ("dcp", "bnb", "exact+sdr", "dcp-printed")  # these use the compiled relaxation
+# What else a method imports as it runs, loaded beforehand so that no time limit pays for it.
+NEEDS = {
+    "dcp-scs": ("controller.matching.dcp_scs", "controller.beamforming.sdr_scs"),
+    "bnb-scs": ("controller.beamforming.sdr_scs",),
+    "dcp-printed": ("controller.matching.dcp_scs",),
+    "exact+sdr": ("controller.kernels.assignment",),
 }
 
 
@@ -84,6 +94,10 @@ def check_method(method: object) -> None:
 def _load(method: str) -> Callable[[Problem], Solution]:
     if method.endswith("fast"):
         import_module("controller.beamforming.fast").load_kernels()
+    if method in RELAXED:
+        import_module("controller.beamforming.sdr").load_kernels()
+    for needed in NEEDS.get(method, ()):
+        import_module(needed)
     module, name = METHODS[method].split(":")
     return getattr(import_module(module), name)
 

@@ -1,95 +1,99 @@
-"""Phases for a fixed matching: the paper's semidefinite relaxation (P5), then Gaussian randomisation (Algorithm 4)."""
+"""Phases for a fixed matching: the paper's semidefinite relaxation (P5), then Gaussian randomisation (Algorithm 4).
 
-from functools import cached_property
+P5 is solved in low rank, with a certificate. The work is done in `controller.kernels.sdr`.
+"""
 
-import cvxpy as cp
+import math
+import time
+from functools import cache
+from typing import Any, NamedTuple
+
 import numpy as np
 
-from controller.beamforming.sdr_lifting import Lifting
-from controller.convex import ANSWERED, Resolver
 from controller.errors import InputError
+from controller.kernels.cache import is_stored
+from controller.kernels.clock import CLOCK_ADDRESS
 from controller.problem import Problem
-from controller.states import round_to_states
+from controller.rate import DB_PER_BIT
 
-MAX_COEFFICIENTS = 3_000_000
 MAX_SUBCARRIERS = 256
-MAX_ELEMENTS = 1024
-CANDIDATES = 256
-TOLERANCE = 1e-3
-MAX_ITERATIONS = 1000
-LOWEST_SNR = 0.3
-MAX_GAIN = 1000.0  # a hop this much stronger than its partner has no say; more would only upset the scaling
+MAX_ELEMENTS = 4096
+TOLERANCE_DB = 0.005  # per subcarrier; under 1 nat a subcarrier, the same share of the rate
+MAX_STEPS = 2000  # most relaxations take 20 to 100
+FIRST_RANK, MAX_RANK = 3, 32
+LANES = 16  # as in the kernels, which cannot be imported without numba
+BATCHES = 16  # of a candidate in each lane, for each slot
+_NO_TABLE = np.empty(0, complex)
+
+
+class Relaxed(NamedTuple):
+    """P5's optimum lies between `bits` and `bound_bits`."""
+
+    bits: float
+    bound_bits: float
+    status: str
+    """`done` when they are within the tolerance, else `time-limit` or `inaccurate`."""
 
 
 class Relaxation:
-    """P5 for one problem, over the N matched pairs only. It is built once, with the matching as a parameter."""
+    """P5 for one problem. Each matching's solve starts where the last one ended, and the first at `problem.start`."""
 
     def __init__(self, problem: Problem) -> None:
-        links = problem.links[: problem.case + 1]
-        subcarriers, elements = links.shape[1], links.shape[2] - 1
-        self._deadline_s = problem.deadline_s
-        self._reach = np.abs(links).sum(axis=2) ** 2 / 2  # about what beamforming can give each SNR
-        links = links / np.sqrt(np.where(self._reach > 0, self._reach, 1))[..., None]
-        fits = subcarriers <= MAX_SUBCARRIERS and elements <= MAX_ELEMENTS
-        self._liftings = [Lifting(np.vstack(links[::2])), Lifting(links[1])] if fits else []
-        if not fits or sum(lifting.coefficients for lifting in self._liftings) > MAX_COEFFICIENTS:
+        _, subcarriers, size = problem.links.shape
+        if subcarriers > MAX_SUBCARRIERS or size - 1 > MAX_ELEMENTS:
             raise InputError(
-                f"{subcarriers} subcarriers and {elements} elements are too many for the semidefinite relaxation; "
-                "use the method fast, or group the elements"
+                f"{subcarriers} subcarriers and {size - 1} elements are too many for the semidefinite relaxation, "
+                f"which takes up to {MAX_SUBCARRIERS} and {MAX_ELEMENTS}; use the method fast, or group the elements"
             )
+        factor, self._relax, self._randomise = load_kernels()
+        self._problem, self._seed = problem, problem.seed % 2**31
+        links, peaks = np.ascontiguousarray(problem.links, complex), np.zeros((3, subcarriers))
+        columns = size + -size % LANES
+        self._links: list[np.ndarray] = []
+        for slot, rows in enumerate((problem.case * subcarriers, subcarriers)):
+            basis = np.zeros((min(rows, size), columns), np.complex64)
+            mix = np.empty((len(basis), rows), np.complex64)
+            span = factor(links, slot, problem.case, peaks, mix, basis)
+            self._links += basis[:span], mix[:span]
+        most = min(max(len(self._links[0]), len(self._links[2])) + 1, MAX_RANK)  # the optimum's is at most the links'
+        self._links.append(peaks)
+        self._v, self._odds = np.zeros((2, most, columns), np.complex64), np.ones(subcarriers)
+        self._ranks = np.array([min(FIRST_RANK, most)] * 2)
+        if problem.start is not None:
+            self._v[:, 0, : size - 1], self._v[:, 0, size - 1] = problem.start, 1
 
-    def solve(self, matching: np.ndarray) -> tuple[list[np.ndarray], str]:
-        """Each slot's V, where V V^H is its relaxed matrix, and the status. The list is empty if SCS has no answer."""
-        reach = self._reach.copy()
-        reach[1] = reach[1, matching]
-        weaker = np.minimum(reach[0], reach[1:].sum(axis=0))
-        # Far under the noise the rate is linear in the SNR, and would vanish in the solver's tolerance.
-        noise = min(1.0, weaker.max() / LOWEST_SNR) or 1.0
-        gains = np.minimum(reach / (noise + weaker), MAX_GAIN)
-        given = self._resolver.program.param_dict
-        given["noise"].value = noise / (noise + weaker)
-        given["first"].value = gains[::2].ravel()
-        given["pairing"].value = gains[1, :, None] * np.eye(len(matching))[matching]
-        status = self._resolver.solve()
-        return [lifting.factor() for lifting in self._liftings] if status in ANSWERED else [], status
+    def solve(self, matching: np.ndarray) -> Relaxed:
+        deadline_s = self._problem.deadline_s
+        tolerance = TOLERANCE_DB / DB_PER_BIT * math.log(2)
+        value, bound, met = self._relax(
+            *self._links, matching, tolerance, MAX_STEPS, CLOCK_ADDRESS, deadline_s, self._v, self._ranks, self._odds
+        )
+        status = "done" if met else "time-limit" if time.perf_counter() >= deadline_s else "inaccurate"
+        return Relaxed(value / math.log(2), bound / math.log(2), status)
 
-    @cached_property
-    def _resolver(self) -> Resolver:
-        rows, size = self._reach.shape
-        first, second = cp.Variable((rows - 1) * size), cp.Variable(size)  # each SNR over its reach
-        rules = []
-        for variable, lifting in zip((first, second), self._liftings, strict=True):
-            powers, own_rules = lifting.powers()
-            rules += [variable <= powers, *own_rules]
-        level, noise = cp.Variable(size), cp.Parameter(size, "noise")  # 1 + alpha and 1, both over the pair's scale
-        heard = cp.multiply(cp.Parameter(first.size, "first"), first)
-        destination = cp.Parameter((size, size), "pairing") @ second + (heard[size:] if rows == 3 else 0)
-        rules += [level <= noise + heard[:size], level <= noise + destination]
-        program = cp.Problem(cp.Maximize(cp.sum(cp.log(level))), rules)
-        return Resolver(program, TOLERANCE, MAX_ITERATIONS, self._deadline_s)
+    def factors(self) -> list[np.ndarray]:
+        """Each slot's V, where V V^H is its relaxed matrix."""
+        return [v[:rank, : self._problem.links.shape[2]].T for v, rank in zip(self._v, self._ranks, strict=True)]
 
-
-def randomise(
-    problem: Problem, factors: list[np.ndarray], matching: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """The (2, M) reflection that is best on the true objective among all pairs of the two slots' candidates."""
-    first, second = (_candidates(factor, problem.table, rng) for factor in factors)
-    relay, forward, overheard = (
-        np.abs(link[:, :-1] @ candidates.T + link[:, -1:]) ** 2
-        for link, candidates in zip(problem.links, (first, second, first), strict=True)
-    )
-    overheard *= problem.case - 1
-    nats = sum(
-        np.log1p(np.minimum(relay[p, :, None], overheard[p, :, None] + forward[q])) for p, q in enumerate(matching)
-    )
-    best_first, best_second = divmod(int(np.argmax(nats)), CANDIDATES)
-    return np.array([first[best_first], second[best_second]])
+    def randomise(self, matching: np.ndarray) -> np.ndarray:
+        """The (2, M) reflection that is best on the true objective among candidates drawn from the last solve."""
+        problem = self._problem
+        table = _NO_TABLE if problem.table is None else np.ascontiguousarray(problem.table, complex)
+        reflection = np.empty((2, problem.links.shape[2] - 1), complex)
+        self._seed += 1
+        self._randomise(*self._links, matching, self._v, self._ranks, table, BATCHES, self._seed, reflection)
+        return reflection
 
 
-def _candidates(factor: np.ndarray, table: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
-    draws = rng.normal(size=(CANDIDATES, 2 * factor.shape[1])).view(complex) @ factor.T
-    phases = np.angle(draws[:, :-1]) - np.angle(draws[:, -1:])
-    if table is None:
-        return np.exp(1j * phases)
-    phases[1::2] += rng.uniform(-np.pi, np.pi, (CANDIDATES // 2, 1)) / len(table)  # or a rank of 1 rounds only one way
-    return table[round_to_states(np.exp(1j * phases), table)]
+def is_compiled() -> bool:
+    """Whether the kernels are in memory or on disk, so that the first call will not stop to compile them."""
+    return load_kernels.cache_info().currsize > 0 or is_stored("randomise", "sdr")
+
+
+@cache
+def load_kernels() -> tuple[Any, Any, Any]:
+    from controller.kernels.sdr.factor import factor
+    from controller.kernels.sdr.randomise import randomise
+    from controller.kernels.sdr.relax import relax
+
+    return factor, relax, randomise

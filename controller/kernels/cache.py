@@ -1,7 +1,7 @@
 """Where compiled kernels are kept, and how they are declared.
 
 numba checks only the file of the function that it loads, not the files of what that function calls. So the folder's
-name depends on every kernel file.
+name depends on every kernel file here, and for the kernels of a subpackage on its files too.
 """
 
 import hashlib
@@ -18,11 +18,12 @@ from typing import Any
 
 
 @cache
-def folder() -> Path | None:
+def folder(subpackage: str = "") -> Path | None:
     """In the first that can be written of NUMBA_CACHE_DIR, the package and the user's cache; else None."""
     here = Path(__file__).parent
     numba = find_spec("numba")
-    files = [*sorted(here.glob("*.py")), Path(numba.origin if numba and numba.origin else __file__)]
+    sources = {*here.glob("*.py"), *(here / subpackage).glob("*.py")}
+    files = [*sorted(sources), Path(numba.origin if numba and numba.origin else __file__)]
     stamps = [sys.version, *((str(file), file.stat().st_mtime_ns, file.stat().st_size) for file in files)]
     name = "kernels-" + hashlib.sha256(repr(stamps).encode()).hexdigest()[:12]
     user = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
@@ -35,9 +36,9 @@ def folder() -> Path | None:
     return None
 
 
-def is_stored(name: str) -> bool:
+def is_stored(name: str, subpackage: str = "") -> bool:
     """Whether the entry of that name has been compiled to disk. Does not import numba."""
-    place = folder()
+    place = folder(subpackage)
     return place is not None and any(place.glob(f"*/*.{name}-*.nbc"))
 
 
@@ -56,9 +57,10 @@ def entry(*arguments: str) -> Callable[[Callable[..., Any]], Any]:
     def declare(function: Callable[..., Any]) -> Any:
         config: Any = numba.config
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-        before, config.CACHE_DIR = config.CACHE_DIR, str(folder())
+        place = folder("/".join(function.__module__.split(".")[2:-1]))
+        before, config.CACHE_DIR = config.CACHE_DIR, str(place)
         try:
-            compiled = numba.njit(cache=folder() is not None, **options)(function)
+            compiled = numba.njit(cache=place is not None, **options)(function)
         finally:
             config.CACHE_DIR = before
         try:

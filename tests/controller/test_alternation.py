@@ -15,7 +15,7 @@ from controller.problem import Problem
 from sim.propagation import draw_channels
 from sim.scene import Scene
 
-METHODS = ["dcp", "bnb", "dcp+fast", "bnb+fast", "exact+sdr", "dcp-printed"]
+METHODS = ["dcp", "bnb", "dcp+fast", "bnb+fast", "exact+sdr", "dcp-printed", "dcp-scs", "bnb-scs"]
 
 
 def draw(seed=0, elements=8, subcarriers=4, **scene):
@@ -69,7 +69,7 @@ def test_an_answer_does_not_depend_on_what_was_solved_before():
     assert np.array_equal(solve(draw(0), "dcp", 2).reflection, first.reflection)
 
 
-@pytest.mark.parametrize("method", ["dcp", "bnb"])
+@pytest.mark.parametrize("method", ["dcp", "bnb", "dcp-scs"])
 def test_whenever_the_time_runs_out_there_is_a_true_answer(method, monkeypatch):
     channels, statuses = draw(), set()
     for limit_s in (0.5, 2.5, 3.5, 4.5, 6.5, 9.5, 1000):
@@ -84,7 +84,7 @@ def test_whenever_the_time_runs_out_there_is_a_true_answer(method, monkeypatch):
 def test_scs_is_given_the_time_that_is_left(monkeypatch):
     limits, real = [], scs.solve
     monkeypatch.setattr(scs, "solve", lambda *a, **k: (limits.append(k["time_limit_secs"]), real(*a, **k))[1])
-    solve(draw(), "dcp", time_limit_s=500)
+    solve(draw(), "dcp-scs", time_limit_s=500)
     assert len(limits) >= 3
     assert 0 < limits[-1] < limits[0] < 500
 
@@ -101,7 +101,7 @@ def test_ctrl_c_inside_scs_reaches_the_caller(monkeypatch):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            solve(draw(), "dcp")
+            solve(draw(), "dcp-scs")
     finally:
         signal.signal(signal.SIGINT, before)
 
@@ -112,7 +112,15 @@ def test_the_default_bench_size_is_solved():
 
 
 @pytest.mark.parametrize(
-    ("method", "elements", "subcarriers"), [("bnb", 8, 17), ("dcp", 8, 129), ("dcp", 2048, 4), ("exact+sdr", 8, 512)]
+    ("method", "elements", "subcarriers"),
+    [
+        ("bnb", 8, 17),
+        ("dcp", 8, 257),
+        ("dcp", 4097, 4),
+        ("dcp-scs", 8, 129),
+        ("dcp-scs", 2048, 4),
+        ("exact+sdr", 8, 512),
+    ],
 )
 def test_a_size_too_large_is_refused_with_the_method_to_use(method, elements, subcarriers):
     with pytest.raises(InputError, match="use the method fast"):

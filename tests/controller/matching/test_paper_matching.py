@@ -8,7 +8,8 @@ from scipy.optimize import linear_sum_assignment
 
 from controller.matching import bnb
 from controller.matching.bnb import match_bnb
-from controller.matching.dcp import match_dcp, penalised_shares
+from controller.matching.dcp import match_dcp
+from controller.matching.dcp_scs import match_dcp_scs, penalised_shares
 
 
 def draw_snr(rng, size, case):
@@ -74,7 +75,7 @@ def test_the_printed_form_ends_binary_and_beats_its_start():
     assert reached < 0.6 * sum(loss_db(snr, np.arange(4)) for snr in problems)
 
 
-@pytest.mark.parametrize("match", [match_bnb, match_dcp])
+@pytest.mark.parametrize("match", [match_bnb, match_dcp, match_dcp_scs])
 class TestBoth:
     @pytest.mark.parametrize("level", [0.0, 5.0, 1e30])
     def test_when_every_matching_ties(self, match, level):

@@ -96,11 +96,11 @@ def test_timing_passes_a_deadline_that_is_met(cli):
     assert sum(result["histogram"]["counts"]) == 5
 
 
-def test_timing_fails_dcp_and_blames_the_solver(cli):
-    text = cli("timing", "--cycles", 5, "--method", "dcp", status=1).stdout
-    assert "FAIL: dcp missed the 100 ms deadline" in text
+def test_timing_fails_dcp_in_scs_and_blames_the_solver(cli):
+    text = cli("timing", "--cycles", 5, "--method", "dcp-scs", status=1).stdout
+    assert "FAIL: dcp-scs missed the 100 ms deadline" in text
     assert ": solve." in text
-    assert "fast stood in for dcp" in text
+    assert "fast stood in for dcp-scs" in text
 
 
 def test_timing_of_inference_alone(cli):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from controller import convex
-from controller.beamforming.sdr import Relaxation, randomise
 from controller.beamforming.sdr_lifting import Lifting
+from controller.beamforming.sdr_scs import Relaxation, randomise
 from controller.problem import Problem
 
 
