@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from controller.ofdm.waveform import phasor
 from firmware_iface.clock import Clock
 from sim.faults import Faults
 from sim.timeline import Timeline
@@ -17,6 +18,7 @@ NOISE_DBFS_AT_ZERO_GAIN = -104.0
 ADC_NOISE_LSB = 0.5
 OVERSAMPLING = 16
 JITTER_SAMPLES = 16  # how long the synthesiser's phase jitter stays correlated
+SATURATED_RAD = math.radians(10)  # the amplifier's turn of phase when saturated; half of it at the 1 dB point
 
 
 def filter_gain(frequencies: np.ndarray) -> np.ndarray:
@@ -25,31 +27,50 @@ def filter_gain(frequencies: np.ndarray) -> np.ndarray:
     return (1 + 0.008 * np.cos(10 * np.pi * frequencies)) / np.sqrt(1 + edge**40)
 
 
+def amplifier_gain(drive: np.ndarray) -> np.ndarray:
+    """Rapp's model with a smoothness of 2, and AM-to-PM. `drive` is the input power over the 1 dB point."""
+    return (1 + (10**0.2 - 1) * drive**2) ** -0.25 * np.exp(1j * SATURATED_RAD * drive / (1 + drive))
+
+
 @dataclass(frozen=True, eq=False)
 class Emission:
     """What a transmitter sends: a buffer that repeats, with its image and carrier leak, at some gain."""
 
     spectrum: np.ndarray
+    power: float
     gain_db: float
-    _heard: dict[float, np.ndarray] = field(default_factory=dict)
+    compression_point_db: float | None
+    _heard: dict[tuple[float, float, bytes], np.ndarray] = field(default_factory=dict)
 
-    def heard(self, offset: float, positions: np.ndarray) -> np.ndarray:
-        """The signal at fractional sample positions, after both radios' filters, `offset` cycles per sample apart."""
-        key = round(offset, 3)
-        size = len(self.spectrum) * OVERSAMPLING
+    @property
+    def drive(self) -> float:
+        """The amplifier's input over its 1 dB point, at the pilots' mean power."""
+        if self.compression_point_db is None:
+            return 0.0
+        return 10 ** ((self.gain_db - NOMINAL_TX_GAIN_DB - self.compression_point_db) / 10)
+
+    def heard(self, offset: float, delays_samples: np.ndarray) -> np.ndarray:
+        """(delays, OVERSAMPLING * samples + 1): one period, and its first value again, at each delay.
+
+        It has passed the amplifier and both radios' filters, which are `offset` cycles per sample apart.
+        """
+        key = (round(offset, 3), self.drive, delays_samples.tobytes())
         if key not in self._heard:
-            frequencies = np.fft.fftfreq(len(self.spectrum))
-            padded = np.zeros(size, complex)
-            padded[np.rint(frequencies * len(self.spectrum)).astype(int)] = (
-                self.spectrum * filter_gain(frequencies) * filter_gain(frequencies + key)
-            )
-            self._heard[key] = (np.fft.ifft(padded) * OVERSAMPLING).astype(np.complex64)
-        fine = positions * OVERSAMPLING
-        index = np.floor(fine).astype(np.int64)
-        share = (fine - index).astype(np.float32)
-        index %= size
-        before, after = self._heard[key][index], self._heard[key].take(index + 1, mode="wrap")
-        return before + share * (after - before)
+            size = len(self.spectrum)
+            bins = np.rint(np.fft.fftfreq(size) * size).astype(int)
+            sent: np.ndarray = np.zeros(size * OVERSAMPLING, np.complex64)
+            sent[bins] = self.spectrum * filter_gain(bins / size) / size
+            if self.drive:
+                samples = np.fft.ifft(sent, norm="forward")
+                samples *= amplifier_gain(self.drive * np.abs(samples / NOMINAL_RMS) ** 2)
+                sent = np.fft.fft(samples, norm="forward")
+                bins = np.arange(-2 * size, 2 * size)  # all of the regrowth that a receiver can be tuned to
+            spectra = np.zeros((len(delays_samples), len(sent)), np.complex64)
+            delayed = phasor(-np.outer(delays_samples, bins / size))
+            spectra[:, bins] = sent[bins] * filter_gain(bins / size + key[0]) * delayed
+            periods = np.fft.ifft(spectra, norm="forward")
+            self._heard[key] = np.concatenate([periods, periods[:, :1]], axis=1)
+        return self._heard[key]
 
 
 class Frontend:
@@ -73,13 +94,12 @@ class Frontend:
         self._leak = NOMINAL_RMS * 10 ** (faults.lo_leak_db / 20) * turns[2]
         self._dc = 10 ** (faults.dc_spur_dbfs / 20) * turns[3]
         self._drift_rad = float(np.angle(turns[4]))
-        self.emissions = Timeline(Emission(np.fft.fft(np.full(2, self._leak)), MUTED_DB))
+        self.emissions = Timeline(self._emission(np.zeros(2, complex), MUTED_DB))
 
     def load(self, samples: np.ndarray | None) -> None:
         """Repeat these samples (full scale 1) through a 12-bit DAC. With None, only the carrier leaks."""
         sent = np.zeros(2, complex) if samples is None else _twelve_bits(samples * FULL_SCALE) / FULL_SCALE
-        spectrum = np.fft.fft(sent + self._tx_image * sent.conj() + self._leak)
-        self.emissions.set(self._clock.now_s(), Emission(spectrum, self.tx_gain_db))
+        self.emissions.set(self._clock.now_s(), self._emission(sent, self.tx_gain_db))
 
     @property
     def tx_gain_db(self) -> float:
@@ -93,21 +113,39 @@ class Frontend:
         """The oscillator's true frequency over its nominal one. It wanders by 0.05 ppm in minutes."""
         return 1 + 1e-6 * (self._ppm + 0.05 * math.sin(time_s / 60 + self._drift_rad))
 
-    def phase_noise_rad(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def mixer(
+        self, frequency: float, turn: float, count: int, rng: np.random.Generator, sender: "Frontend | None" = None
+    ) -> np.ndarray:
+        """A carrier at so many cycles per sample, with this radio's phase noise and that of any `sender`."""
         knots = count // JITTER_SAMPLES + 2
-        step_rad = math.sqrt(2 * math.pi * self._faults.linewidth_hz * JITTER_SAMPLES / self.sample_rate_hz)
-        jitter_rad = math.radians(self._faults.phase_noise_deg) * math.sqrt(1.5)  # interpolating keeps 2/3 of the power
-        phase = np.cumsum(rng.normal(0, step_rad, knots)) + rng.normal(0, jitter_rad, knots)
-        return np.interp(np.arange(count) / JITTER_SAMPLES, np.arange(knots), phase)
+        phase = 2 * np.pi * (turn + frequency * JITTER_SAMPLES * np.arange(knots))
+        for radio in (sender, self) if sender else (self,):
+            phase += radio._phase_noise_rad(knots, rng)
+        ramp = np.arange(JITTER_SAMPLES, dtype=np.float32) / JITTER_SAMPLES
+        angle = np.diff(phase).astype(np.float32)[:, None] * ramp + (phase[:-1, None] % (2 * np.pi)).astype(np.float32)
+        carrier = np.empty(count, np.complex64)
+        carrier.real, carrier.imag = np.cos(angle.ravel()[:count]), np.sin(angle.ravel()[:count])
+        return carrier
 
     def digitise(self, signal: np.ndarray, time_s: float, rng: np.random.Generator) -> np.ndarray:
         """12-bit samples, -2048 to 2047, of a signal given in units of the thermal noise's rms."""
         gain_db = self.rx_gain_db + 0.4 * math.sin(1.7 * self.rx_gain_db)  # a gain step is not exactly 1 dB
         scale = FULL_SCALE * 10 ** ((gain_db + NOISE_DBFS_AT_ZERO_GAIN) / 20)
-        noise = rng.standard_normal(2 * len(signal), np.float32).view(np.complex64)
-        analogue = scale * (signal + self._rx_image * signal.conj()) + math.hypot(scale / 2**0.5, ADC_NOISE_LSB) * noise
+        noise = rng.standard_normal(2 * len(signal), np.float32)
+        noise *= math.hypot(scale / 2**0.5, ADC_NOISE_LSB)
+        analogue = scale * signal + complex(scale * self._rx_image) * signal.conj() + noise.view(np.complex64)
         wander = 1 + 0.03 * np.exp(1j * (time_s / 10 + self._drift_rad))
-        return _twelve_bits(analogue + FULL_SCALE * self._dc * wander * np.exp(0.3j * self.rx_gain_db))
+        return _twelve_bits(analogue + complex(FULL_SCALE * self._dc * wander * np.exp(0.3j * self.rx_gain_db)))
+
+    def _emission(self, samples: np.ndarray, gain_db: float) -> Emission:
+        sent = samples + self._tx_image * samples.conj() + self._leak
+        return Emission(np.fft.fft(sent), float(np.mean(np.abs(sent) ** 2)), gain_db, self._faults.compression_point_db)
+
+    def _phase_noise_rad(self, knots: int, rng: np.random.Generator) -> np.ndarray:
+        """At every JITTER_SAMPLES samples."""
+        step_rad = math.sqrt(2 * math.pi * self._faults.linewidth_hz * JITTER_SAMPLES / self.sample_rate_hz)
+        jitter_rad = math.radians(self._faults.phase_noise_deg) * math.sqrt(1.5)  # interpolating keeps 2/3 of the power
+        return np.cumsum(rng.normal(0, step_rad, knots)) + rng.normal(0, jitter_rad, knots)
 
 
 def _twelve_bits(samples: np.ndarray) -> np.ndarray:

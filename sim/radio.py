@@ -12,12 +12,14 @@ RX_GAIN_RANGE_DB = (-3, 71)
 # The round trips and samples that the Pluto driver really spends.
 UPLOAD_CALLS, RESIZE_CALLS, HEAD_SAMPLES, SURPLUS_S = 9, 3, 256, 1e-3
 JITTER = 0.1  # the mean of each call's extra, exponential latency, as a share of the stated one
+STALL_CALLS = 7  # what a stalled call takes on top: round trips of 8 ms are reported in misko/plutosdr-fw's notes
 
 
 class SimRadio:
     def __init__(self, world: World, role: str, tx_gain_db: float, clock: SimClock, rng: np.random.Generator) -> None:
         self._world, self._role, self._clock, self._rng = world, role, clock, rng
         self._frontend = world.radios[role]
+        self._stall_rng = rng.spawn(1)[0]
         self._tx_gain_db = tx_gain_db
         self._buffer_samples = 0
         self._loaded: np.ndarray | None = None
@@ -64,4 +66,6 @@ class SimRadio:
         self._frontend.tx_gain_db = gain_db
 
     def _latency_s(self, calls: int = 1) -> float:
-        return self._world.faults.radio_call_ms * 1e-3 * (calls + self._rng.gamma(calls, JITTER))
+        faults = self._world.faults
+        stalls = self._stall_rng.binomial(calls, faults.radio_stall_share)
+        return faults.radio_call_ms * 1e-3 * (calls + self._rng.gamma(calls, JITTER) + STALL_CALLS * stalls)

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 CLOSEST_M = 0.01
 Coordinate = Annotated[float, Field(ge=-1e5, le=1e5)]
 Position = tuple[Coordinate, Coordinate, Coordinate]
+Spot = tuple[Coordinate, Coordinate]
 
 # Zhang et al., arXiv:2203.01589, section VII. Its placement figure is missing, so the positions are an assumption.
 PAPER: dict[str, Any] = {
@@ -28,6 +29,21 @@ PAPER: dict[str, Any] = {
     "relay_power_w": 1.0,
     "noise_dbm": -90.0,
 }
+# Radios 2.4 to 4 m from the surface, with no hop at the specular angle, where one state everywhere would be best.
+ROOM: dict[str, Any] = {
+    "propagation": "geometry",
+    "surface_m": (0.0, 0.0, 1.2),
+    "source_m": (-2.45, -1.7, 1.0),
+    "relay_m": (0.0, -2.4, 1.4),
+    "destination_m": (2.0, -3.45, 1.1),
+    "direct_loss_db": 0.0,
+    "leak_loss_db": 0.0,
+    # About -27 dBm over 48 subcarriers: a Pluto's 5 dBm, less the pilots' 12 dB of back-off and 20 dB of attenuation.
+    "source_power_w": 4e-8,
+    "relay_power_w": 4e-8,
+}
+OFFICE = ROOM | {"coherence_ms": 1000.0, "walker_m": ((-3.0, -1.1), (3.0, -1.1))}
+PRESETS = {"paper": PAPER, "room": ROOM, "office": OFFICE}
 
 
 class Scene(BaseModel):
@@ -35,23 +51,45 @@ class Scene(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    preset: Literal["lab", "paper"] = Field("lab", description="Supplies every key that is left out: lab or paper")
+    preset: Literal["lab", "paper", "room", "office"] = Field(
+        "lab", description="Supplies every key that is left out: lab, paper, room or office"
+    )
+    propagation: Literal["fading", "geometry"] = Field(
+        "fading", description="fading: random taps for each link; geometry: rays between the positions"
+    )
     source_m: Position = Field((-2.0, 0.0, 0.0), description="Position: x, y, z")
     relay_m: Position = Field((0.0, 0.0, 0.0), description="Position: x, y, z")
     destination_m: Position = Field((2.0, 0.0, 0.0), description="Position: x, y, z")
     surface_m: Position = Field((0.0, 1.5, 0.3), description="The surface's centre; its rows run along x")
-    loss_at_1m_db: float = Field(40.0, ge=0, le=200, description="Path loss of every link at one metre")
-    path_loss_exponent: float = Field(2.0, ge=0, le=8, description="2 in free space")
+    loss_at_1m_db: float = Field(40.0, ge=0, le=200, description="Fading: path loss of every link at one metre")
+    path_loss_exponent: float = Field(2.0, ge=0, le=8, description="Fading: 2 in free space")
     direct_loss_db: float = Field(36.0, ge=0, allow_inf_nan=True, description="Extra loss on each hop's direct path")
     leak_loss_db: float = Field(
         45.0, ge=0, allow_inf_nan=True, description="Extra loss on source-destination; inf: no such path"
     )
     blockage_db: float = Field(0.0, ge=0, le=200, description="Extra loss on every link to or from the relay")
-    taps: int = Field(3, ge=1, le=32, description="Fading taps per link")
-    tap_spacing_samples: float = Field(0.8, gt=0, le=16, description="Delay between taps")
-    tap_decay_db: float = Field(6.0, ge=0, le=100, description="How much weaker each tap is than the one before")
-    first_tap_db: float = Field(-1.2, ge=-100, le=100, description="Mean power of the first tap, before path loss")
-    rician_k: float = Field(0.5, ge=0, le=1e6, description="Line-of-sight over scattered power; 0 is Rayleigh")
+    taps: int = Field(3, ge=1, le=32, description="Fading: taps per link")
+    tap_spacing_samples: float = Field(0.8, gt=0, le=16, description="Fading: delay between taps")
+    tap_decay_db: float = Field(
+        6.0, ge=0, le=100, description="Fading: how much weaker each tap is than the one before"
+    )
+    first_tap_db: float = Field(
+        -1.2, ge=-100, le=100, description="Fading: mean power of the first tap, before path loss"
+    )
+    rician_k: float = Field(0.5, ge=0, le=1e6, description="Fading: line-of-sight over scattered power; 0 is Rayleigh")
+    antenna: Literal["horn", "dipole", "isotropic"] = Field(
+        "horn", description="Geometry: horn (aimed at the surface), dipole (upright) or isotropic"
+    )
+    horn_gain_dbi: float = Field(11.0, ge=4, le=30, description="Geometry: each horn's gain")
+    spacing_m: float | None = Field(
+        None, ge=1e-3, le=1, description="Geometry: from one element to the next. Left out: half a wavelength"
+    )
+    scatterers: int = Field(40, ge=0, le=1000, description="Geometry: point scatterers around the bench")
+    scatterer_m2: float = Field(0.5, ge=0, le=100, description="Geometry: their mean radar cross-section")
+    walker_m: tuple[Spot, Spot] | None = Field(
+        None, description="Geometry: a person walks to and fro between [[x, y], [x, y]]. Left out: nobody"
+    )
+    walker_speed_m_s: float = Field(1.0, ge=0, le=10, description="Geometry: the person's speed")
     coherence_ms: float = Field(
         500.0, ge=1, allow_inf_nan=True, description="Lag at which a link's correlation is 0.5; inf: still"
     )
@@ -62,7 +100,7 @@ class Scene(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _fill_from_preset(cls, values: Any) -> Any:
-        return PAPER | values if isinstance(values, dict) and values.get("preset") == "paper" else values
+        return PRESETS.get(str(values.get("preset")), {}) | values if isinstance(values, dict) else values
 
     @model_validator(mode="after")
     def _keep_apart(self) -> "Scene":
@@ -73,7 +111,16 @@ class Scene(BaseModel):
             for second in names[:index]:
                 if math.dist(getattr(self, first), getattr(self, second)) < CLOSEST_M:
                     raise ValueError(f"{first} and {second} are the same place; move one by 1 cm or more")
+        if self.walker_m and self.propagation != "geometry":
+            raise ValueError('a walker needs propagation = "geometry", as in preset = "room"')
         return self
+
+    def extra_loss_db(self, ends: tuple[str, str], relayed: bool) -> float:
+        """What screens and walls add between two ends. With a relay, source to destination is only a leak."""
+        blockage_db = self.blockage_db * ("relay" in ends)
+        if "surface" in ends:
+            return blockage_db
+        return blockage_db + (self.leak_loss_db if relayed and "relay" not in ends else self.direct_loss_db)
 
     @property
     def noise_power_w(self) -> float:

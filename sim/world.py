@@ -1,22 +1,25 @@
-"""Radios and a surface in one room: what each receiver hears."""
+"""Radios and a surface in one room: what each receiver hears, and the truth for the scorer."""
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from firmware_iface.clock import Clock
+from sim.channel import Channel, Tracer, fixed_channel
 from sim.faults import Faults
-from sim.frontend import NOMINAL_RMS, NOMINAL_TX_GAIN_DB, Frontend, filter_gain
+from sim.frontend import NOMINAL_RMS, NOMINAL_TX_GAIN_DB, Frontend, amplifier_gain, filter_gain
+from sim.interference import Interference
+from sim.legs import Path, response
 from sim.panel import Panel
-from sim.propagation import Path, Propagation
+from sim.propagation import draw_room
 from sim.scene import Scene
 
 ROLES = ("source", "relay", "destination")
-SELF_LEAK_DB = 45.0  # a radio's own transmitter over its own noise, at the nominal gain
+SELF_LEAK = 10 ** (45 / 20)  # a radio's own transmitter over its own noise, at the nominal gain
 INAUDIBLE = 1e-3  # of the noise's power
-SWITCH_S = 1e-6  # the time constant of an element's change of state
 
 
 class World:
@@ -37,25 +40,27 @@ class World:
         clock: Clock,
         rng: np.random.Generator,
     ) -> None:
-        fading_rng, radio_rng, self._rng = rng.spawn(3)
-        self.panel, self.faults, self.clock = panel, faults, clock
-        self.paths = tuple(paths)
-        self._propagation = Propagation(scene, panel.shape, fading_rng, paths)
+        room_rng, radio_rng, self._rng, interference_rng = rng.spawn(4)
+        self.panel, self.faults, self.clock, self.paths = panel, faults, clock, tuple(paths)
         ppms = faults.oscillators_ppm or tuple(radio_rng.uniform(-25, 25, 3))
         self.radios = {
             role: Frontend(carrier_hz, sample_rate_hz, ppm, faults, clock, radio_rng)
             for role, ppm in zip(ROLES, ppms, strict=True)
             if any(role in path for path in paths)
         }
-        self._routes = {path: path for path in paths}
-        if len(paths) == 1:
-            self._routes |= {(role, role): paths[0] for role in self.radios}
-        self._level = math.sqrt(occupied) / NOMINAL_RMS
-        self._amplitude = {
-            "source": math.sqrt(scene.source_power_w / scene.noise_power_w),
-            "relay": math.sqrt(scene.relay_power_w / scene.noise_power_w),
+        self.interference = Interference(faults, carrier_hz, interference_rng)
+        room = draw_room(scene, panel.shape, self.paths, carrier_hz, sample_rate_hz, room_rng)
+        powers_w, origin_s = {"source": scene.source_power_w, "relay": scene.relay_power_w}, clock.now_s()
+        self._tracers = {
+            path: Tracer(room, path, panel, math.sqrt(powers_w[path[0]] / scene.noise_power_w), origin_s)
+            for path in paths
         }
-        self._origin_s = clock.now_s()
+        if len(paths) == 1:
+            self._tracers |= {(role, role): self._tracers[paths[0]] for role in self.radios}
+        self._level = math.sqrt(occupied) / NOMINAL_RMS
+        self._pilots_rms = {role: self._training_rms(role, occupied) for role in self.radios}
+        # With every tap of every element in phase: no pattern is louder, unless the room has changed much.
+        self._loudest = {path: float(np.abs(tracer.first_columns).sum()) for path, tracer in self._tracers.items()}
         self._lock = threading.Lock()
 
     def latch(self, patterns: np.ndarray, dwell_s: float | None = None) -> None:
@@ -65,73 +70,86 @@ class World:
     def receive(self, role: str, start_s: float, count: int) -> np.ndarray:
         """The 12-bit samples that a radio took from `start_s` on. Call it once they are in the past."""
         with self._lock:
-            radio = self.radios[role]
-            times_s = start_s + np.arange(count) / (radio.sample_rate_hz * radio.pace(start_s))
-            signal = np.zeros(count, np.complex64)
+            radio, signal = self.radios[role], np.zeros(count, np.complex64)
             for sender in (role, *(sender for sender, receiver in self.paths if receiver == role)):
-                self._add_arrival(signal, sender, role, times_s)
+                self._add_arrival(signal, sender, role, start_s)
+            self.interference.add(signal, radio, start_s, self._pilots_rms[role])
             return radio.digitise(signal, start_s, self._rng)
 
     def true_links(
-        self, frequencies: np.ndarray, time_s: float, tx_gains_db: dict[str, float], paths: Sequence[Path] = ()
+        self,
+        frequencies: np.ndarray,
+        time_s: float | np.ndarray,
+        tx_gains_db: Mapping[str, float],
+        paths: Sequence[Path] = (),
+        around: Sequence[np.ndarray] = (),
     ) -> np.ndarray:
         """For the scorer alone: (paths, N, M + 1) gains over thermal noise, with the radios' gains and filters.
 
-        `paths` are the world's unless given. On a plain link, ("source", "source") is that of a single radio.
+        With (T,) times there is a first axis of T. `paths` are the world's unless given; on a plain link,
+        ("source", "source") is that of a single radio. `around` is each path's in `Tracer.columns`.
         """
-        links = []
-        for sender, receiver in paths or self.paths:
-            route = self._routes[sender, receiver]
-            link = self._amplitude[route[0]] * self._propagation.response(route, frequencies, time_s - self._origin_s)
-            link[:, -1] += 10 ** (SELF_LEAK_DB / 20) * (sender == receiver)
-            filters = filter_gain(frequencies) * filter_gain(frequencies + self._offset(sender, receiver, time_s))
-            links.append(link * filters[:, None] * 10 ** ((tx_gains_db[sender] - NOMINAL_TX_GAIN_DB) / 20))
-        return np.array(links)
+        times_s, links = np.atleast_1d(time_s), []
+        for index, (sender, receiver) in enumerate(paths or self.paths):
+            tracer = self._tracers[sender, receiver]
+            columns = tracer.columns(times_s, around[index] if len(around) else None)
+            link = response(columns, tracer.delays_samples, frequencies)
+            link[..., -1] += SELF_LEAK * (sender == receiver)
+            filters = filter_gain(frequencies) * filter_gain(frequencies + self._offset(sender, receiver, times_s[0]))
+            drive = replace(self.radios[sender].emissions.latest, gain_db=tx_gains_db[sender]).drive
+            gain = 10 ** ((tx_gains_db[sender] - NOMINAL_TX_GAIN_DB) / 20) * abs(amplifier_gain(np.array(drive)))
+            links.append(link * (gain * filters[:, None]))
+        return np.stack(links, axis=1).reshape(*np.shape(time_s), len(links), len(frequencies), -1)
+
+    def true_interference(
+        self, frequencies: np.ndarray, fft_size: int, time_s: float, paths: Sequence[Path] = (), notched: bool = False
+    ) -> np.ndarray:
+        """For the scorer alone: (paths, N) power of the steady tones over thermal noise, in each sender's subcarriers.
+
+        It is what a plain FFT lets in, leakage included; `notched`, only what falls on the two subcarriers beside
+        a tone, as for a receiver that cancels the rest. Bursts are not counted.
+        """
+        powers = np.zeros((len(paths or self.paths), len(frequencies)))
+        for power, (sender, receiver) in zip(powers, paths or self.paths, strict=True):
+            for frequency, amplitude in self.interference.tones(self.radios[receiver], time_s):
+                apart = (frequency - self._offset(sender, receiver, time_s) - frequencies + 0.5) % 1 - 0.5
+                window = np.sinc(fft_size * apart) / np.sinc(apart)
+                window *= np.abs(fft_size * apart) < 1 if notched else 1
+                power += fft_size * (self._pilots_rms[receiver] * amplitude * window) ** 2
+        return powers
+
+    def _training_rms(self, role: str, occupied: float) -> float:
+        """Of the pilots of a radio's own hop over its noise, under random patterns of ideal states at time 0."""
+        tracer = self._tracers[next((path for path in self.paths if path[1] == role), self.paths[0])]
+        gains = response(tracer.first_columns, tracer.delays_samples, np.linspace(-0.5, 0.5, 17) * occupied)
+        return math.sqrt(occupied * np.sum(np.abs(gains) ** 2, axis=1).mean())
 
     def _offset(self, sender: str, receiver: str, time_s: float) -> float:
         """The carrier offset in cycles per sample."""
         tx, rx = self.radios[sender], self.radios[receiver]
         return (tx.tx_lo_hz * tx.pace(time_s) - rx.rx_lo_hz * rx.pace(time_s)) / rx.sample_rate_hz
 
-    def _add_arrival(self, signal: np.ndarray, sender: str, receiver: str, times_s: np.ndarray) -> None:
-        tx, rx, start_s = self.radios[sender], self.radios[receiver], times_s[0]
-        offset = self._offset(sender, receiver, start_s)
+    def _add_arrival(self, signal: np.ndarray, sender: str, receiver: str, start_s: float) -> None:
+        tx, rx, path = self.radios[sender], self.radios[receiver], (sender, receiver)
+        offset, rate_hz = self._offset(sender, receiver, start_s), rx.sample_rate_hz * rx.pace(start_s)
         if abs(offset) > 1:
             return
-        delays: np.ndarray
-        if (route := self._routes.get((sender, receiver))) is None:
-            steps_s, delays, taps = times_s[:1], np.zeros(1), np.zeros((1, 1), complex)
-        else:
-            steps_s, reflections = self.panel.steps(start_s, times_s[-1])
-            elements = self._propagation.taps(*route, steps_s - self._origin_s)
-            delays = self._propagation.delays_samples
-            taps = np.einsum("dms,sm->ds", elements[:, :-1], reflections) + elements[:, -1]
-            taps *= self._amplitude[route[0]]
-        taps[0] += 10 ** (SELF_LEAK_DB / 20) * (sender == receiver)
-        for since_s, until_s, emission in tx.emissions.spans(start_s, times_s[-1]):
+        leak = SELF_LEAK * (sender == receiver)
+        channel: Channel | None = None
+        for since_s, until_s, emission in tx.emissions.spans(start_s, start_s + len(signal) / rate_hz):
             gain = self._level * 10 ** ((emission.gain_db - NOMINAL_TX_GAIN_DB) / 20)
-            power = np.sum(np.abs(emission.spectrum) ** 2) / len(emission.spectrum) ** 2
-            span = slice(np.searchsorted(times_s, since_s), np.searchsorted(times_s, until_s, "right"))
-            count = int(span.stop - span.start)
-            if count <= 0 or gain**2 * power * np.sum(np.abs(taps) ** 2, axis=0).max() < INAUDIBLE:
+            first, last = (min(math.ceil(max(t - start_s, 0) * rate_hz), len(signal)) for t in (since_s, until_s))
+            if last <= first or (gain * (self._loudest.get(path, 0) + leak)) ** 2 * emission.power < INAUDIBLE:
+                continue
+            if channel is None:
+                tracer = self._tracers.get(path)
+                channel = tracer.channel(start_s, len(signal), rate_hz, leak) if tracer else fixed_channel(leak)
+            if gain**2 * emission.power * np.sum(np.abs(channel.settled) ** 2, axis=0).max() < INAUDIBLE:
                 continue
             # Neither the buffer's position nor the carrier's phase carries over from one capture to the next.
-            positions = (times_s[span] - start_s) * tx.sample_rate_hz * tx.pace(start_s)
+            positions = np.arange(first, last) * (tx.sample_rate_hz * tx.pace(start_s) / rate_hz)
             positions += self._rng.random() * len(emission.spectrum)
-            phase = 2 * np.pi * (self._rng.random() + offset * np.arange(count))
-            phase += tx.phase_noise_rad(count, self._rng) + rx.phase_noise_rad(count, self._rng)
-            weights = _per_sample(gain * taps, steps_s, times_s[span])
-            arrival = sum(
-                w * emission.heard(offset, positions - delay) for w, delay in zip(weights, delays, strict=True)
-            )
-            signal[span] += arrival * np.exp(1j * phase)
-
-
-def _per_sample(taps: np.ndarray, steps_s: np.ndarray, times_s: np.ndarray) -> np.ndarray:
-    """(delays, samples) from (delays, steps), with a short transient after each step."""
-    step = np.searchsorted(steps_s, times_s, "right") - 1
-    weights = taps.astype(np.complex64)[:, step]
-    age = (times_s - steps_s[step]) / SWITCH_S
-    young = np.flatnonzero((age < 8) & (step > 0))
-    weights[:, young] += (taps[:, step[young] - 1] - taps[:, step[young]]) * np.exp(-age[young])
-    return weights
+            carrier = rx.mixer(offset, self._rng.random(), last - first, self._rng, tx)
+            carrier *= gain
+            periods = emission.heard(offset, channel.delays_samples)
+            signal[first:last] += carrier * channel.convolve(periods, positions, first)
