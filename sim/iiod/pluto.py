@@ -10,7 +10,7 @@ import numpy as np
 from sim.frontend import FULL_SCALE, MUTED_DB
 from sim.iiod import settings as keys
 from sim.iiod.description import describe
-from sim.iiod.settings import ADC, DAC, Key, Settings, refusal
+from sim.iiod.settings import ADC, DAC, Key, Settings, Variant, refusal
 from sim.world import World
 
 SAMPLE_BYTES = 4
@@ -18,7 +18,10 @@ MAX_BLOCK_BYTES = 16 * 2**20
 DEFAULT_BLOCKS = 4
 LINGERING_SAMPLES = 96  # of the block before, still in the FPGA's FIFO when a capture starts after a gap
 BUSY_RETRY_S = 0.05
+LONGEST_WAIT_S = 60.0  # for a block that never comes, even if the client asked for no timeout
 AGC_RMS = 0.2 * FULL_SCALE
+DC_CALIBRATION_SPAN_HZ = 100e6  # how far from its carrier the RF DC calibration holds, by Analog Devices' UG-570
+WORST_DC = 0.7  # of full scale, uncalibrated, at the highest gain: reported of this chip in Ettus's UHD issue 892
 
 
 @dataclass(eq=False)
@@ -38,19 +41,19 @@ class Stream:
 class VirtualPluto:
     """It refuses with OSError what a Pluto refuses. Every client's thread may call it."""
 
-    def __init__(self, world: World, role: str, serial: str, ad9364: bool = False) -> None:
-        self.world, self.serial = world, serial
-        self.description = describe(serial, "ad9364" if ad9364 else "ad9363a")
+    def __init__(self, world: World, role: str, serial: str, ad9364: bool = False, **quirks: bool) -> None:
+        """`quirks` are the other fields of `Variant`."""
+        self.world, self.serial, self._variant = world, serial, Variant(ad9364, **quirks)
+        self.description = describe(serial, self._variant)
         self._role, self._frontend = role, world.radios[role]
-        self._lo_range_hz = keys.AD9364_LO_HZ if ad9364 else keys.STOCK_LO_HZ
         self._changed = threading.Condition()
         self.power_on()
 
     def power_on(self) -> None:
         with self._changed:
-            self.settings = Settings(self._lo_range_hz)
+            self.settings = Settings(self._variant)
             self._blocks = {ADC: DEFAULT_BLOCKS, DAC: DEFAULT_BLOCKS}
-            self._streams: dict[str, Stream] = {}
+            self._streams: set[Stream] = set()
             self._lingering = np.zeros(LINGERING_SAMPLES, np.complex64)
             self._play(None)
             self._apply()
@@ -58,7 +61,8 @@ class VirtualPluto:
     @property
     def silent(self) -> bool:
         """No samples are repeating, and the carrier's leak is turned all the way down."""
-        return self._playing is None and self._frontend.tx_gain_db == MUTED_DB
+        second_db = self.settings.numbers[keys.TX2_GAIN] if self._variant.two_channels else MUTED_DB
+        return self._playing is None and self._frontend.tx_gain_db == second_db == MUTED_DB
 
     def read(self, key: Key) -> str:
         with self._changed:
@@ -70,21 +74,33 @@ class VirtualPluto:
             self._apply()
 
     def set_blocks(self, device: str, count: int) -> None:
+        """With a buffer open it changes nothing and yet succeeds, as in iiod 0.23 to 0.26."""
         with self._changed:
-            self._await_free(device)
-            if not 1 <= count <= 64:
+            if device not in self._blocks or not 1 <= count <= 64:
                 raise refusal()
-            self._blocks[device] = count
+            if not any(stream.device == device for stream in self._streams):
+                self._blocks[device] = count
 
     def open(self, device: str, count: int, cyclic: bool) -> Stream:
-        """The receiver starts at once to fill every block of the kernel's queue, and then loses what follows."""
+        """The receiver starts at once to fill every block of the kernel's queue, and then loses what follows.
+
+        Clients share a device without complaint, unless one of their buffers is cyclic.
+        """
+
+        def is_free() -> bool:
+            return not any(other.device == device and (cyclic or other.cyclic) for other in self._streams)
+
         with self._changed:
-            self._await_free(device)
+            if device not in self._blocks:
+                raise refusal()
+            if not self._changed.wait_for(is_free, BUSY_RETRY_S):
+                raise refusal(errno.EBUSY)
             if count <= 0 or count % 2:
                 raise refusal()
             if count * SAMPLE_BYTES > MAX_BLOCK_BYTES:
                 raise refusal(errno.ENOMEM)
-            stream = self._streams[device] = Stream(device, count, cyclic)
+            stream = Stream(device, count, cyclic)
+            self._streams.add(stream)
             if device == ADC:
                 for _ in range(self._blocks[ADC]):
                     self._enqueue(stream)
@@ -93,8 +109,8 @@ class VirtualPluto:
     def close(self, stream: Stream, orderly: bool) -> None:
         """A client that vanishes leaves its samples repeating. Either way the gain stays, so the carrier leaks."""
         with self._changed:
-            if self._streams.get(stream.device) is stream:
-                del self._streams[stream.device]
+            if stream in self._streams:
+                self._streams.remove(stream)
                 if stream.device == DAC and orderly:
                     self._play(None)
                 self._changed.notify_all()
@@ -119,8 +135,8 @@ class VirtualPluto:
         stream.used = True
         start_s = stream.starts_s.popleft()
         full_s = start_s + stream.count / self._frontend.sample_rate_hz
-        if full_s - clock.now_s() > timeout_s:
-            clock.sleep(timeout_s)
+        if full_s - clock.now_s() > timeout_s or not self.settings.rx_gate_is_open:
+            clock.sleep(min(timeout_s, LONGEST_WAIT_S))
             raise refusal(errno.ETIMEDOUT)
         moved_s = max(full_s, clock.now_s()) + stream.count / self.world.faults.usb_rate_hz
         clock.sleep(full_s - clock.now_s())
@@ -134,7 +150,9 @@ class VirtualPluto:
     def _receive(self, start_s: float, count: int) -> np.ndarray:
         if self.settings.numbers[keys.LOOPBACK] == 1:
             return np.resize(np.zeros(1, np.complex64) if (playing := self._playing) is None else playing, count)
-        samples = self.world.receive(self._role, start_s, count)
+        if keys.INJECTED_AT_RECEIVER in (self.settings.numbers[test] for test in (keys.BIST_TONE, keys.BIST_PRBS)):
+            return np.resize(np.array([1, 1j, -1, -1j], np.complex64) * (FULL_SCALE - 1), count)
+        samples = self._with_stale_dc(self.world.receive(self._role, start_s, count))
         with self._changed:
             if self.settings.words[keys.GAIN_MODE] != "manual":
                 low, _, high = self.settings.range(keys.RX_GAIN)
@@ -143,15 +161,18 @@ class VirtualPluto:
                 self._apply()
         return samples
 
+    def _with_stale_dc(self, samples: np.ndarray) -> np.ndarray:
+        """The offset that is left when the RF DC calibration ran at another carrier. It grows with the gain."""
+        settings = self.settings
+        if abs(settings.numbers[keys.RX_LO] - settings.dc_calibrated_hz) <= DC_CALIBRATION_SPAN_HZ:
+            return samples
+        below_top_db = settings.range(keys.RX_GAIN).high - settings.numbers[keys.RX_GAIN]
+        shifted = (samples + round(WORST_DC * FULL_SCALE * 10 ** (-below_top_db / 20))).astype(np.complex64)
+        return np.minimum(shifted.view(np.float32), FULL_SCALE - 1).view(np.complex64)
+
     def _enqueue(self, stream: Stream) -> None:
         stream.starts_s.append(max(self.world.clock.now_s(), stream.filled_s))
         stream.filled_s = stream.starts_s[-1] + stream.count / self._frontend.sample_rate_hz
-
-    def _await_free(self, device: str) -> None:
-        if device not in self._blocks:
-            raise refusal()
-        if not self._changed.wait_for(lambda: device not in self._streams, BUSY_RETRY_S):
-            raise refusal(errno.EBUSY)
 
     def _play(self, samples: np.ndarray | None) -> None:
         self._playing = samples

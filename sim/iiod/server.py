@@ -132,6 +132,8 @@ class _Session:
             case ["SET", device, "BUFFERS_COUNT", count]:
                 pluto.set_blocks(_named(device), _whole(count))
             case ["OPEN", device, count, mask, *cyclic] if mask == BOTH_CHANNELS and cyclic in ([], ["CYCLIC"]):
+                if _named(device) in self._streams:
+                    raise refusal(errno.EBUSY)
                 self._streams[_named(device)] = pluto.open(_named(device), _whole(count), bool(cyclic))
             case ["CLOSE", device]:
                 pluto.close(self._stream(device, _named(device)), orderly=True)

@@ -20,15 +20,15 @@ def command(
     from testbed.bench.radio_settings import RadioSettings
     from testbed.bench.sections import WaveformSettings
     from testbed.devices.radios.agent import Agent
-    from testbed.devices.radios.pluto import PlutoRadio
+    from testbed.devices.radios.connect import open_device
     from testbed.devices.radios.sockets import bound
     from testbed.devices.radios.wire import MAX_MESSAGE_BYTES
 
     logging.basicConfig(format="%(asctime)s %(message)s")
     logging.getLogger("testbed").setLevel(logging.INFO)
-    agent = Agent(PlutoRadio, uri, quiet_s)
+    agent = Agent(open_device, uri, quiet_s)
     with suppress(KeyboardInterrupt), bound(zmq.REP, bind, key_file, maxmsgsize=MAX_MESSAGE_BYTES, rcvhwm=2) as socket:
-        # A wrong URI shows now, and a radio that a killed agent left transmitting falls silent.
-        PlutoRadio(RadioSettings(uri=uri), WaveformSettings(), "agent's").close()
+        # A wrong URI shows now, and a radio that has just booted with its gain up falls silent.
+        open_device(RadioSettings(uri=uri), WaveformSettings(), "agent's").close()
         print(f"ready: serving {uri} at {socket.get_string(zmq.LAST_ENDPOINT)}", flush=True)
         agent.serve(socket)

@@ -1,16 +1,105 @@
-"""Opening the driver that a radio's uri names."""
+"""Opening the driver that a radio's uri names, under this computer's lock and with a watchdog.
+
+To add a kind of device, add its scheme to `_open_driver`. Locks, the watchdog and `mute` then cover it: they silence
+it by opening and closing its driver. List it in `_SILENCERS` too if its library is slow to load, or if it has a
+quicker way to fall silent.
+"""
+
+import secrets
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from functools import partial
+from importlib import import_module
+from typing import Any
 
 from testbed.bench.file import Bench
-from testbed.devices.radios.radio import Radio
+from testbed.bench.radio_settings import RadioSettings
+from testbed.bench.sections import WaveformSettings
+from testbed.devices.locks import Claim, InUse, address_key
+from testbed.devices.radios.pluto import PlutoRadio, check_uri
+from testbed.devices.radios.pluto_library import load_adi
+from testbed.devices.radios.radio import Radio, WrongRadio
+from testbed.devices.watchdog import Watchdog
+
+VIRTUAL_SERIAL = "virtual-"  # every emulation gives its radios the same serial numbers, so these identify nothing
+_PLUTO = ("testbed.devices.radios.pluto_silence", "iio")
+_SILENCERS = {"ip": _PLUTO, "usb": _PLUTO, "local": _PLUTO, "tcp": ("testbed.devices.radios.remote",)}
+"""By scheme, a module with a function like `silence` below, and then the libraries that a watchdog loads ahead."""
+
+Identified = Callable[[str], None]
+"""A driver calls it with its device's serial number before it changes any setting. It raises if that is in use."""
 
 
 def open_radio(bench: Bench, role: str) -> Radio:
     """One real radio, directly or through its agent."""
-    settings = getattr(bench.radios, role)
-    if settings.uri.startswith("tcp://"):
+    return open_device(getattr(bench.radios, role), bench.waveform, role)
+
+
+def open_device(settings: RadioSettings, waveform: WaveformSettings, role: str) -> Radio:
+    """A device that another process of this computer holds is refused, before any contact if it has the same uri."""
+    controller = secrets.token_hex(8)
+    with ExitStack() as stack:
+        claim = stack.enter_context(closing(Claim(f"the {role} radio at {settings.uri}")))
+        _hold_as_named(claim, settings)
+        watchdog = stack.enter_context(closing(Watchdog(*_silencer(settings))))
+        radio = _open_driver(settings, waveform, role, partial(_hold_serial, claim), controller)
+        stack.callback(radio.close)
+        watchdog.arm(claim, _order(settings, waveform, role, controller))
+        radio.close = stack.pop_all().close  # type: ignore[method-assign]  # it stays the driver, of the driver's type
+        return radio
+
+
+def mute_device(settings: RadioSettings, waveform: WaveformSettings, role: str, force: bool = False) -> None:
+    """Silences a device that nothing of this computer holds; with `force`, also one that something does."""
+    with closing(Claim(f"the {role} radio at {settings.uri}", passing=True)) as claim:
+        with suppress(*([InUse, WrongRadio] if force else [])):
+            _hold_as_named(claim, settings)
+        if _silencer(settings) == _PLUTO:
+            load_adi()
+            check_uri(settings.uri, role)
+        identified = (lambda serial: None) if force else partial(_hold_serial, claim)
+        import_module(_silencer(settings)[0]).silence(_order(settings, waveform, role, ""), identified)
+
+
+def silence(order: dict[str, Any], identified: Identified = lambda serial: None) -> None:
+    """For any kind of device, since every driver opens and closes muted."""
+    settings, waveform = RadioSettings(**order["radio"]), WaveformSettings(**order["waveform"])
+    _open_driver(settings, waveform, order["role"], identified, order["controller"]).close()
+
+
+def _open_driver(
+    settings: RadioSettings, waveform: WaveformSettings, role: str, identified: Identified, controller: str
+) -> Radio:
+    if _scheme(settings) == "tcp":
         from testbed.devices.radios.remote import RemoteRadio
 
-        return RemoteRadio(settings, bench.waveform, role)
-    from testbed.devices.radios.pluto import PlutoRadio
+        return RemoteRadio(settings, waveform, role, controller)
+    return PlutoRadio(settings, waveform, role, identified)
 
-    return PlutoRadio(settings, bench.waveform, role)
+
+def _scheme(settings: RadioSettings) -> str:
+    return (settings.uri or "").partition(":")[0]
+
+
+def _silencer(settings: RadioSettings) -> tuple[str, ...]:
+    return _SILENCERS.get(_scheme(settings), (__name__,))
+
+
+def _order(settings: RadioSettings, waveform: WaveformSettings, role: str, controller: str) -> dict[str, Any]:
+    """What a silencer gets, in plain values. `controller` is the name by which an agent knows the radio's user."""
+    plain = {"radio": settings.model_dump(mode="json"), "waveform": waveform.model_dump(mode="json")}
+    return {**plain, "role": role, "controller": controller}
+
+
+def _hold_as_named(claim: Claim, settings: RadioSettings) -> None:
+    claim.hold(address_key(settings.uri or ""))
+    if _scheme(settings) != "tcp":  # behind an agent it is the agent that holds the serial number
+        _hold_serial(claim, settings.serial or "")
+
+
+def _hold_serial(claim: Claim, serial: str) -> None:
+    if serial.strip() and not serial.startswith(VIRTUAL_SERIAL):
+        try:
+            claim.hold(f"serial {serial.strip().lower()}")
+        except InUse as error:
+            raise WrongRadio(str(error), serial) from None

@@ -1,6 +1,7 @@
 """The PlutoSDR driver, over pyadi-iio."""
 
 import errno
+import logging
 import re
 import time
 from collections.abc import Callable
@@ -13,9 +14,10 @@ import numpy as np
 from controller import InputError
 from testbed.bench.radio_settings import RadioSettings
 from testbed.bench.sections import WaveformSettings
-from testbed.devices.radios.pluto_library import load_adi
-from testbed.devices.radios.pluto_setup import MUTED_DB, Channel, Refused, configure
-from testbed.devices.radios.radio import RadioError
+from testbed.devices.radios.pluto_library import check_port_is_understood, load_adi
+from testbed.devices.radios.pluto_setup import Channel, Refused, configure
+from testbed.devices.radios.pluto_silence import MUTED_DB, is_streaming, mute_every_channel
+from testbed.devices.radios.radio import RadioError, WrongRadio
 
 TIMEOUT_S = 3.0
 HEAD_SAMPLES = 256  # dropped from each capture: the FPGA's FIFO may still hold older ones
@@ -27,14 +29,7 @@ _DAC_SHIFT = 16  # the DAC takes the top 12 of 16 bits
 _URI = re.compile(r"ip:(?:[\w][\w.-]*|\[[0-9a-fA-F:]+\](?=:))(?::([1-9]\d{0,4}))?|usb:\d+\.\d+\.\d+|local:", re.ASCII)
 
 Result = TypeVar("Result")
-
-
-class WrongRadio(RadioError):
-    """The radio at this address is not the one that the bench file, or an earlier connection, named."""
-
-    def __init__(self, message: str, serial: str = "") -> None:
-        super().__init__(message)
-        self.serial = serial
+_log = logging.getLogger(__name__)
 
 
 def check_uri(uri: str | None, role: str) -> str:
@@ -45,14 +40,23 @@ def check_uri(uri: str | None, role: str) -> str:
             f"the {role} radio's uri {uri or ''!r} does not name one radio; "
             "write ip:HOST, ip:HOST:PORT or usb:BUS.ADDRESS.INTERFACE (`iio_info -s` lists them)"
         )
+    if match[1]:
+        check_port_is_understood(match[0])
     return match[0]
 
 
 class PlutoRadio:
     """A `Radio`. One thread makes its calls in order, so a capture does not block and Ctrl-C cuts no call short."""
 
-    def __init__(self, settings: RadioSettings, waveform: WaveformSettings, role: str) -> None:
-        self._link = _Link(settings, waveform, role)
+    def __init__(
+        self,
+        settings: RadioSettings,
+        waveform: WaveformSettings,
+        role: str,
+        identified: Callable[[str], None] = lambda serial: None,
+    ) -> None:
+        """`identified` gets the serial number before any setting changes, and may raise WrongRadio."""
+        self._link = _Link(settings, waveform, role, identified)
         self._thread = ThreadPoolExecutor(1, f"{role} radio")
         self._closed = False
         try:
@@ -60,11 +64,23 @@ class PlutoRadio:
         except BaseException:
             self.close()
             raise
+        for caution in self.cautions:
+            _log.warning("%s: %s", self._link.name, caution)
 
     @property
     def serial(self) -> str:
         """The radio's hw_serial. It is empty on firmware that reports none."""
         return self._link.serial or ""
+
+    @property
+    def firmware(self) -> str:
+        """Its version, such as v0.39. It is empty on firmware that reports none."""
+        return self._link.firmware
+
+    @property
+    def cautions(self) -> tuple[str, ...]:
+        """What works, but less well than the bench file suggests, each with its cure."""
+        return self._link.cautions
 
     def transmit(self, samples: np.ndarray) -> None:
         if samples.ndim != 1 or len(samples) % 2 or not 0 < len(samples) <= MAX_SAMPLES:
@@ -102,16 +118,20 @@ class PlutoRadio:
 class _Link:
     """One libiio context, rebuilt after any failure. For one thread."""
 
-    def __init__(self, settings: RadioSettings, waveform: WaveformSettings, role: str) -> None:
+    def __init__(
+        self, settings: RadioSettings, waveform: WaveformSettings, role: str, identified: Callable[[str], None]
+    ) -> None:
         self._uri = check_uri(settings.uri, role)
         self.name = f"the {role} radio at {self._uri}"
-        self.serial = settings.serial
+        self.serial, self.firmware, self._identified = settings.serial, "", identified
+        self.cautions: tuple[str, ...] = ()
         self._adi = load_adi()
         self._settings, self._waveform, self._role = settings, waveform, role
         self._sdr: Any = None
         self._uploaded: np.ndarray | None = None
         self._is_ours = False
         self._may_transmit = False
+        self._only_listens = role == "destination"
         self._rx_gain_db = FIRST_RX_GAIN_DB if settings.rx_gain_db is None else settings.rx_gain_db
 
     def perform(self, job: Callable[[], Result], sets_tx: bool = False, prepare: bool = True) -> Result:
@@ -127,6 +147,9 @@ class _Link:
 
     def transmit(self, words: np.ndarray) -> None:
         is_first = self._uploaded is None
+        if self._only_listens:
+            self._power_tx_oscillator(True)
+            self._only_listens = False
         if self._uploaded is None or not np.array_equal(words, self._uploaded):
             self._sdr.tx_destroy_buffer()
             self._sdr.tx(words)
@@ -163,10 +186,20 @@ class _Link:
     def close(self) -> None:
         if self._is_ours:  # even with the link down: it may be back, and a Pluto reboots with its gain up
             with suppress(RadioError):
-                self.perform(self.mute, sets_tx=True, prepare=False)
+                self.perform(self._leave, sets_tx=True, prepare=False)
             self._hang_up(orderly=True)
         if self._may_transmit:
             raise RadioError(f"{self.name} could not be muted and may still be transmitting; cut its power")
+
+    def _leave(self) -> None:
+        """With the oscillator on, as the user's own scripts expect: pyadi-iio has no property for it."""
+        mute_every_channel(self._sdr._ctrl)
+        self._may_transmit = False
+        if self._only_listens:
+            self._power_tx_oscillator(True)
+
+    def _power_tx_oscillator(self, on: bool) -> None:
+        Channel(self._sdr, "altvoltage1", output=True).set("powerdown", int(not on))
 
     def _attempt(self, job: Callable[[], Result], prepare: bool) -> Result:
         """The error that leaves here has no chain: a traceback would keep libiio's objects alive, in no safe order."""
@@ -202,20 +235,24 @@ class _Link:
                 f"check its cable, and uri and serial under [radios.{self._role}]",
                 serial,
             )
-        self.serial = serial
+        self._identified(serial)
+        self.serial, self.firmware = serial, self._sdr.ctx.attrs.get("fw_version", "")
         self._rx, self._tx = (Channel(self._sdr, "voltage0", output) for output in (False, True))
 
     def _prepare(self) -> None:
         sdr, key = self._sdr, f"radios.{self._role}"
-        if self._is_ours:  # at once: the radio may have transmitted all through the break
-            self.mute()
-        # A radio that another program streams with refuses these two, before any of its settings has changed.
+        # Only the first time: after a break it is our own old buffers that may still be open.
+        if not self._is_ours and (is_streaming(sdr._rxadc, output=False) or is_streaming(sdr._txdac, output=True)):
+            raise OSError(errno.EBUSY, "busy")
+        self._is_ours = True
+        mute_every_channel(sdr._ctrl)
+        self._may_transmit = False
         sdr._rxadc.set_kernel_buffers_count(1)
         sdr._txdac.set_kernel_buffers_count(4)
-        self._is_ours = True
-        self._tx.set("hardwaregain", MUTED_DB)
-        configure(sdr, self._waveform)
+        self.cautions = configure(sdr, self._waveform)
         self._tx.expect("hardwaregain", MUTED_DB)
+        if self._only_listens:  # at any gain, the oscillator leaks into the radio's own receiver
+            self._power_tx_oscillator(False)
         self._tx_gain_db = self._tx.nearest("hardwaregain", self._settings.tx_gain_db, f"{key}.tx_gain_db")
         self._rx_gain_limits = self._rx.limits("hardwaregain")
         self.set_rx_gain(self._rx.nearest("hardwaregain", self._rx_gain_db, f"{key}.rx_gain_db"))

@@ -32,6 +32,17 @@ def load_adi() -> ModuleType:
     )
 
 
+def check_port_is_understood(uri: str) -> None:
+    """libiio 0.23 and older take HOST:PORT for a name, and then search the network for it."""
+    load_adi()
+    major, minor, _ = import_module("iio").version
+    if (major, minor) < (0, 24):
+        raise RadioError(
+            f"libiio {major}.{minor} cannot open {uri}: an address with a port, which `emulate` needs, takes 0.24 or "
+            f"later; install {_RELEASE}"
+        )
+
+
 def versions() -> str:
     """Of the libraries that `load_adi` loads."""
     adi, (major, minor, _) = load_adi(), import_module("iio").version

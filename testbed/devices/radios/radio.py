@@ -10,6 +10,14 @@ class RadioError(OSError):
     """The radio cannot be reached or refused a setting. The message names the radio and the cure."""
 
 
+class WrongRadio(RadioError):
+    """The radio at this address is not the one that was named, or is in use under another address."""
+
+    def __init__(self, message: str, serial: str = "") -> None:
+        super().__init__(message)
+        self.serial = serial
+
+
 class Radio(Protocol):
     """Samples are complex, and 1 is full scale for I and for Q. A radio opens muted, with manual gain.
 

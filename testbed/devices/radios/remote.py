@@ -1,22 +1,26 @@
 """A radio on another computer, behind an agent."""
 
+from __future__ import annotations
+
 import queue
 import secrets
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import ExitStack, suppress
-from typing import Any
+from contextlib import ExitStack, closing, suppress
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zmq
 
 from controller import InputError
-from testbed.bench.radio_settings import RadioSettings
-from testbed.bench.sections import WaveformSettings
 from testbed.devices.radios import wire
 from testbed.devices.radios.radio import RadioError
 from testbed.devices.radios.sockets import check_address, connected
+
+if TYPE_CHECKING:  # a watchdog loads this module, and starts three times as fast without these
+    from testbed.bench.radio_settings import RadioSettings
+    from testbed.bench.sections import WaveformSettings
 
 CONNECT_S = 2.0
 REPLY_S = 8.0  # longer than the radio's own timeout, so that its error is the one reported
@@ -31,8 +35,9 @@ class RemoteRadio:
     that the agent mutes its radio only if this program or the network has stopped.
     """
 
-    def __init__(self, settings: RadioSettings, waveform: WaveformSettings, role: str) -> None:
-        self._link = _Link(settings, waveform, role)
+    def __init__(self, settings: RadioSettings, waveform: WaveformSettings, role: str, controller: str = "") -> None:
+        """`controller` is the name by which the agent knows this program. Left out, it is a random one."""
+        self._link = _Link(settings.model_dump(), waveform.model_dump(), role, controller)
         self._sample_rate_hz = waveform.sample_rate_hz
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future] | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._work, name=f"{role} agent", daemon=True)
@@ -84,15 +89,25 @@ class RemoteRadio:
                 future.set_exception(error)
 
 
+def silence(order: dict[str, Any], identified: object = None) -> None:
+    """Closes the radio in the name of the controller that died. With no such name, opens it first."""
+    link = _Link(order["radio"], order["waveform"], order["role"], order["controller"])
+    with closing(link):
+        if order["controller"]:
+            link.release()
+        else:
+            link.open()
+
+
 class _Link:
     """One conversation with an agent, begun again after a failure. For one thread."""
 
-    def __init__(self, settings: RadioSettings, waveform: WaveformSettings, role: str) -> None:
-        self._uri, self._key_file, self._role = settings.uri or "", settings.key_file, role
+    def __init__(self, settings: dict[str, Any], waveform: dict[str, Any], role: str, controller: str) -> None:
+        self._uri, self._key_file, self._role = settings["uri"] or "", settings["key_file"], role
         check_address(self._uri, self._key_file)
-        self._controller = secrets.token_hex(8)
-        radio = settings.model_dump(exclude={"uri", "key_file"})
-        self._opening = {"call": "open", "role": role, "radio": radio, "waveform": waveform.model_dump()}
+        self._controller = controller or secrets.token_hex(8)
+        radio = {key: value for key, value in settings.items() if key not in ("uri", "key_file")}
+        self._opening = {"call": "open", "role": role, "radio": radio, "waveform": waveform}
         self._stack = ExitStack()
         self._open = False
         self._unreported: OSError | ValueError | None = None
@@ -101,16 +116,16 @@ class _Link:
         self.quiet_s = 1.0
 
     def open(self) -> None:
-        self._hang_up()
-        self._socket = self._stack.enter_context(
-            connected(zmq.REQ, self._uri, self._key_file, immediate=1, maxmsgsize=wire.MAX_MESSAGE_BYTES)
-        )
-        self._dropped = self._stack.enter_context(self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED))
-        self._stack.callback(self._socket.disable_monitor)
+        self._connect()
         self.quiet_s = self._exchange(self._opening, b"", OPEN_S)[0]["quiet_s"]
         if self._rx_gain_db is not None:
             self._exchange({"call": "set_rx_gain", "gain_db": self._rx_gain_db}, b"", REPLY_S)
         self._open = True
+
+    def release(self) -> None:
+        """Closes what this controller had opened through another connection."""
+        self._connect()
+        self._exchange({"call": "close"}, b"", REPLY_S, harmless=("closed", "busy"))
 
     def call(self, request: dict[str, Any], payload: bytes = b"", wait_s: float = 0) -> tuple[dict[str, Any], bytes]:
         if error := self._unreported:  # the caller may believe that the radio has been transmitting
@@ -148,7 +163,17 @@ class _Link:
     def error(self, problem: str) -> RadioError:
         return RadioError(f"the {self._role}'s agent at {self._uri}: {problem}")
 
-    def _exchange(self, request: dict[str, Any], payload: bytes, wait_s: float) -> tuple[dict[str, Any], bytes]:
+    def _connect(self) -> None:
+        self._hang_up()
+        self._socket = self._stack.enter_context(
+            connected(zmq.REQ, self._uri, self._key_file, immediate=1, maxmsgsize=wire.MAX_MESSAGE_BYTES)
+        )
+        self._dropped = self._stack.enter_context(self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED))
+        self._stack.callback(self._socket.disable_monitor)
+
+    def _exchange(
+        self, request: dict[str, Any], payload: bytes, wait_s: float, harmless: tuple[str, ...] = ()
+    ) -> tuple[dict[str, Any], bytes]:
         cure = "check that `ris-testbed agent` runs there, and that both ends have the same key file"
         self._await(zmq.POLLOUT, CONNECT_S, f"no connection; {cure}")
         try:
@@ -161,7 +186,7 @@ class _Link:
         except ValueError as error:
             raise self._lost(str(error)) from None
         match reply.get("error"):
-            case None:
+            case kind if kind is None or kind in harmless:
                 return reply, samples
             case "input":
                 raise InputError(str(self.error(reply["message"])))

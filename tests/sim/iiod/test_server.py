@@ -73,7 +73,6 @@ def test_iio_info_lists_it_without_complaint(lab):
         ("tx_hardwaregain_chan0", 1),
         ("tx_hardwaregain_chan0", -90),
         ("rx_hardwaregain_chan0", 72),
-        ("tx_rf_bandwidth", 41_000_000),
         ("gain_control_mode_chan0", "auto"),
     ],
 )
@@ -101,12 +100,26 @@ def test_the_kernels_queue_holds_stale_captures(connect, blocks, stale):
     assert [is_loud(relay) for _ in range(5)] == [False] * stale + [True] * (5 - stale)
 
 
-def test_an_open_buffer_makes_it_busy(connect):
+def test_a_bandwidth_that_it_lists_but_cannot_keep_is_clamped_in_silence(connect):
+    sdr = connect("source")
+    sdr.rx_rf_bandwidth, sdr.tx_rf_bandwidth = 56_000_000, 41_000_000
+    assert (sdr.rx_rf_bandwidth, sdr.tx_rf_bandwidth) == (20_000_000, 20_000_000)
+
+
+def test_the_dc_offset_is_large_until_it_is_calibrated_at_the_carrier(connect):
+    sdr = connect("relay")
+    sdr.rx_lo, sdr.rx_hardwaregain_chan0 = 3_500_000_000, 71
+    assert abs(sdr.rx().mean()) > 0.6 * 2048
+    sdr._ctrl.attrs["calib_mode"].value = "rf_dc_offs"
+    assert abs(sdr.rx().mean()) < 0.1 * 2048
+
+
+def test_only_a_cyclic_buffer_makes_it_busy(connect):
     first, second = connect("source"), connect("source")
     first.rx()
     first.tx(TONE)
-    with pytest.raises(OSError, match=f"Errno {errno.EBUSY}"):
-        first._rxadc.set_kernel_buffers_count(1)
+    second._rxadc.set_kernel_buffers_count(1)
+    second.rx()
     with pytest.raises(OSError, match=f"Errno {errno.EBUSY}"):
         second.tx(TONE)
     first.tx_destroy_buffer()

@@ -15,9 +15,11 @@ import zmq
 from testbed.bench.sections import ROLES
 from testbed.bench.template import write_bench
 from testbed.devices.emulate import bench_to_emulate, emulate
+from testbed.devices.mute import mute_bench
 from testbed.devices.radios import wire
 from testbed.devices.radios.keys import write_keys
 from testbed.devices.radios.sockets import connected
+from tests.testbed.devices.controllers import transmitting
 from tests.testbed.emulated import need_libiio
 
 SMALL = {"surface.rows": 4, "surface.columns": 4, "loop.groups": 16, "loop.deadline_ms": 60_000}
@@ -85,13 +87,15 @@ def test_the_loop_carries_on_after_an_agent_is_killed_and_needs_the_key(lab, sta
     assert after["sum_bits_measured"] == pytest.approx(before["sum_bits_measured"], rel=0.1)
 
 
-@pytest.mark.parametrize("ending", ["the controller goes quiet", "the agent is stopped"])
+@pytest.mark.parametrize("ending", ["the controller goes quiet", "the agent is stopped", "the agent is killed"])
 def test_the_transmitter_falls_silent(lab, start, ending):
     stopped = ending == "the agent is stopped"
     if stopped and sys.platform == "win32":
         pytest.skip("Windows has no SIGTERM")
     server = lab.servers["source"]
-    agent = start("agent", "--uri", server.uri, "--bind", "tcp://127.0.0.1:0", "--quiet-s", 600 if stopped else 2)
+    agent = start(
+        "agent", "--uri", server.uri, "--bind", "tcp://127.0.0.1:0", "--quiet-s", 2 if "quiet" in ending else 600
+    )
     with connected(zmq.REQ, address_of(agent), rcvtimeo=60_000) as client:
         for call in ("open", "transmit"):
             client.send(wire.pack({"call": call, "controller": "me", "role": "source"}, b"\0\x20\0\0" * 64))
@@ -100,10 +104,26 @@ def test_the_transmitter_falls_silent(lab, start, ending):
         if stopped:
             agent.terminate()
             assert agent.wait(60) == 0
+        elif "killed" in ending:
+            agent.kill()
         deadline_s = time.monotonic() + 60
         while not server.pluto.silent and time.monotonic() < deadline_s:
             time.sleep(0.05)
         assert server.pluto.silent
+
+
+def test_a_killed_controllers_radio_is_muted_and_freed_however_patient_its_agent(lab, start, tmp_path):
+    server = lab.servers["source"]
+    agent = start("agent", "--uri", server.uri, "--bind", "tcp://127.0.0.1:0", "--quiet-s", 600)
+    bench = lab.bench.changed({"radios.source.uri": address_of(agent)})
+    with transmitting(bench, tmp_path, "source") as controller:
+        assert not server.pluto.silent
+        controller.kill()
+        assert "has now been muted" in controller.stderr.read()
+    assert server.pluto.silent
+    server.pluto.power_on()
+    assert list(mute_bench(bench).values()) == [None] * 3
+    assert server.pluto.silent
 
 
 def test_the_manuals_client_works(lab, start, tmp_path):

@@ -1,10 +1,11 @@
 """The driver, through real pyadi-iio and libiio, against virtual Plutos."""
 
+import re
 import socket
 import sys
 import threading
 import types
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ from hypothesis import strategies as st
 
 from controller import InputError
 from sim.iiod import settings as keys
+from sim.iiod.pluto import VirtualPluto
+from sim.iiod.server import Server
 from testbed.bench.radio_settings import RadioSettings
 from testbed.bench.sections import WaveformSettings
 from testbed.devices.emulate import bench_to_emulate, emulate
@@ -36,6 +39,14 @@ def radio(lab, role, waveform=None, **changes):
     return closing(PlutoRadio(chosen, waveform or lab.bench.waveform, role))
 
 
+@contextmanager
+def unusual(lab, role, waveform=None, **variant):
+    """A driver on another make of Pluto, in place of the role's."""
+    device = VirtualPluto(lab.world, role, "", **variant)
+    with closing(Server(device)) as server, radio(lab, role, waveform, uri=server.uri, serial=None) as driver:
+        yield driver, device
+
+
 def hears(samples):
     """Whether TONE stands out of the noise, in each half."""
     spectra = np.abs(np.fft.fft(samples.reshape(2, -1))) ** 2
@@ -49,14 +60,78 @@ def test_it_undoes_whatever_the_last_user_left(lab, rate_hz):
     with radio(lab, "relay", WaveformSettings(sample_rate_hz=600e3)):
         device.write(keys.ADC_RATE, str(599_999 // 8))
     left = {keys.LOOPBACK: "1", keys.TX_POWERDOWN: "1", keys.TX_GAIN: "0", keys.GAIN_MODE: "fast_attack"}
-    for key, value in (left | dict.fromkeys(keys.TRACKING, "1")).items():
+    left |= {keys.BIST_TONE: "2 0 0 0", keys.BIST_PRBS: "2", keys.CALIB_MODE: "manual"}
+    for key, value in (left | dict(zip(keys.TRACKING, "101", strict=True)) | {keys.ENSM_MODE: "sleep"}).items():
         device.write(key, value)
     with radio(lab, "relay", WaveformSettings(carrier_hz=915e6, sample_rate_hz=rate_hz), rx_gain_db=33) as relay:
         frontend = lab.world.radios["relay"]
         assert (frontend.rx_lo_hz, frontend.tx_lo_hz, frontend.sample_rate_hz) == (915e6, 915e6, rate_hz)
         assert (frontend.rx_gain_db, device.read(keys.GAIN_MODE), relay.serial) == (33, "manual", "virtual-relay")
-        assert {device.read(key) for key in (*keys.TRACKING, keys.LOOPBACK, keys.TX_POWERDOWN)} == {"0"}
+        assert {device.read(key) for key in (keys.BIST_TONE, keys.BIST_PRBS, keys.LOOPBACK, keys.TX_POWERDOWN)} == {"0"}
+        assert [device.read(key) for key in (*keys.TRACKING, keys.CALIB_MODE, keys.ENSM_MODE)] == [
+            *"010",
+            "auto",
+            "fdd",
+        ]
         assert device.silent
+
+
+@pytest.mark.parametrize("stopped", [False, True])
+def test_a_tdd_engine_that_was_left_gating_the_receiver_is_reset(lab, stopped):
+    device = lab.servers["relay"].pluto
+    for key, value in [(keys.RX_GATE_POLARITY, "0"), (keys.TDD_ENABLE, "1"), (keys.TDD_ENABLE, "01"[not stopped])]:
+        device.write(key, value)
+    assert not device.settings.rx_gate_is_open
+    with radio(lab, "relay") as relay:
+        assert (len(relay.capture(64)()), device.read(keys.TDD_ENABLE)) == (64, "0")
+
+
+def test_the_dc_offset_is_calibrated_at_the_carrier(lab):
+    with unusual(lab, "relay", WaveformSettings(carrier_hz=5.8e9), ad9364=True) as (relay, device):
+        relay.set_rx_gain(99)
+        assert abs(relay.capture(4096)().mean()) < 0.1
+        assert device.settings.dc_calibrated_hz == 5.8e9
+
+
+@pytest.mark.parametrize("variant", [{"old_firmware": True}, {"fpga_filters": False}, {"two_channels": True}], ids=str)
+def test_other_firmware_transmits_at_the_gain_that_was_asked_for(lab, variant):
+    with unusual(lab, "source", **variant) as (source, device):
+        assert device.silent
+        source.transmit(TONE)
+        assert lab.world.radios["source"].tx_gain_db == -20
+        assert source.firmware == ("v0.29" if "old_firmware" in variant else "virtual")
+    assert device.silent
+
+
+@pytest.mark.parametrize(
+    ("waveform", "ad9364", "caution"),
+    [
+        ({"subcarriers": 36}, False, None),
+        ({}, True, None),
+        ({}, False, r"span 25\.0 MHz .* pass 20, .*sample_rate_hz to 24\.6e6, or waveform\.subcarriers to 36$"),
+    ],
+)
+def test_subcarriers_beyond_the_filters_that_it_really_has_get_a_caution(lab, caplog, waveform, ad9364, caution):
+    with unusual(lab, "relay", WaveformSettings(sample_rate_hz=30.72e6, **waveform), ad9364=ad9364) as (relay, _):
+        assert len(relay.cautions) == len(caplog.messages) == bool(caution)
+        assert not caution or re.search(caution, relay.cautions[0])
+
+
+def test_a_radio_that_only_listens_has_its_transmit_oscillator_off_meanwhile(lab):
+    device = lab.servers["destination"].pluto
+    with radio(lab, "destination"):
+        assert device.read(keys.TX_POWERDOWN) == "1"
+    assert (device.read(keys.TX_POWERDOWN), device.silent) == ("0", True)
+    with radio(lab, "destination") as destination:
+        destination.transmit(TONE)
+        assert lab.world.radios["destination"].tx_gain_db == -20
+
+
+def test_a_port_is_not_given_to_a_libiio_that_would_search_for_it(lab, monkeypatch):
+    monkeypatch.setattr("iio.version", (0, 23, "v0.23"))
+    with pytest.raises(RadioError, match=r"libiio 0\.23 cannot open ip:127.*`emulate` needs, takes 0\.24"):
+        radio(lab, "relay")
+    assert lab.servers["relay"].round_trips == 0
 
 
 def test_samples_keep_their_scale_both_ways(lab):
@@ -146,7 +221,17 @@ def test_a_setting_that_does_not_take_is_noticed(lab, monkeypatch):
         radio(lab, "relay")
 
 
-def test_a_radio_in_use_is_left_alone(lab):
+def test_a_radio_that_another_computer_receives_with_is_left_alone(lab):
+    device = lab.servers["relay"].pluto
+    with radio(lab, "relay") as relay:
+        relay.capture(64)()
+        before = dict(device.settings.numbers)
+        with pytest.raises(RadioError, match="is busy"):
+            radio(lab, "relay", WaveformSettings(carrier_hz=1e9))
+        assert device.settings.numbers == before
+
+
+def test_a_radio_that_another_computer_transmits_with_is_left_alone(lab):
     with radio(lab, "source") as source:
         source.transmit(TONE)
         with pytest.raises(RadioError, match="is busy"):
@@ -248,6 +333,7 @@ def test_a_uri_that_would_scan_never_reaches_libiio(uri, monkeypatch):
 @settings(derandomize=True, database=None, deadline=None)
 @given(st.sampled_from(["ip:", "usb:"]), st.text("a1.:[] \n\0", max_size=8))
 def test_an_accepted_uri_has_an_address(scheme, rest):
+    need_libiio()
     try:
         pluto.check_uri(scheme + rest, "source")
     except InputError:
