@@ -35,18 +35,19 @@ def alternate(problem: Problem, match: Matcher, beamform: Beamformer) -> Solutio
     matching, status = match(snr, problem.deadline_s)
     best, statuses = (reflection, matching), [status]
     history = [sum_bits(snr, matching)]
-    tried: set[tuple[int, ...]] = set()
-    while tuple(matching) not in tried and len(tried) < MAX_ROUNDS:
+    tried: set[bytes] = set()
+    while matching.tobytes() not in tried and len(tried) < MAX_ROUNDS:
         if time.perf_counter() >= problem.deadline_s:
             statuses.append("time-limit")
             break
-        tried.add(tuple(matching))
+        tried.add(matching.tobytes())
         reflection, status = beamform(reflection, matching)
         snr = snrs(problem.links, reflection, problem.case)
         rematched, match_status = match(snr, problem.deadline_s)
         statuses += [status, match_status]
-        matching = max(matching, rematched, key=partial(sum_bits, snr))
         value = sum_bits(snr, matching)
+        if rematched.tobytes() != matching.tobytes() and (raised := sum_bits(snr, rematched)) > value:
+            matching, value = rematched, raised
         if value > history[-1]:
             best = reflection, matching
         history.append(max(value, history[-1]))
@@ -60,7 +61,8 @@ def alternate(problem: Problem, match: Matcher, beamform: Beamformer) -> Solutio
 def _feasible(reflection: np.ndarray, table: np.ndarray | None) -> np.ndarray:
     if table is None:
         return np.exp(1j * np.angle(reflection))
-    return np.where(np.isin(reflection, table), reflection, table[round_to_states(reflection, table)])
+    is_state = (reflection[..., None] == table).any(axis=-1)
+    return np.where(is_state, reflection, table[round_to_states(reflection, table)])
 
 
 class SdrBeamformer:

@@ -37,7 +37,6 @@ NEEDS = {
     "dcp-scs": ("controller.matching.dcp_scs", "controller.beamforming.sdr_scs"),
     "bnb-scs": ("controller.beamforming.sdr_scs",),
     "dcp-printed": ("controller.matching.dcp_scs",),
-    "exact+sdr": ("controller.kernels.assignment",),
 }
 
 

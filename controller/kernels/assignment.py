@@ -73,9 +73,9 @@ def _assign(cost: np.ndarray, owner: np.ndarray, clock: int, deadline_s: float) 
     return True
 
 
-@entry("f8[,]", "i8", "f8", "out i8[]")
-def match(snr: np.ndarray, clock: int, deadline_s: float, matching: np.ndarray) -> bool:
-    """Fills `matching` with the one that maximises sum_bits for (3, N) SNRs.
+@entry("f8[,]", "f8", "i8", "f8", "out i8[]")
+def match_with_bonus(snr: np.ndarray, bonus: float, clock: int, deadline_s: float, matching: np.ndarray) -> bool:
+    """Fills `matching` with the one of most nats for (3, N) SNRs, counting `bonus` more for each sorted pair it keeps.
 
     Sorting by what each subcarrier needs from the second hop is exact if nothing is overheard, or if it meets every
     need. Otherwise this is a linear assignment; if the deadline stops that, the sorted one stays and the result is
@@ -101,8 +101,15 @@ def match(snr: np.ndarray, clock: int, deadline_s: float, matching: np.ndarray) 
             forward = snr[1, seconds[column]]
             lack = need[p] - forward
             shortfall[row, column] = math.log1p(lack / (1 + snr[2, p] + forward)) if lack > 0 else 0.0
+        shortfall[row, row] -= bonus
     if not _assign(shortfall, rows, clock, deadline_s):
         return False
     for column in range(count):
         matching[firsts[rows[column]]] = seconds[column]
     return True
+
+
+@entry("f8[,]", "i8", "f8", "out i8[]")
+def match(snr: np.ndarray, clock: int, deadline_s: float, matching: np.ndarray) -> bool:
+    """The matching that maximises sum_bits."""
+    return match_with_bonus(snr, 0.0, clock, deadline_s, matching)
