@@ -38,10 +38,10 @@ def builds(tmp_path_factory):
 def start(builds, stack, tmp_path):
     """Starts a rislink board of the kind "firmware" or "twin"."""
 
-    def start(kind, geometry, optimise="-Os -flto", sweep_latches=400):
+    def start(kind, geometry, optimise="-Os -flto", sweep_latches=400, baud=benches.BAUD):
         if kind == "twin":
             return stack.enter_context(benches.virtual(partial(RislinkTwin, geometry), benches.BAUD))
-        host, elf = builds(geometry, benches.BAUD, optimise)
+        host, elf = builds(geometry, baud, optimise)
         return stack.enter_context(benches.avr(host, elf, tmp_path / "events", geometry, sweep_latches))
 
     return start

@@ -4,7 +4,7 @@
    Each line of LOG is an event and its CPU cycle:
        latch CYCLE SPARE HEX    the outputs, nearest register first, and the cycles since the last bit went in
        timer CYCLE              the sweep's timer starts
-       request CYCLE            the first bit of a request
+       request CYCLE BYTE       the first bit of a request, and the cycles that the UART takes for a byte
        reply CYCLE              the last bit of its reply
        fault CYCLE TEXT         something that real hardware would not bear
    Time stands still once the firmware is idle or has latched SWEEP_LATCHES patterns. Only then is the reply passed
@@ -118,7 +118,7 @@ int main(int count, char **arguments) {
         if ((request_bytes = read(board, request, sizeof request)) <= 0) return 2;
         fed_bytes = reply_bytes = 0;
         uart->cycles_per_byte = byte_cycles(); /* simavr counts 11 bits */
-        fprintf(events, "request %lu\n", (unsigned long)avr->cycle);
+        fprintf(events, "request %lu %d\n", (unsigned long)avr->cycle, byte_cycles());
         avr_cycle_timer_register(avr, 1, feed, NULL);
     }
 }

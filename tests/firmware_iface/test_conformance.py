@@ -65,7 +65,7 @@ def assert_plays(bench, sweep, dwell_s):
 def test_what_is_asked_for_is_latched_and_read_back(start, connect, kind, geometry):
     bench = start(kind, geometry)
     board = connect(bench, geometry)
-    assert board.hello == limits(geometry)
+    assert (board.hello, board.max_dwell_s) == (limits(geometry), 0.032768)
     assert not bench.shown.any()
     *slots, other = random_states(geometry, 3)
     board.load(np.array(slots))
@@ -139,6 +139,13 @@ def test_the_twin_is_never_quicker_than_the_firmware(start, connect, geometry):
         times_s[kind] = np.array([bench.busy_s(exchange) for exchange in exchanges])
     assert (times_s["firmware"] <= times_s["twin"]).all(), times_s
     assert (times_s["twin"] < 1.6 * times_s["firmware"]).all(), times_s
+
+
+@pytest.mark.parametrize(("baud", "bridges_baud"), [(57_600, 16e6 / 16 / 17), (500_000, 500_000)])
+def test_the_uart_keeps_the_rate_of_a_genuine_unos_bridge(start, connect, baud, bridges_baud):
+    bench = start("firmware", LAB, baud=baud)
+    connect(bench, LAB)
+    assert 10 * benches.CPU_HZ / int(bench.events("request")[-1][2]) == pytest.approx(bridges_baud)
 
 
 def test_the_longest_frames_need_no_second_attempt(start, connect):

@@ -73,7 +73,7 @@ def test_the_c_parser_under_sanitizers_answers_exactly_as_the_python_one(tmp_pat
     benches.need("gcc")
     core = benches.FIRMWARE / "rislink"
     flags = "-std=c99 -O1 -no-pie -Wall -Wextra -pedantic -Werror -fsanitize=address,undefined -fno-sanitize-recover"
-    settings = [f"-DRISLINK_{name.upper()}={value}" for name, value in vars(geometry).items()]
+    settings = [f"-DRISLINK_{name.upper()}={value}" for name, value in (vars(geometry) | {"buffered_send": 1}).items()]
     sources = [core / "core.c", benches.HERE / "parser_host.c"]
     subprocess.run(["gcc", *flags.split(), *settings, f"-I{core}", *sources, "-o", tmp_path / "parser"], check=True)
 

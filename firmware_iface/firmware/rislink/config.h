@@ -22,6 +22,9 @@
 #ifndef RISLINK_RAM_BYTES
 #define RISLINK_RAM_BYTES 1800L /* for patterns; the rest holds the stack and received bytes */
 #endif
+#ifndef RISLINK_BUFFERED_SEND
+#define RISLINK_BUFFERED_SEND 0 /* 1 on native USB: see rislink_flush in core.h */
+#endif
 #define RISLINK_TIMER_HZ 16000000UL
 #define RISLINK_MIN_DWELL_TICKS (256UL + 18UL * RISLINK_PATTERN_BYTES)
 #define RISLINK_MAX_DWELL_TICKS (8UL * 65536UL)

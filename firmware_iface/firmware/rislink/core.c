@@ -78,6 +78,9 @@ static void reply(uint8_t status, uint16_t payload_bytes) {
         if (code < FULL_BLOCK) at++;
     }
     rislink_send(0);
+#if RISLINK_BUFFERED_SEND
+    rislink_flush();
+#endif
 }
 
 static void latch(uint8_t place) {

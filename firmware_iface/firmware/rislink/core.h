@@ -28,6 +28,12 @@ void rislink_start_timer(uint32_t ticks);
 /* Wait for the timer's next latch. Once any byte has been received, stop the timer and return false. */
 bool rislink_await_latch(void);
 
+#if RISLINK_BUFFERED_SEND
+/* And this, if sent bytes wait in a buffer, as on native USB: return once the reply will reach the host with no
+   further call. After PLAY's reply the core does not return to the main loop until the sweep has ended. */
+void rislink_flush(void);
+#endif
+
 #ifdef __cplusplus
 }
 #endif

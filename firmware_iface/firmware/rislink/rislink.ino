@@ -11,9 +11,13 @@
 #error "This sketch is for a 16 MHz ATmega328P. For another board, provide the five functions that core.h lists."
 #endif
 
-#define BAUD_DIVISOR ((F_CPU / 4 / RISLINK_BAUD + 1) / 2)
-#if RISLINK_BAUD < 1200 || RISLINK_BAUD > 500000 || F_CPU / 8 / BAUD_DIVISOR > RISLINK_BAUD * 1025 / 1000 || \
-    F_CPU / 8 / BAUD_DIVISOR < RISLINK_BAUD * 975 / 1000
+// The USB bridge of a genuine Uno makes 57600 without the UART's double speed, which comes to 58824. So do we: the
+// nearer 57143 would be 2.9% from it.
+#define CYCLES_PER_BIT (RISLINK_BAUD == 57600 ? 16 : 8)
+#define BAUD_DIVISOR ((2 * F_CPU / CYCLES_PER_BIT / RISLINK_BAUD + 1) / 2)
+#define TRUE_BAUD (F_CPU / CYCLES_PER_BIT / BAUD_DIVISOR)
+#if RISLINK_BAUD < 1200 || RISLINK_BAUD > 500000 || TRUE_BAUD > RISLINK_BAUD * 1025 / 1000 || \
+    TRUE_BAUD < RISLINK_BAUD * 975 / 1000
 #error "config.h: this chip cannot keep this baud rate; use 9600, 57600, 115200, 250000 or 500000"
 #endif
 
@@ -90,7 +94,7 @@ void setup() {
     DDRB |= LATCH_PIN | DATA_PIN | CLOCK_PIN;
     SPCR = _BV(SPE) | _BV(MSTR);
     SPSR = _BV(SPI2X);
-    UCSR0A = _BV(U2X0);
+    UCSR0A = CYCLES_PER_BIT == 8 ? _BV(U2X0) : 0;
     UCSR0C = _BV(UCSZ01) | _BV(UCSZ00);
     UBRR0 = BAUD_DIVISOR - 1;
     UCSR0B = _BV(RXEN0) | _BV(TXEN0) | _BV(RXCIE0);

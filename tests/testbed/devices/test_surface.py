@@ -1,4 +1,6 @@
+import socket
 import sys
+import threading
 from contextlib import closing, contextmanager
 from pathlib import Path
 
@@ -22,12 +24,13 @@ kinds = pytest.mark.parametrize("kind", ["rislink", "open-source-ris", "text"])
 
 
 @contextmanager
-def simulated(clock=None, clock_error=0.0, **keys):
+def simulated(clock=None, clock_error=0.0, flush_s=0.0, **keys):
     settings, clock, latches = SurfaceSettings(**keys), clock or SimClock(charge_host=False), []
-    with serve_board(settings, clock, lambda *latch: latches.append(latch), clock_error) as served:
-        settings = settings.model_copy(update={"port": served.port})
-        with closing(open_board(settings, clock, served.open_port)) as board:
-            yield board, latches, clock
+    with (
+        serve_board(settings, clock, lambda *latch: latches.append(latch), clock_error, flush_s) as served,
+        closing(open_board(served.settings, clock, served.open_port)) as board,
+    ):
+        yield board, latches, clock
 
 
 @pytest.mark.parametrize(
@@ -77,6 +80,7 @@ def test_dead_elements_and_the_table():
         ({"board": "open-source-ris", "bits": 2}, "16 x 16 elements of 1 bit"),
         ({"text": {"line_end": "\\n"}}, "double quotes"),
         ({"board": "text", "bits": 4, "text": {"separator": "", "digits": 1}}, "at least 2"),
+        ({"board": "text", "bits": 4, "text": {"line_end": ""}}, "text.digits for commands of one length"),
     ],
 )
 def test_bad_settings(keys, message):
@@ -131,6 +135,59 @@ def test_modelled_time_is_bytes_latency_firmware_and_settling():
         start_s = clock.now_s()
         board.show(np.zeros(256, int))
         assert clock.now_s() - start_s == pytest.approx((68 + 4) * 10 / 115_200 + 2e-3 + 1e-4 + 5e-3)
+
+
+def test_a_genuine_unos_bridge_passes_replies_on_only_at_its_timers_ticks():
+    with simulated(flush_s=4.096e-3) as (board, _, clock):
+        for wait_s in (0, 1e-3, 2.5e-3, 3.9e-3):
+            clock.sleep(wait_s)
+            start_s = clock.now_s()
+            board.show(np.zeros(64, int))
+            ticks = clock.now_s() / 4.096e-3
+            assert ticks == pytest.approx(round(ticks))
+            assert 2e-3 < clock.now_s() - start_s < 3e-3 + 4.096e-3
+
+
+NO_LINE_END = {
+    "board": "text",
+    "rows": 16,
+    "columns": 32,
+    "bits": 1,
+    "text": {"prefix": "01", "separator": " ", "line_end": "", "reply": "a", "boot_ms": 0, "timeout_ms": 60_000},
+}
+
+
+def test_a_tcp_server_that_takes_1025_bytes_and_answers_one():
+    heard, patterns = [], np.random.default_rng(0).integers(2, size=(3, 512))
+
+    def serve():
+        with listener.accept()[0] as client, client.makefile("rb") as requests:
+            while request := requests.read(1025):
+                heard.append((request[:2], [int(word) for word in request[2:].split()]))
+                client.sendall(b"a")
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        server = threading.Thread(target=serve, daemon=True)
+        server.start()
+        settings = SurfaceSettings(port=f"socket://127.0.0.1:{listener.getsockname()[1]}", **NO_LINE_END)
+        with closing(open_board(settings, WallClock())) as board:
+            for count, pattern in enumerate(patterns, 1):
+                board.show(pattern)
+                assert heard[count - 1 :] == [(b"01", pattern.tolist())]
+        server.join()
+
+
+def test_the_twin_of_a_board_with_no_line_end_drops_half_a_command():
+    clock, latches = SimClock(charge_host=False), []
+    pattern = np.random.default_rng(0).integers(2, size=512)
+    with (
+        serve_board(SurfaceSettings(**NO_LINE_END), clock, lambda *latch: latches.append(latch)) as served,
+        closing(open_board(served.settings, clock, served.open_port)) as board,
+    ):
+        served.boards[0].line.write(b"011 0 1")
+        clock.sleep(1)
+        board.show(pattern)
+    assert [patterns.tolist() for patterns, _ in latches] == [[pattern.tolist()]]
 
 
 @pytest.mark.parametrize("pattern", [np.full(64, 4), np.full(64, -1), np.zeros(63, int), np.zeros(64)])
