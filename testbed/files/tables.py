@@ -13,7 +13,10 @@ from testbed.files.text import read_text
 MAX_BYTES = 8 * 2**20
 _DELIMITERS = "\t;,| "  # of two that read a file equally well, the first wins
 _SAMPLED_LINES = 200
-_NUMBER = re.compile(r"[+-]?(\d{1,30}([.,]\d+|\.)?|\.\d+)([eE][+-]?0?\d{1,2})?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d{1,30}([.,]\d+|\.)?|\.\d+)([eE][+-]?0{0,2}\d{1,2}|[eE]-\d{3})?", re.ASCII)
+_SPACED_CELL = re.compile(r'(?:[#!%] *)?(?:"[^"]*"|\S+)(?: (?:[(\[][^()\[\]]*[)\]]|/ \S+)(?!\S))*')
+"""Between spaces, a heading keeps its comment mark and its unit, as in # Freq [GHz] or Frequency / GHz."""
+WITH_UNIT = re.compile(r"(.*[\d.]) ?(°|%|deg|rad|db|[kmgt]?hz)", re.IGNORECASE)
 _FORMULA = re.compile(r'="(.*)"')
 
 
@@ -24,7 +27,7 @@ class Row(NamedTuple):
 
     @property
     def numbers(self) -> int:
-        return sum(to_number(cell) is not None for cell in self.cells)
+        return sum(map(is_value, self.cells))
 
 
 def to_number(cell: str) -> float | None:
@@ -32,11 +35,25 @@ def to_number(cell: str) -> float | None:
     return float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else None
 
 
-def read_rows(path: Path) -> list[Row]:
+def is_value(cell: str) -> bool:
+    """A number, perhaps with its unit."""
+    with_unit = WITH_UNIT.fullmatch(cell)
+    return to_number(with_unit[1] if with_unit else cell) is not None
+
+
+def is_comment(row: Row, marks: str = "#") -> bool:
+    """A spreadsheet's #N/A, #REF! or ##### is no comment."""
+    is_error = re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", row.cells[0]) or (
+        set(row.cells[0]) == {"#"} and row.cells[0][2:] and row.numbers
+    )
+    return row.cells[0].startswith(tuple(marks)) and not is_error
+
+
+def read_rows(path: Path, max_bytes: int = MAX_BYTES) -> list[Row]:
     """The rows that hold anything, less empty cells at their ends. The delimiter is that which finds most numbers."""
     lines = [
         (number, line)
-        for number, line in enumerate(read_text(path, MAX_BYTES).rstrip("\x1a").split("\n"), 1)
+        for number, line in enumerate(read_text(path, max_bytes).rstrip("\x1a").split("\n"), 1)
         if line.strip() and not line.startswith(("sep=", "```"))
     ]
     try:
@@ -51,7 +68,7 @@ def read_rows(path: Path) -> list[Row]:
 
 def read_grid(path: Path, what: str, lowest: int, highest: int, shape: tuple[int, int]) -> np.ndarray:
     """Whole numbers, one `what` a cell. Titles above them, and the labels that pandas adds, are passed over."""
-    rows = [row for row in read_rows(path) if not row.cells[0].startswith("#") or _is_error_value(row)]
+    rows = [row for row in read_rows(path) if not is_comment(row)]
     height, width = shape
     while rows and (not rows[0].numbers or (len(rows) > height and 2 * rows[0].numbers <= width)):
         del rows[0]
@@ -59,6 +76,7 @@ def read_grid(path: Path, what: str, lowest: int, highest: int, shape: tuple[int
         raise InputError(f"{path} holds only comments; write one {what} in each cell")
     if _is_labelled(rows):
         rows = [Row(row.line, row.cells[1:]) for row in rows[1:]]
+    rows = _without_spacers(rows, width)
     margin = min(next((index for index, cell in enumerate(row.cells) if cell), 0) for row in rows)
     size = f"the surface has {height} rows of {width}, so correct the grid or the rows and columns settings"
     grid = []
@@ -82,6 +100,14 @@ def read_grid(path: Path, what: str, lowest: int, highest: int, shape: tuple[int
     return np.array(grid, int)
 
 
+def _without_spacers(rows: list[Row], width: int) -> list[Row]:
+    """Drops the columns that are empty in every row, as between panels, if that leaves the right number."""
+    used = sorted({index for row in rows for index, cell in enumerate(row.cells) if cell})
+    if len(used) != width:
+        return rows
+    return [Row(line, [cells[index] for index in used if index < len(cells)]) for line, cells in rows]
+
+
 def _merit(lines: list[tuple[int, str]], delimiter: str) -> float:
     """Spaces must win clearly, because they also split titles and hide empty cells."""
     return sum(_split(*line, delimiter).numbers for line in lines) * (0.6 if delimiter == " " else 1)
@@ -89,18 +115,14 @@ def _merit(lines: list[tuple[int, str]], delimiter: str) -> float:
 
 def _split(number: int, line: str, delimiter: str) -> Row:
     line = line.replace("\u2212", "-").replace("\u200b", "").replace("\ufeff", "")
-    cells = (
-        line.split() if delimiter == " " else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    )
+    if delimiter == " ":
+        cells = _SPACED_CELL.findall(line)
+    else:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     cells = [_FORMULA.sub(r"\1", cell.strip()).lstrip("'") for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return Row(number, cells)
-
-
-def _is_error_value(row: Row) -> bool:
-    """A spreadsheet's #N/A or #REF! is no comment."""
-    return re.fullmatch(r"#(N/A|[A-Z/0]+[!?])", row.cells[0]) is not None
 
 
 def _is_labelled(rows: list[Row]) -> bool:

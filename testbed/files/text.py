@@ -1,6 +1,8 @@
 """Reading a text file however an editor or a spreadsheet saved it."""
 
 import codecs
+import os
+import re
 import sys
 from pathlib import Path
 
@@ -15,13 +17,21 @@ _MARKS = (
 )
 
 
+def typed_path(text: str, folder: Path) -> Path:
+    """A path written in a file in `folder`. Windows' backslashes, and the quotes of "Copy as path", work anywhere."""
+    literal = folder / os.path.expanduser(text)
+    return literal if os.path.exists(literal) else folder / os.path.expanduser(text.strip('"').replace("\\", "/"))
+
+
 def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
     """The file's text with plain line ends. UTF-8, UTF-16 and UTF-32 are detected; the rest is read as Windows-1252."""
     try:
         with path.open("rb") as file:
             data = file.read(max_bytes + 1)
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; check the path") from None
+        foreign = os.name != "nt" and re.search(r"/[A-Za-z]:/", str(path))
+        cure = "it names a Windows drive, so give a relative path" if foreign else "check the path"
+        raise InputError(f"{path}: {error.strerror}; {cure}") from None
     if len(data) > max_bytes:
         raise InputError(f"{path} is over the limit of {max_bytes // 2**20} MB for this kind of file")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")

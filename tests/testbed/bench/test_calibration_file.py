@@ -38,10 +38,60 @@ def test_the_stored_sample_interpolates_across_the_wrap_of_the_phase():
         "Frequency,mag1,phase1,mag0,phase0\n2.4e9,0.1,-90,1,0",
         "Frequency,on_mag,off_mag,off_phase,on_phase\n2.4e9,0.1,1,0,-90",
         "f (GHz),|S11| (dB),S11 angle\n2.4,0,0\n2.4,-20,-90",
+        "state,Return loss (dB),Phase (deg)\n0,0,0\n1,20,-90",
+        "state,power (%),phase\n0,100,0\n1,1,-90",
+        "diode,Amplitude [%],phase\nON,10,-90\nOFF,100,0",
+        "State,Magnitude,Phase\n,dB,deg\n1,-20,-90\n0,0,0",
+        "Freq,State,S11,S11\n[GHz],-,[dB],[rad]\n2.4,1,-20,-1.5707963268\n2.4,0,0,0",
+        ",state,,mag,,phase\n,State 1,,0.1,,-90\n,State 0,,1,,0\n,Measured on Monday",
+        "state,gain,phase\n0x1,-20 dB,-90\xb0\n0x0,0 dB,0\xb0",
+        ",ON,,,OFF,\nf (MHz),dB,deg,,dB,deg\n2400,-20,-90,,0,0",
+        "ON\nf,mag,phase\n2.4e9,.1,-90\nOFF\nf,mag,phase\n2.4e9,1,0",
+        "f,state,mag,phase\n2.3e9,0,1,0\n2.3e9,1,.1,-80\nf,state,mag,phase\n2.5e9,0,1,0\n2.5e9,1,.1,-100",
+        "state,theta [deg],ideal phase,mag,mag (dB),phase\n0,30,0,1,0,0\n1,30,180,.1,-20,-90",
+        "# state mag phase\n0 1 0\n1 .1 -90",
+        "Freq [GHz],dB(S(1,1)) [],cang_deg(S(1,1)) [deg],on\n2.4,0,0,0\n2.4,-20,-450,1",
+        "Freq [GHz],"
+        + ",".join(
+            f"\"{part}(S(FloquetPort1:1,FloquetPort1:1)) [] - $w='1mm' pin='{state}'\""
+            for part, state in (("dB20", 1), ("dB20", 0), ("ang_rad", 0), ("ang_rad", 1))
+        )
+        + "\n2.4,-20,0,0,-1.5707963268",
+        "".join(
+            f'#Parameters = {{w=1; pin={state}}}\n#"Frequency / GHz"\t"SZmax(1),Zmax(1) ({state + 7}) [{part}]"\n'
+            f"#-----\n2.3\t{value}\n2.5\t{value}\n"
+            for state, part, value in ((1, "Re", 0), (0, "Re", 1), (1, "Im", -0.1), (0, "Im", 0))
+        ),
     ],
 )
 def test_layouts(read, text):
     np.testing.assert_allclose(read(text), [1, -0.1j], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "code,mag,phase\n10,1,180\n00,1,0\n11,1,270\n01,1,90",
+        "state,mag,phase\n10,1,180\n0,1,0\n11,1,270\n1,1,90",  # a spreadsheet drops the leading zeros
+        "s11_mag,s11_deg,s10_mag,s10_deg,s01_mag,s01_deg,s00_mag,s00_deg\n1,270,1,180,1,90,1,0",
+    ],
+)
+def test_binary_codes(read, text):
+    np.testing.assert_allclose(read(text), [1, 1j, -1, -1j], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "first", "message"),
+    [
+        ("bias,mag,phase\n5,1,0\n0,1,180", 1, "whatever bias says"),
+        ("mag,phase,mag,phase\n1,0,1,180", 1, "in that order"),
+        ("Return loss (dB),phase\n-20,0\n-1,180", 0.1, "read as a gain"),
+        ("S11 (dB),phase\n20,0\n1,180", 10, "amplifies by up to 20.0 dB"),
+    ],
+)
+def test_a_likely_reading_is_said_aloud(read, caplog, text, first, message):
+    assert read(text)[0] == pytest.approx(first)
+    assert message in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -56,6 +106,17 @@ def test_layouts(read, text):
         (HEADER + "0,0,0\n1.5,0,180", "line 3 has state 1.5"),
         (HEADER + "0,0,0\n1,1e9,180", "line 3 has a gain of over 40 dB"),
         (HEADER + "0,0,0\n1,0,360", "all states reflect the same"),
+        ("state,loss,phase\n0,1,0\n1,2,180", "the unit of loss is unclear"),
+        ("state,loss_db,phase\n0,1,0\n1,-2,180", "loss_db has both signs"),
+        ("state,mag,phase lag\n0,1,0\n1,1,90", "the sign of phase lag"),
+        ("state,mag,phase (\u03c0 rad)\n0,1,0\n1,1,1", "the unit of phase"),
+        ("state,mag,phase_deg\n,,rad\n0,1,0\n1,1,3", "two units"),
+        ("index,mag,phase\n1,1,0\n0,1,180", "the column index leaves the order"),
+        ("pin,mag,phase\nhigh,1,0\nlow,1,180", "the column pin leaves the order"),
+        ("D1,D2,mag,phase\n0,0,1,0\n1,0,1,90\n0,1,1,180\n1,1,1,270", "the column D1 leaves the order"),
+        ("f,V,mag,phase\n2e9,0,1,0\n2e9,5,1,90\n3e9,5,1,90\n3e9,0,1,0", "the column V leaves the order"),
+        ("mag V='5',mag V='0',deg V='5',deg V='0'\n1,1,0,180", "do not say which state is which"),
+        ("S11 dB,S11 deg,S21 dB,S21 deg\n0,0,-3,90", "the traces S11, S21"),
         ("magnitude,phase\n-1,0\n-2,180", "if it is in dB, name it magnitude_db"),
         ("magnitude,phase\n1,0\n1,3.14", "name it phase_rad or phase_deg"),
         ("freq,mag,phase\n2.4,1,0\n2.4,1,180", "name it frequency_ghz"),
