@@ -11,13 +11,13 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from controller import InputError
-from sim.faults import Faults
+from sim.faults import OFFICE, Faults
 from sim.scene import Scene
 from testbed.bench.radio_settings import Radios
 from testbed.bench.sections import ROLES, LoopSettings, Section, SolverSettings, WaveformSettings
 from testbed.bench.surface_settings import SurfaceSettings
 from testbed.bench.topology import TOPOLOGIES, Link, links_in_use, roles_of
-from testbed.files.text import read_text
+from testbed.files.text import read_text, typed_path
 
 VERSION = 1
 PATH_KEYS = ("calibration", "wiring_map", "model", "key_file")  # relative to the bench file
@@ -56,6 +56,16 @@ class Bench(Section):
     @property
     def roles(self) -> tuple[str, ...]:
         return roles_of(self.all_links)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_faults_of_office(cls, values: Any) -> Any:
+        """The scene's preset `office` also supplies the faults that are left out."""
+        if not isinstance(values, dict):
+            return values
+        scene, faults = values.get("scene"), values.get("faults", {})
+        preset = scene.get("preset") if isinstance(scene, dict) else getattr(scene, "preset", None)
+        return values | {"faults": OFFICE | faults} if preset == "office" and isinstance(faults, dict) else values
 
     @model_validator(mode="after")
     def _fits_topology(self) -> "Bench":
@@ -182,7 +192,12 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> dict[str, Any]:
         if isinstance(value, dict):
             _anchor_paths(value, folder)
         elif key in PATH_KEYS and isinstance(value, str) and value:
-            table[key] = str(folder / Path(value).expanduser())
+            table[key] = str(typed_path(value, folder))
+        if key in (*PATH_KEYS, "port") and isinstance(value, str) and re.search(r"[\x00-\x1f]", value.strip(" ")):
+            raise InputError(
+                f"{key} = {value!r:.80}: in double quotes a backslash starts an escape, such as \\t for a tab; "
+                "write the path in 'single quotes', or with forward slashes"
+            )
     return table
 
 

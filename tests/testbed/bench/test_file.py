@@ -79,3 +79,17 @@ def test_init_never_replaces_a_file_unasked(cli, tmp_path):
     (tmp_path / "bench.toml").write_text("mine")
     assert "--force" in cli("init", status=2).stderr
     assert (tmp_path / "bench.toml").read_text() == "mine"
+
+
+@pytest.mark.parametrize("typed", [r"'cal\table.csv'", r'"cal\\table.csv"', r"""'".\cal\table.csv"'"""])
+def test_a_windows_path_works_anywhere(tmp_path, typed):
+    (tmp_path / "bench.toml").write_text(f"[surface]\ncalibration = {typed}")
+    assert load_bench(tmp_path / "bench.toml").surface.calibration == str(tmp_path / "cal" / "table.csv")
+
+
+@pytest.mark.parametrize("letter", "tnrbfUx")
+@pytest.mark.parametrize("key", ["surface.calibration", "surface.wiring_map", "solver.model", "surface.port"])
+def test_a_backslash_in_double_quotes_is_never_taken_for_an_escape(tmp_path, key, letter):
+    (tmp_path / "bench.toml").write_text(f'{key} = "lab\\{letter}1"')
+    with pytest.raises(InputError, match="single quotes"):
+        load_bench(tmp_path / "bench.toml")
