@@ -16,6 +16,7 @@ LAYOUT = "links[case + 1, subcarriers, elements + 1, re/im]"
 MAX_BYTES = 2**31 - 1  # protobuf's
 UNSEALED = "sha256:" + "0" * 64
 _SEAL = re.compile(rb"sha256:[0-9a-f]{64}")
+_LOCATION = re.compile(rb"\x6a.{1,2}?\x0a\x08location\x12([\x01-\x7f])", re.DOTALL)  # of a TensorProto's external_data
 _CURE = "make one with `ris-testbed train`"
 
 
@@ -81,10 +82,13 @@ def open_model(path: Path | None, case: int) -> Model:
     if path is None:
         return _open_shipped(case)
     try:
-        status = path.stat()
-        if not path.is_file() or status.st_size > MAX_BYTES:
+        if path.stat().st_size > MAX_BYTES or not path.is_file():
             raise InputError(f"{path} is not an ONNX file of 2 GB or less; {_CURE}")
-        return _open(path, status.st_ino, status.st_mtime_ns, status.st_size)
+        version = _version(path)
+        weights = _weight_files(path, version)
+        if missing := [file for file in weights if not file.is_file()]:
+            raise InputError(f"{path} keeps its weights in {missing[0]}, which is missing; copy the two files together")
+        return _open(path, version, *map(_version, weights))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}; check the model's path") from None
 
@@ -100,8 +104,21 @@ def _open_shipped(case: int) -> Model:
     return open_model(shipped_folder() / f"unrolled-case{case}.onnx", case)
 
 
+def _version(path: Path) -> tuple[int, ...]:
+    status = path.stat()
+    return status.st_ino, status.st_mtime_ns, status.st_size
+
+
 @lru_cache(maxsize=8)
-def _open(path: Path, *_version: int) -> Model:
+def _weight_files(path: Path, _version: tuple[int, ...]) -> list[Path]:
+    """The files beside a model that hold its weights, as PyTorch's exporter writes them by default."""
+    data = path.read_bytes()
+    names = {data[entry.end() : entry.end() + entry[1][0]] for entry in _LOCATION.finditer(data)}
+    return [path.parent / name.decode(errors="replace") for name in sorted(names) if b"\0" not in name]
+
+
+@lru_cache(maxsize=8)
+def _open(path: Path, *_versions: tuple[int, ...]) -> Model:
     data = path.read_bytes()
     if seal(data) != data:
         raise InputError(
@@ -110,13 +127,14 @@ def _open(path: Path, *_version: int) -> Model:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = 1
     options.log_severity_level = 4
-    try:
-        session = onnxruntime.InferenceSession(data, options, ["CPUExecutionProvider"], enable_fallback=False)
+    options.add_session_config_entry("session.load_model_format", "ONNX")
+    try:  # by path, so that weights are sought beside the model and not in the working folder
+        session = onnxruntime.InferenceSession(str(path), options, ["CPUExecutionProvider"], enable_fallback=False)
         metadata = session.get_modelmeta().custom_metadata_map
         inputs = {port.name: port for port in session.get_inputs()}
         outputs = {port.name: port for port in session.get_outputs()}
     except Exception as error:
-        raise InputError(f"{path} is damaged or is not an ONNX file ({_last_words(error)}); {_CURE}") from None
+        raise InputError(f"{path} {_fault(error)}") from None
 
     def entry(key: str, pattern: str, wanted: str) -> str:
         if not re.fullmatch(pattern, metadata.get(key, "")):
@@ -144,6 +162,19 @@ def _open(path: Path, *_version: int) -> Model:
 @lru_cache(maxsize=8)
 def _noise(shape: tuple[int, ...], seed: int) -> np.ndarray:
     return np.random.default_rng(seed).standard_normal(shape, np.float32)
+
+
+def _fault(error: Exception) -> str:
+    """Why the runtime would not open a file, and the cure."""
+    runtime = f"onnxruntime {onnxruntime.__version__}"
+    cure = "export it with opset 17 and IR version 8, or upgrade onnxruntime"
+    if newer := re.search(r"Opset (\d+) is under development|Unsupported model (IR version: \d+)", str(error)):
+        return f"uses {newer[2] or f'opset {newer[1]}'}, which is newer than {runtime} reads; {cure}"
+    if re.search("NOT_IMPLEMENTED|is not a registered function|No Op registered", str(error)):
+        return f"uses an operator or an opset that {runtime} lacks ({_last_words(error)}); {cure}"
+    if re.search("(?i)external (data|initializer)", str(error)):
+        return f"does not fit the file of weights beside it ({_last_words(error)}); copy the two files together"
+    return f"is damaged or is not an ONNX file ({_last_words(error)}); {_CURE}"
 
 
 def _last_words(error: Exception) -> str:

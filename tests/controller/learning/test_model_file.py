@@ -49,6 +49,40 @@ def test_the_answer_is_the_graphs_own(tmp_path):
     assert np.allclose(answer.reflection, expected / abs(expected), atol=1e-6)
 
 
+def test_weights_are_read_from_beside_the_model_and_again_when_they_change(tmp_path, monkeypatch):
+    def save(folder, value):
+        model = onnx.load(
+            write(
+                tmp_path / "plain.onnx",
+                "own (float[2, 4, 4, 2] links) => (float[2, 3, 2] reflection) {reflection = Neg (w)}",
+            )
+        )
+        model.graph.initializer.append(onnx.numpy_helper.from_array(np.tile(np.float32(value), (2, 3, 1)), "w"))
+        (folder / "w.data").unlink(missing_ok=True)
+        onnx.save(model, folder / "own.onnx", save_as_external_data=True, location="w.data", size_threshold=0)
+
+    (tmp_path / "new").mkdir()
+    save(tmp_path / "new", (-1, 0))
+    save(tmp_path, (1, 0))
+    monkeypatch.chdir(tmp_path)
+    path = Path("new/own.onnx")
+    assert np.allclose(solve(CHANNELS, "learned", model=path).reflection, 1)
+    Path("w.data").replace("new/w.data")
+    assert np.allclose(solve(CHANNELS, "learned", model=path).reflection, -1)
+    Path("new/w.data").write_bytes(b"cut")
+    assert "copy the two files together" in refusal(path)
+    Path("new/w.data").unlink()
+    assert "w.data, which is missing" in refusal(path)
+
+
+@pytest.mark.parametrize(("ir", "opset", "words"), [(8, 99, "uses opset 99"), (99, 17, "uses IR version: 99")])
+def test_a_model_newer_than_the_runtime_is_not_called_damaged(tmp_path, ir, opset, words):
+    model = onnx.load(path := write(tmp_path / "own.onnx"))
+    model.ir_version, model.opset_import[0].version = ir, opset
+    onnx.save(model, path)
+    assert words in refusal(path) and "damaged" not in refusal(path)
+
+
 def test_a_file_that_changes_is_read_again(tmp_path):
     path = write(tmp_path / "own.onnx")
     solve(CHANNELS, "learned", model=path)
