@@ -8,11 +8,17 @@ import numpy as np
 from controller.problem import Problem, Solution
 
 
+def with_wired_hop(link: np.ndarray) -> np.ndarray:
+    """A plain link's (N, M + 1) gains as the links of a relay whose second hop is a wire that never limits the rate."""
+    links = np.zeros((3, *link.shape), complex)
+    links[0] = link
+    links[1, :, -1] = 2 * np.abs(link).sum(axis=1).max()  # 6 dB over every path in phase
+    return links
+
+
 def solve_single_link(method: Callable[[Problem], Solution], problem: Problem) -> Solution:
-    """Maximises the sum of log2(1 + SNR), as a relay whose second hop is a wire that never limits the rate."""
-    links = np.zeros((3, *problem.links.shape[1:]), complex)
-    links[0] = problem.links[0]
-    links[1, :, -1] = 2 * np.abs(links[0]).sum(axis=1).max()  # 6 dB over every path in phase
+    """Maximises the sum of log2(1 + SNR)."""
+    links = with_wired_hop(problem.links[0])
     start = None if problem.start is None else np.repeat(problem.start, 2, axis=0)
     relayed = method(replace(problem, links=links, start=start))
     plain = problem.solution(relayed.reflection[:1], None if relayed.states is None else relayed.states[:1])

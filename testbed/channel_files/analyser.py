@@ -1,4 +1,4 @@
-"""Channels from a folder of Touchstone files, one for each link and pattern, through the loop's estimator."""
+"""Channels from a folder of an analyser's sweeps, one for each link and pattern, through the loop's estimator."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -10,9 +10,10 @@ from controller import Channels, InputError
 from controller.estimation.least_squares import design_matrix, fit_links
 from controller.ofdm.waveform import Waveform
 from testbed.bench.file import load_bench
+from testbed.channel_files.arrays import to_channels
 from testbed.channel_files.patterns import LINKS, Measurement, read_patterns
 from testbed.channel_files.stored import MAX_SUBCARRIERS
-from testbed.channel_files.touchstone import read_trace
+from testbed.channel_files.traces import read_trace
 from testbed.devices.surface import load_surface
 from testbed.lab.settings import to_waveform
 
@@ -33,17 +34,19 @@ def read_measurements(patterns: Path, given: Mapping[str, float]) -> Channels:
     measurements = read_patterns(patterns, table)
     links = {link: [each for each in measurements if each.link == link] for link in LINKS}
     for link in ("sr", "rd"):
-        if not links[link]:
+        if not links[link] and (links["sr"] or links["rd"]):
             raise InputError(f"{patterns} lists no file for the link {link} ({LINKS[link]}); both hops are needed")
+    if not measurements:
+        raise InputError(f"{patterns} lists no files; add a row for each sweep")
     first = measurements[0]
-    frequencies_hz = read_trace(first.file, first.ports)[0]
+    frequencies_hz = read_trace(first.file, first.parameter)[0]
     points, values = _subcarriers(first.file, frequencies_hz, waveform)
     for link, measured in links.items():
         if measured:
             responses = np.array([_trace(each, first.file, frequencies_hz)[points] for each in measured])
             gains = _fit(f"{patterns}, link {link}", responses, measured)
             values |= dict(zip(_VARIABLES[link], (gains[:, -1], gains[:, :-1]), strict=True))
-    return Channels(**{**values, **given})
+    return to_channels({**values, **given})
 
 
 def _subcarriers(file: Path, frequencies_hz: np.ndarray, waveform: Waveform | None) -> tuple[np.ndarray, dict]:
@@ -75,7 +78,7 @@ def _subcarriers(file: Path, frequencies_hz: np.ndarray, waveform: Waveform | No
 
 
 def _trace(measurement: Measurement, first: Path, expected_hz: np.ndarray) -> np.ndarray:
-    frequencies_hz, trace = read_trace(measurement.file, measurement.ports)
+    frequencies_hz, trace = read_trace(measurement.file, measurement.parameter)
     if len(trace) != len(expected_hz) or not np.allclose(frequencies_hz, expected_hz, rtol=1e-7):
         raise InputError(
             f"{measurement.file} ({len(trace)} points) and {first} ({len(expected_hz)}) differ in their frequencies; "

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from controller import Channels, InputError, solve
+from controller.single_link import with_wired_hop
 
 
 def solve_draws(
@@ -18,6 +19,8 @@ def solve_draws(
     **options: Any,
 ) -> Iterator[dict[str, Any]]:
     """The lines of `solve --json`. `options` are those of `controller.solve`."""
+    if case == 2 and draws[0].slots == 1:
+        raise InputError("--case 2 combines two slots, and these channels are a plain link's, with one; leave it out")
     if case == 2 and draws[0].h_sid is None:
         raise InputError("case 2 needs h_sid, the source's link to the destination by the RIS; add it, or use --case 1")
     numbers, table = _surface_states(bench, bits) if bench else (np.arange(2 ** (bits or 0)), None)
@@ -26,7 +29,7 @@ def solve_draws(
         answer = {
             "draw": index,
             "sum_bits": solution.sum_bits,
-            "rate_bps": channels.subcarrier_spacing_hz / 2 * solution.sum_bits,
+            "rate_bps": channels.subcarrier_spacing_hz / channels.slots * solution.sum_bits,
             "status": solution.status,
             "matching": solution.matching.tolist(),
             "phases_rad": np.angle(solution.reflection).tolist(),
@@ -36,7 +39,8 @@ def solve_draws(
         if bound:
             from controller.bound import upper_bound_bits
 
-            answer["upper_bound_bits"] = float(upper_bound_bits(channels, case))
+            hops = channels if channels.slots > 1 else Channels.from_links(with_wired_hop(channels.links[0]))
+            answer["upper_bound_bits"] = float(upper_bound_bits(hops, case))
         yield answer
 
 

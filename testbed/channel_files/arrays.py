@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,12 @@ from controller import Channels, InputError
 from testbed.channel_files.axes import arrange
 from testbed.channel_files.mat5 import open_mat5
 from testbed.channel_files.npz import open_npz
-from testbed.channel_files.stored import MAX_SUBCARRIERS, STRUCT_ARRAY, TEXT, Stored, locate
+from testbed.channel_files.stored import MAX_DRAWS, MAX_SUBCARRIERS, TEXT, Stored, locate
 
 REQUIRED = ("g_sr", "h_sir", "g_rd", "h_rid")
-GAINS = (*REQUIRED, "g_sd", "h_sid")
+PLAIN_LINK = ("g_sd", "h_sid")
+GAINS = (*REQUIRED, *PLAIN_LINK)
 SCALARS = ("source_power_w", "relay_power_w", "noise_power_w", "subcarrier_spacing_hz")
-MAX_DRAWS = 10**6
 
 
 def read_arrays(path: Path, axes: str | None, names: Mapping[str, str], given: Mapping[str, float]) -> list[Channels]:
@@ -26,16 +27,18 @@ def read_arrays(path: Path, axes: str | None, names: Mapping[str, str], given: M
         head = file.read(128)
     try:
         with _open(path, head) as variables:
-            arrays, subcarriers = _load(variables, names), _stated_subcarriers(variables)
+            paths, subcarriers = _find(variables, names), _stated_subcarriers(variables)
+            arrays = {name: variables[found].load(found) for name, found in paths.items()}
+            gathered = {name for name, found in paths.items() if variables[found].gathered}
             axes = axes or _stated_axes(variables)
     except InputError:
         raise
     except Exception as error:  # the libraries raise a dozen kinds on a damaged file
         raise InputError(f"the file is cut short or damaged ({error}); copy or save it again") from None
     gains = {name: arrays[name] for name in GAINS if name in arrays}
-    values = arrange(gains, axes, subcarriers, matlab=head.startswith(b"MATLAB"))
-    draws = len(values["g_sr"])
-    if (count := values["g_sr"].shape[1]) > MAX_SUBCARRIERS:
+    values = arrange(gains, axes, subcarriers, head.startswith(b"MATLAB"), gathered)
+    draws, count = next(iter(values.values())).shape[:2]
+    if count > MAX_SUBCARRIERS:
         raise InputError(f"{count} subcarriers are over the limit of {MAX_SUBCARRIERS}; keep fewer, or check --axes")
     if draws > MAX_DRAWS:
         raise InputError(f"{draws:,} draws are over the limit of {MAX_DRAWS:,}; split them over several files")
@@ -45,6 +48,13 @@ def read_arrays(path: Path, axes: str | None, names: Mapping[str, str], given: M
                 raise InputError(f"{name} has shape {np.shape(value)}; it must be one number, or one for each draw")
             values[name] = np.broadcast_to(np.ravel(value), draws)
     return [_draw(values, index, draws) for index in range(draws)]
+
+
+def to_channels(values: Mapping[str, Any]) -> Channels:
+    """A relay's channels, or with no gains but g_sd and h_sid a plain link's."""
+    if "h_sir" in values:
+        return Channels(**values)
+    return Channels.single_link(**{name: value for name, value in values.items() if name != "relay_power_w"})
 
 
 def _open(path: Path, head: bytes) -> AbstractContextManager[dict[str, Stored]]:
@@ -59,22 +69,23 @@ def _open(path: Path, head: bytes) -> AbstractContextManager[dict[str, Stored]]:
         return open_mat5(path)
     raise InputError(
         "this is not a .npz or .mat file, or it is cut short; "
-        f"save {', '.join(REQUIRED)} with numpy.savez, or with save -v7 in MATLAB or Octave. "
+        "save the gains with numpy.savez, or with save -v7 in MATLAB or Octave. "
         "For Touchstone files, name their folder"
     )
 
 
-def _load(variables: Mapping[str, Stored], names: Mapping[str, str]) -> dict[str, np.ndarray]:
+def _find(variables: Mapping[str, Stored], names: Mapping[str, str]) -> dict[str, str]:
     paths = {name: locate(names.get(name, name), variables) for name in GAINS + SCALARS}
-    if missing := [name for name, path in paths.items() if not path and name in (*REQUIRED, *names)]:
+    present = {name for name in GAINS if paths[name] or name in names}
+    required = next((pair for pair in (PLAIN_LINK, REQUIRED[:2]) if present and present <= set(pair)), REQUIRED)
+    if missing := [name for name, path in paths.items() if not path and name in (*required, *names)]:
         held = ", ".join(list(variables)[:20]) + ", ..." * (len(variables) > 20)
-        arrays = [name for name, stored in variables.items() if stored.unusable == STRUCT_ARRAY]
-        held += f", and {arrays[0]} is {STRUCT_ARRAY}, which is not read" if arrays else ""
         raise InputError(
             f"no variable {', '.join(names.get(name, name) for name in missing)}; the file holds {held or 'nothing'}. "
             f"Add what is missing, or give its name with --var {missing[0]}=NAME"
+            + ("" if present else ". A plain link needs only g_sd and h_sid")
         )
-    return {name: variables[path].load(path) for name, path in paths.items() if path}
+    return {name: path for name, path in paths.items() if path}
 
 
 def _stated_subcarriers(variables: Mapping[str, Stored]) -> complex | None:
@@ -91,8 +102,8 @@ def _stated_axes(variables: Mapping[str, Stored]) -> str | None:
 
 def _draw(values: Mapping[str, np.ndarray], index: int, draws: int) -> Channels:
     try:
-        return Channels(
-            **{name: value[index] if value.ndim > 1 else value[index].item() for name, value in values.items()}
+        return to_channels(
+            {name: value[index] if value.ndim > 1 else value[index].item() for name, value in values.items()}
         )
     except InputError as error:
         raise InputError(f"in draw {index} (from 0), {error}" if draws > 1 else str(error)) from None

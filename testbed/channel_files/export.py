@@ -42,6 +42,9 @@ def write_channels(path: Path, draws: Sequence[Channels]) -> None:
     """As (K, N, M) and (K, N), with the variable `axes` to say so."""
     names = [name for name in GAINS + SCALARS if getattr(draws[0], name) is not None]
     arrays = {name: np.array([getattr(channels, name) for channels in draws]) for name in names}
+    if draws[0].slots == 1:
+        del arrays["relay_power_w"]
+        arrays["g_sd"], arrays["h_sid"] = arrays.pop("g_sr"), arrays.pop("h_sir")
     _write_arrays(path, {**arrays, "axes": "knm"})
 
 

@@ -1,4 +1,4 @@
-"""MATLAB's .mat, versions 5 to 7. Structs' fields get dotted names.
+"""MATLAB's .mat, versions 5 to 7. Structs' fields get dotted names, and cells are stacked.
 
 scipy's reader is not used: one wrong byte can crash the process, it overlooks a cut in a variable that was not asked
 for, and it loads a struct whole before the size of any field is known.
@@ -7,6 +7,7 @@ for, and it loads a struct whole before the size of any field is known.
 import math
 import os
 import struct
+import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,13 +17,13 @@ from typing import BinaryIO
 
 import numpy as np
 
-from testbed.channel_files.stored import STRUCT_ARRAY, TEXT, Stored
+from testbed.channel_files.stored import MAX_DRAWS, SPARSE, TEXT, Stored, gather
 
 _MATRIX, _COMPRESSED = 14, 15
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _TYPES |= {16: "u1", 17: "u2", 18: "u4"}  # Unicode
-_STRUCT, _CHAR, _OPAQUE, _NUMERIC = 2, 4, 17, range(6, 16)
-_CLASSES = {1: "a MATLAB cell array", _STRUCT: STRUCT_ARRAY, _CHAR: TEXT, 5: "a MATLAB sparse array"}
+_CELL, _STRUCT, _CHAR, _OPAQUE, _NUMERIC = 1, 2, 4, 17, range(6, 16)
+_CLASSES = {_CHAR: TEXT, 5: SPARSE}
 _LOGICAL, _COMPLEX = 0x200, 0x800
 _MAX_HEADER_BYTES = 2**20
 _CHUNK_BYTES = 2**14  # inflates to 16 MB at most
@@ -31,13 +32,20 @@ _CHUNK_BYTES = 2**14  # inflates to 16 MB at most
 class _Stream:
     """The bytes of one top-level variable, inflated only as far as they are read."""
 
-    def __init__(self, file: BinaryIO, order: str, start: int, end: int, compressed: bool, skip: int = 0) -> None:
+    def __init__(self, file: BinaryIO, order: str, start: int, end: int, compressed: bool) -> None:
         self.order, self.position = order, 0
-        self.reopen: Callable[[int], _Stream] = partial(_Stream, file, order, start, end, compressed)
+        self._reopen: Callable[[], _Stream] = partial(_Stream, file, order, start, end, compressed)
+        self._reader: _Stream | None = None
         self._file, self._next, self._end = file, start, end
         self._inflater = zlib.decompressobj() if compressed else None
         self._buffer = bytearray()
-        self.skip_to(skip)
+
+    def reader_at(self, position: int) -> "_Stream":
+        """A second stream on the same bytes. It is kept, so that reading many cells in order inflates them once."""
+        if self._reader is None or self._reader.position > position:
+            self._reader = self._reopen()
+        self._reader.skip_to(position)
+        return self._reader
 
     def read(self, count: int) -> bytearray:
         while len(self._buffer) < count:
@@ -59,6 +67,7 @@ class _Stream:
         """Reaches zlib's checksum."""
         while self._inflater and self._next < self._end:
             self._chunk()
+        self.position = sys.maxsize  # nothing more can be read
 
     def element(self, most_bytes: int = _MAX_HEADER_BYTES) -> np.ndarray:
         """A tagged list of numbers. Four bytes or fewer may share the tag's eight."""
@@ -113,27 +122,36 @@ def _variables(stream: _Stream, name: str = "") -> Iterator[tuple[str, Stored]]:
     name = name or own_name
     if min(shape) < 0:
         raise ValueError(f"{name} has a negative length")
-    if kind == _STRUCT and math.prod(shape) == 1 and name:
-        width, names = int(stream.element()[0]), stream.element()
-        for start in range(0, len(names), width):
-            yield from _variables(stream, f"{name}.{_text(names[start : start + width])}")
+    if kind in (_CELL, _STRUCT) and name:
+        count, paths = math.prod(shape), [name]
+        if kind == _STRUCT:
+            width, names = int(stream.element()[0]), stream.element()
+            paths = [f"{name}.{_text(names[start : start + width])}" for start in range(0, len(names), width)]
+        elements = [
+            dict(variable for path in paths for variable in _variables(stream, path))
+            for _ in range(count if count <= MAX_DRAWS else 0)
+        ]
+        yield from gather(name, count, elements.__getitem__).items()
+        if not nested:
+            stream.finish()
     elif name:  # MATLAB keeps its objects' contents in a variable with no name
         unusable = None if kind in _NUMERIC else _CLASSES.get(kind, "a MATLAB object")
-        read = partial(_read, stream.reopen, stream.position, shape, flags)
+        read = partial(_read, stream, stream.position, shape, flags, nested)
         yield name, Stored(shape, read, "a MATLAB logical array" if flags & _LOGICAL else unusable)
     if nested:
         stream.skip_to(end)
 
 
-def _read(reopen: Callable[[int], _Stream], position: int, shape: tuple[int, ...], flags: int) -> np.ndarray:
-    stream, most_bytes = reopen(position), 8 * math.prod(shape)
+def _read(variable: _Stream, position: int, shape: tuple[int, ...], flags: int, nested: bool) -> np.ndarray:
+    stream, most_bytes = variable.reader_at(position), 8 * math.prod(shape)
     array = stream.element(most_bytes)
     if flags & 0xFF == _CHAR:
         return array.astype("u4").view("U1")
     if flags & _COMPLEX:
         array = array.astype(complex)
         array.imag = stream.element(most_bytes).reshape(array.shape)
-    stream.finish()
+    if not nested:  # a container's checksum was reached when it was listed
+        stream.finish()
     return array.reshape(shape, order="F")
 
 

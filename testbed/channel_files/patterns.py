@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from controller import InputError
-from testbed.files.tables import read_rows, to_number
+from testbed.files.headings import parse_heading
+from testbed.files.tables import Row, is_comment, read_rows, to_number
+from testbed.files.text import typed_path
 
 LINKS = {"sr": "source to relay", "rd": "relay to destination", "sd": "source to destination"}
 _ELEMENT = re.compile(r"(state|deg)[ _]?([0-9]{1,5})")
@@ -17,8 +19,8 @@ _ELEMENT = re.compile(r"(state|deg)[ _]?([0-9]{1,5})")
 class Measurement:
     file: Path
     link: str
-    ports: tuple[int, int] | None
-    """Receiving and sending port, from 1: (2, 1) is S21."""
+    parameter: str | None
+    """The trace, such as S21."""
     reflection: np.ndarray
     """(M,) complex."""
 
@@ -43,14 +45,14 @@ def read_patterns(path: Path, table: np.ndarray | None) -> list[Measurement]:
         )
     measurements: dict[tuple, Measurement] = {}
     for line, cells in rows[start + 1 :]:
-        if cells[0].startswith("#"):
+        if is_comment(Row(line, cells)) or (line == rows[start + 1].line and _is_degrees(cells)):
             continue
         try:
             if len(cells) > len(headings):
                 raise InputError("it has more cells than there are headings; are there decimal commas between commas?")
             row = dict.fromkeys(headings, "") | dict(zip(headings, cells, strict=False))
             new = _measurement(path.parent, row, columns, table)
-            if measurements.setdefault((new.file, new.ports), new) is not new:
+            if measurements.setdefault((new.file, new.parameter), new) is not new:
                 raise InputError(f"{row['file']} is listed already; each row needs its own file, or its own parameter")
         except InputError as error:
             raise InputError(f"{path}, line {line}: {error}") from None
@@ -59,6 +61,11 @@ def read_patterns(path: Path, table: np.ndarray | None) -> list[Measurement]:
 
 def _headings(cells: list[str]) -> list[str]:
     return [cell.lower().lstrip("# ") for cell in cells]  # numpy.savetxt writes them as a comment
+
+
+def _is_degrees(cells: list[str]) -> bool:
+    """A row of units under the headings."""
+    return {parse_heading(0, cell).words for cell in cells} <= {(), ("deg",)}
 
 
 def _element_columns(path: Path, headings: list[str]) -> list[str]:
@@ -77,13 +84,13 @@ def _measurement(folder: Path, row: dict[str, str], columns: list[str], table: n
     if row["link"].lower() not in LINKS:
         choices = ", ".join(f"{link} ({meaning})" for link, meaning in LINKS.items())
         raise InputError(f"link is {row['link'][:20]!r}; choose from {choices}")
-    parameter = re.fullmatch(r"[sS]([1-9])([1-9])", row.get("parameter", ""))
+    parameter = re.fullmatch(r"[sS]([1-9][1-9]|[1-9]\d*,[1-9]\d*)", row.get("parameter", ""))
     if row.get("parameter") and not parameter:
         raise InputError(f"parameter is {row['parameter'][:20]!r}; write it as in S21")
     return Measurement(
-        folder / row["file"].replace("\\", "/"),
+        typed_path(row["file"], folder),
         row["link"].lower(),
-        (int(parameter[1]), int(parameter[2])) if parameter else None,
+        parameter[0].upper() if parameter else None,
         np.array([_reflection(column, row[column], table) for column in columns]),
     )
 

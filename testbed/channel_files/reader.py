@@ -18,9 +18,10 @@ def read_channels(
 ) -> Sequence[Channels]:
     """The draws of a .npz or .mat file, a record's cycles, or a Touchstone folder's one draw. There is at least one.
 
-    `axes` is the order of h_sir's axes, such as "nm" or "knm", for when the shapes leave it open. `names` gives the
-    file's own names for variables, as in {"h_sir": "link.H1"}. `scalars` replace the file's `source_power_w`,
-    `relay_power_w`, `noise_power_w` and `subcarrier_spacing_hz`.
+    A file with `g_sd` and `h_sid` alone holds a plain link. `axes` is the order of h_sir's (or h_sid's) axes, such as
+    "nm" or "knm", for when the shapes leave it open. `names` gives the file's own names for variables, as in
+    {"h_sir": "link.H1"}. `scalars` replace the file's `source_power_w`, `relay_power_w`,
+    `noise_power_w` and `subcarrier_spacing_hz`.
     """
     from testbed.records import is_record, open_record
 
@@ -49,17 +50,30 @@ def read_channels(
             raise InputError(f"{path}: {error.strerror}; check the path") from None
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+    if draws[0].slots == 1 and "relay_power_w" in given:
+        raise InputError(f"{path} holds a plain link, which has one transmitter; give only source_power_w")
     _warn_if_faint(path, draws)
+    return draws
+
+
+def read_two_hops(path: Path, axes: str | None) -> Sequence[Channels]:
+    """For the commands that study both hops together."""
+    draws = read_channels(path, axes)
+    if draws[0].slots == 1:
+        raise InputError(f"{path} holds a plain link, and this command needs two hops; use `ris-testbed solve`")
     return draws
 
 
 def _warn_if_faint(path: Path, draws: Sequence[Channels]) -> None:
     """Raw gains read as if they were normalised give SNRs near -60 dB, and rates of nothing."""
     reach = max(np.abs(channels.links[:2]).sum(-1).max(-1).min() for channels in draws[:100])
+    relayed = draws[0].slots > 1
     if 0 < reach < 10 ** (LOW_SNR_DB / 20):
         logging.getLogger(__name__).warning(
-            "warning: %s: one hop's SNR cannot exceed %.0f dB. If these are raw gains, give the powers per subcarrier: "
-            "source_power_w, relay_power_w and noise_power_w, as variables or as options of solve",
+            "warning: %s: %s SNR cannot exceed %.0f dB. If these are raw gains, give the powers per subcarrier: "
+            "%s and noise_power_w, as variables or as options of solve",
             path,
+            "one hop's" if relayed else "the link's",
             20 * np.log10(reach),
+            "source_power_w, relay_power_w" if relayed else "source_power_w",
         )

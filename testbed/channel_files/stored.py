@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from controller import InputError
 MAX_NUMBERS = 2**26  # in one variable: 1 GB as complex doubles
 MAX_SUBCARRIERS = 4096
 TEXT = "text"
-STRUCT_ARRAY = "a MATLAB struct array, or a field of one"
+SPARSE = "a MATLAB sparse array (full() makes it plain)"
+MAX_DRAWS = 10**6
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,8 @@ class Stored:
     read: Callable[[], np.ndarray]
     unusable: str | None = None
     """What it is, if that is not an array of numbers."""
+    gathered: bool = False
+    """Whether its first axis counts the elements of a cell array or a struct array."""
 
     @property
     def size(self) -> int:
@@ -40,6 +44,42 @@ class Stored:
         if not self.size:
             raise InputError(f"{name} is empty; give it values or leave it out")
         return self.read()
+
+
+def gather(name: str, count: int, element: Callable[[int], Mapping[str, Stored]]) -> dict[str, Stored]:
+    """The variables in a MATLAB cell array or struct array, each stacked over its `count` elements.
+
+    `element(index)` gives one element's variables by their dotted names, which start with `name`.
+    """
+
+    def read(path: str, shape: tuple[int, ...]) -> np.ndarray:
+        arrays = []
+        for index in range(count):
+            where, stored = f"element {index + 1} of {path}", element(index).get(path)
+            if stored is None or (stored.size and not stored.unusable and _form(stored.shape) != _form(shape)):
+                found = f"has shape {stored.shape}" if stored else "is missing"
+                raise InputError(f"{where} {found}, and the first has shape {shape}; every draw must be alike")
+            arrays.append(stored.load(where).reshape(shape))
+        return np.stack(arrays)
+
+    if count == 1:
+        return dict(element(0))
+    if not 0 < count <= MAX_DRAWS:
+        return {name: Stored((count,), partial(np.empty, 0), f"a list of over {MAX_DRAWS:,} draws" if count else None)}
+    return {
+        path: Stored(
+            (count, *first.shape),
+            partial(read, path, first.shape),
+            "a cell array or struct array inside another" if first.gathered else first.unusable,
+            gathered=True,
+        )
+        for path, first in element(0).items()
+    }
+
+
+def _form(shape: tuple[int, ...]) -> list[int]:
+    """A row and a column are alike."""
+    return [size for size in shape if size != 1]
 
 
 def locate(name: str, variables: Mapping[str, Stored]) -> str | None:

@@ -12,7 +12,7 @@ from testbed.cli.channel_options import Axes
 
 
 def command(
-    file: Annotated[Path, typer.Argument(help="A .npz or .mat file, a run's record, or a folder of Touchstone files.")],
+    file: Annotated[Path, typer.Argument(help="A .npz or .mat file, a run's record, or a folder of analyser sweeps.")],
     method: Annotated[str, typer.Option(help=f"{', '.join(METHODS)}, or module:function.")] = "fast",
     case: Annotated[int, typer.Option(min=1, max=2, help="2: the destination also uses what it overhears.")] = 1,
     bits: Annotated[int | None, typer.Option(min=1, max=8, help="Phase bits. Left out: continuous phases.")] = None,
@@ -33,7 +33,7 @@ def command(
     save_channels: Annotated[Path | None, typer.Option(help="Write the channels, as read, as .mat or .npz.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print a line of JSON for each draw.")] = False,
 ) -> None:
-    """Solve stored channels: g_sr, h_sir, g_rd, h_rid and, for case 2, h_sid."""
+    """Solve stored channels: g_sr, h_sir, g_rd, h_rid and, for case 2, h_sid; or a plain link's g_sd and h_sid."""
     from testbed.channel_files import export, read_channels
     from testbed.channel_files.answers import solve_draws
     from testbed.channel_files.reader import PATTERNS
@@ -57,7 +57,8 @@ def command(
     if save_channels:
         export.write_channels(save_channels, draws)
     if not as_json:
-        print(f"{file}: draws {len(draws)}, subcarriers {draws[0].subcarriers}, elements {draws[0].elements}")
+        kind = "a plain link, " if draws[0].slots == 1 else ""
+        print(f"{file}: {kind}draws {len(draws)}, subcarriers {draws[0].subcarriers}, elements {draws[0].elements}")
     answers = []
     try:
         for answer in solve_draws(

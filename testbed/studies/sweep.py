@@ -9,7 +9,7 @@ from typing import Any
 
 from controller import Channels, InputError
 from testbed.bench.file import load_bench
-from testbed.channel_files import read_channels
+from testbed.channel_files.reader import read_two_hops
 from testbed.files.csv_out import write_csv
 from testbed.studies import journal
 from testbed.studies.monte_carlo import Plan, measure, summarise
@@ -50,7 +50,7 @@ def open_source(path: Path | None, axes: str | None = None) -> tuple[Trial, Sequ
             **{key: getattr(bench.solver, key) for key in ("method", "case", "model")},
             bits=bench.solver.bits or bench.surface.bits,
         ), None
-    stored = read_channels(path, axes)
+    stored = read_two_hops(path, axes)
     sizes = {key: getattr(stored[0], key) for key in ("elements", "subcarriers", "subcarrier_spacing_hz")}
     return Trial().model_copy(update=sizes), stored
 

@@ -18,6 +18,17 @@ def gains(draws=3, subcarriers=4, elements=6, seed=0):
     return {name: rng.normal(size=shape) + 1j * rng.normal(size=shape) for name, shape in shapes.items()}
 
 
+def cells(items):
+    array = np.empty(len(items), object)
+    for index, item in enumerate(items):
+        array[index] = item
+    return array
+
+
+def struct_array(variables):
+    return np.array(list(zip(*variables.values(), strict=True)), [(name, object) for name in variables])
+
+
 def save_npz(path, variables):
     with path.open("wb") as file:
         np.savez(file, **variables)
@@ -42,6 +53,15 @@ def _fill(group, variables):
     for name, value in variables.items():
         if isinstance(value, dict):
             _fill(group.create_group(name), value)
+            continue
+        if isinstance(value, np.ndarray) and value.dtype.names:
+            _fill(group.create_group(name), {field: value[field] for field in value.dtype.names})
+            continue
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            store = group.file.require_group("#refs#")
+            cells = {f"{group.name}.{name}.{index}".replace("/", "."): cell for index, cell in enumerate(value)}
+            _fill(store, cells)
+            group.create_dataset(name, data=[[store[cell].ref] for cell in cells], dtype=h5py.ref_dtype)
             continue
         if isinstance(value, str):
             array, kind = np.array([[ord(letter)] for letter in value], "u2"), "char"

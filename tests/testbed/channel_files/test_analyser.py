@@ -10,8 +10,6 @@ from controller import InputError
 from testbed.channel_files import read_channels
 from tests.testbed.channel_files.samples import NAMES, Trap, gains
 
-pytest.importorskip("skrf", reason="needs the formats extra")
-
 STATES = np.vstack([hadamard(4)[:, 1:] < 0, hadamard(4)[:, 1:] > 0]).astype(int)
 FREQUENCIES_HZ = 2.4e9 + 1e6 * np.arange(-2, 3)
 TRUE = {name: array[0] for name, array in gains(1, 5, 3).items()}
@@ -101,6 +99,18 @@ def test_files_from_a_german_windows(tmp_path, encoding):
         text = path.read_text("utf-8").replace(".", ",").replace(",s2p", ".s2p")
         path.write_text(text, encoding, newline="\r\n")
     assert_true(tmp_path)
+
+
+def test_a_plain_link_from_csv_exports_in_a_windows_subfolder(tmp_path):
+    (tmp_path / "sweeps").mkdir()
+    rows = ["file,link,,deg1,deg2,deg3", ",,,deg,deg,deg"]
+    for index, states in enumerate(STATES):
+        s21 = responses((-1.0) ** states)["sr"]
+        table = np.column_stack([FREQUENCIES_HZ, s21.real, s21.imag])
+        np.savetxt(tmp_path / f"sweeps/{index}.csv", table, header="Freq (Hz) S21_re S21_im")
+        rows.append(f"sweeps\\{index}.csv,sd,," + ",".join(map(str, 180 * states)))
+    (tmp_path / "patterns.csv").write_text("\n".join(rows))
+    np.testing.assert_allclose(read_channels(tmp_path)[0].links, [np.column_stack([TRUE["h_sir"], TRUE["g_sr"]])])
 
 
 def test_a_list_that_does_not_match_the_files_draws_a_warning(tmp_path, caplog):

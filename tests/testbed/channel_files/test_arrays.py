@@ -12,7 +12,18 @@ from hypothesis import strategies as st
 from controller import InputError
 from testbed.channel_files import read_channels
 from testbed.channel_files.axes import arrange
-from tests.testbed.channel_files.samples import NAMES, SAVERS, Trap, gains, save_npz, save_v5, save_v7, save_v73
+from tests.testbed.channel_files.samples import (
+    NAMES,
+    SAVERS,
+    Trap,
+    cells,
+    gains,
+    save_npz,
+    save_v5,
+    save_v7,
+    save_v73,
+    struct_array,
+)
 
 every_format = pytest.mark.parametrize("save", SAVERS)
 
@@ -119,6 +130,68 @@ def test_nested_structs_and_the_users_own_names(path, save):
     assert_holds(read_channels(path), gains())
 
 
+@every_format
+@pytest.mark.parametrize(
+    ("direct", "cascaded", "axes"),
+    [
+        ((1, 1, 1, 4), (1, 1, 4, 6), None),
+        ((4,), (1, 4, 1, 1, 6), None),
+        ((4,), (4, 1, 6), None),
+        ((4, 1, 1), (4, 1, 6), None),
+        ((4, 1), (4, 1, 6), "nm"),
+        ((4, 1), (1, 1, 4, 6), "knm"),
+        ((3, 1, 4), (3, 1, 1, 4, 6), "knm"),
+    ],
+)
+def test_axes_of_length_one_are_passed_over(path, save, direct, cascaded, axes):
+    values = gains(3 if 3 in direct else 1)
+    save(path, {name: array.reshape(direct if array.ndim == 2 else cascaded) for name, array in values.items()})
+    if direct == (4,) and len(cascaded) == 3 and save is not save_npz:
+        axes = "nm"  # MATLAB has no vectors, so this could be 4 draws of one subcarrier
+    assert_holds(read_channels(path, axes), values)
+
+
+def test_one_subcarrier_is_never_assumed_in_silence(path, caplog):
+    save_npz(path, gains(4, 1, 6))
+    assert len(read_channels(path)) == 4
+    assert "4 draws x 1 subcarriers x 6 elements. Settle it with --axes knm, or else --axes nkm" in caplog.text
+
+
+@pytest.mark.parametrize("save", [save_v5, save_v7, save_v73])
+@pytest.mark.parametrize("sizes", [(3, 4, 6), (4, 4, 6), (6, 4, 6), (1, 4, 6), (3, 1, 6), (3, 4, 1)])
+@pytest.mark.parametrize(
+    "keep",
+    [
+        lambda values: {name: cells(array) for name, array in values.items()},
+        lambda values: {name: cells([draw.T for draw in array]) for name, array in values.items()},
+        lambda values: values | {name: cells(values[name]) for name in ("h_sir", "h_rid", "h_sid")},
+        lambda values: {"draws": struct_array(values)},
+        lambda values: {
+            "lab": {"runs": cells([{n: a[k] for n, a in values.items()} for k in range(len(values["g_sr"]))])}
+        },
+    ],
+)
+def test_draws_in_cells_and_struct_arrays(path, save, sizes, keep):
+    save(path, keep(gains(*sizes)))
+    if sizes == (3, 1, 6) and "g_sr" in (kept := keep(gains(*sizes))) and kept["g_sr"].dtype != object:
+        assert read_channels(path)[0].subcarriers == 3  # a cell for each subcarrier, beside one plain vector
+    else:
+        assert_holds(read_channels(path), gains(*sizes))
+
+
+@pytest.mark.parametrize("save", [save_v7, save_v73])
+def test_square_draws_unlike_draws_and_powers_in_a_struct_array(path, save):
+    values = gains(3, 4, 4)
+    save(path, {"s": struct_array(values | {"noise_power_w": [1.0, 2.0, 3.0]})})
+    with pytest.raises(InputError, match="ambiguous"):
+        read_channels(path)
+    assert_holds(draws := read_channels(path, "nm"), values)
+    assert [channels.noise_power_w for channels in draws] == [1, 2, 3]
+    save(path, values | {"h_sir": cells([np.ones((4, 4)), np.ones((2, 8))])})
+    with pytest.raises(InputError, match=r"element 2 of h_sir has shape \(2, 8\)"):
+        read_channels(path)
+
+
 def test_powers_come_from_the_file_or_the_caller_and_raw_gains_draw_a_warning(path, caplog):
     save_npz(path, {**{name: 1e-5 * a for name, a in gains().items()}, "source_power_w": [1, 2, 3]})
     assert [channels.source_power_w for channels in read_channels(path, noise_power_w=1e-12)] == [1, 2, 3]
@@ -168,7 +241,7 @@ def test_a_cut_in_a_variable_that_is_not_needed_is_refused_too(path, save):
 
 @every_format
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(path, save):
-    save(path, gains(1, 2, 3) if save is save_npz else {"s": gains(1, 2, 3)})
+    save(path, gains(1, 2, 3) if save is save_npz else {"s": struct_array(gains(2, 2, 3))})
     whole, rng = path.read_bytes(), np.random.default_rng(0)
     for _ in range(300):
         damaged = bytearray(whole)
@@ -185,7 +258,7 @@ def test_an_object_array_is_never_unpickled(path):
     with pytest.raises(InputError, match="h_sir is an object array"):
         read_channels(path)
     save_v5(path, {**gains(), "h_sir": np.array([1.0, "a"], object)})
-    with pytest.raises(InputError, match="h_sir is a MATLAB cell array"):
+    with pytest.raises(InputError, match="element 2 of h_sir is text"):
         read_channels(path)
 
 

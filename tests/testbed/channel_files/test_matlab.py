@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 
+from controller import InputError
 from testbed.channel_files.mat5 import open_mat5
 from testbed.channel_files.mat73 import open_mat73
 
@@ -16,6 +17,8 @@ pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="this scipy was instal
 def numeric(name, value):
     if isinstance(value, np.ndarray) and value.dtype.kind in "iufc" and value.size:
         yield name, value
+    elif type(value) is np.ndarray and value.dtype == object and value.size == 1:
+        yield from numeric(name, value.item())
     elif type(value) is np.ndarray and value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from numeric(f"{name}.{field}", value[field].item())
@@ -28,10 +31,18 @@ def test_every_numeric_variable_reads_as_scipy_reads_it():
         loaded = {name: value for name, value in scipy.io.loadmat(path).items() if not name.startswith("__")}
         expected = dict(pair for item in loaded.items() for pair in numeric(*item))
         with open_mat5(path) as variables:
-            found = {name: stored.read() for name, stored in variables.items() if stored.size and not stored.unusable}
+            plain = {name: stored for name, stored in variables.items() if not (stored.unusable or stored.gathered)}
+            found = {name: stored.read() for name, stored in plain.items() if stored.size}
         np.testing.assert_equal(found, expected, path.name)
         compared += len(found)
     assert compared >= 30
+
+
+def test_matlabs_own_struct_array():
+    with open_mat5(DATA / "teststructarr_7.4_GLNX86.mat") as variables:
+        assert variables["teststructarr.two"].shape == (2, 1, 1)
+        with pytest.raises(InputError, match=r"element 2 of .*two is text"):
+            variables["teststructarr.two"].read()
 
 
 def test_matlabs_own_version_73():

@@ -135,3 +135,19 @@ def test_the_program_prints_a_summary(cli, tmp_path):
         "in.npz: draws 1, subcarriers 1, elements 1",
         "draw 0: 2.000 bits, 15.00 kbit/s",
     ]
+
+
+@pytest.mark.parametrize("names", [("g_sd", "h_sid"), ("g_sr", "h_sir")])
+def test_a_plain_link_is_solved_and_exported_with_one_slot(run, tmp_path, names):
+    save_npz(tmp_path / "link.npz", dict(zip(names, (np.ones(3), np.full((3, 2), 1j)), strict=True)))
+    (answer,) = run("link.npz", "--bits", "2", "--bound", "--out", "a.csv", "--save-channels", "saved.mat")
+    assert answer["states"] == [[3, 3]] and answer["matching"] == [0, 1, 2]
+    assert answer["sum_bits"] == pytest.approx(3 * np.log2(10))
+    assert answer["upper_bound_bits"] == pytest.approx(answer["sum_bits"], rel=1e-3)
+    assert answer["rate_bps"] == pytest.approx(15e3 * answer["sum_bits"])
+    assert "slot2" not in (tmp_path / "a.csv").read_text()
+    saved = loadmat(tmp_path / "saved.mat")
+    assert {"g_sd", "h_sid"} <= set(saved) and not {"g_sr", "relay_power_w"} & set(saved)
+    assert run("saved.mat", "--bits", "2", "--bound") == [answer]
+    refusal = run("link.npz", "--case", "2", status=2)
+    assert "plain link" in refusal and "relay" not in refusal
