@@ -42,7 +42,7 @@ class Bench(Section):
 
     @property
     def simulated(self) -> bool:
-        return self.surface.port is None
+        return not any(self.surface.ports.values())
 
     @property
     def all_links(self) -> tuple[Link, ...]:
@@ -81,7 +81,7 @@ class Bench(Section):
     @model_validator(mode="after")
     def _all_real_or_all_simulated(self) -> "Bench":
         addresses = {f"radios.{role}.uri": getattr(self.radios, role).uri for role in self.roles}
-        addresses["surface.port"] = self.surface.port
+        addresses |= self.surface.ports
         missing = [key for key, address in addresses.items() if not (address or "").strip()]
         if missing and any(address is not None for address in addresses.values()):
             raise ValueError(f"give {' and '.join(missing)} too, or leave out every address to simulate the bench")
@@ -90,6 +90,14 @@ class Bench(Section):
     def changed(self, changes: Mapping[str, Any]) -> "Bench":
         """A copy with other values, by dotted key such as `solver.case`. None leaves a key as it is."""
         return check_bench(_overlay(self.model_dump(exclude_unset=True), changes, "the options"), "the options")
+
+
+class _BenchWithoutRadios(Bench):
+    """For a command that uses only the board, and so does not mind which addresses are missing."""
+
+    @model_validator(mode="after")
+    def _all_real_or_all_simulated(self) -> "Bench":
+        return self
 
 
 def load_bench(path: str | Path | None = None) -> Bench:
@@ -104,6 +112,14 @@ def load_with_settings(path: Path | None, settings: Sequence[str] | None) -> Ben
     origin = f"{path} with --set" if path else "--set"
     values = _read_values(path) if path else {}
     return check_bench(_overlay(values, dict(map(parse_setting, settings)), origin), origin)
+
+
+def load_surface_settings(path: Path | None, settings: Sequence[str], changes: Mapping[str, Any]) -> SurfaceSettings:
+    """As `load_with_settings`, of a file that need name no radios. `changes` come last, as in `Bench.changed`."""
+    changes = dict(map(parse_setting, settings)) | {key: value for key, value in changes.items() if value is not None}
+    origin = " with ".join([str(path)] * bool(path) + ["the options"] * bool(changes))
+    values = _overlay(_read_values(path) if path else {}, changes, origin)
+    return check_bench(values, origin, _BenchWithoutRadios).surface
 
 
 def _overlay(values: dict[str, Any], changes: Mapping[str, Any], origin: str) -> dict[str, Any]:
@@ -159,13 +175,13 @@ def parse_value(key: str, text: str) -> Any:
     return _anchor_paths({name: value}, Path.cwd())[name]
 
 
-def check_bench(values: Mapping[str, Any], origin: str) -> Bench:
+def check_bench(values: Mapping[str, Any], origin: str, model: type[Bench] = Bench) -> Bench:
     """A Bench from plain values, or one InputError that lists every fault by key."""
     version = values.get("version", VERSION)
     if isinstance(version, int) and version > VERSION:
         raise InputError(f"{origin} has format version {version} and this release reads up to {VERSION}; upgrade it")
     try:
-        bench = Bench.model_validate(values)
+        bench = model.model_validate(values)
     except ValidationError as error:
         raise InputError("\n".join(f"{origin}: {_explain(fault)}" for fault in error.errors())) from None
     _refuse_booleans_as_numbers(values, bench, f"{origin}: ")
