@@ -30,3 +30,9 @@ def gather(links: np.ndarray, groups: np.ndarray, dead_reflection: complex) -> n
     members[np.arange(len(groups)), groups] = np.where(groups < 0, dead_reflection, 1)
     members[-1, -1] = 1
     return links @ members
+
+
+def share(links: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """(..., M + 1) gains of the elements from the groups' (..., G + 1): equal shares, and none for a dead element."""
+    members = np.bincount(groups + 1)[groups + 1]
+    return np.concatenate([links[..., groups] * (groups >= 0) / members, links[..., -1:]], axis=-1)

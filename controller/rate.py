@@ -30,3 +30,13 @@ def sum_bits(snr: np.ndarray, matching: np.ndarray) -> float:
 def db_per_subcarrier(bits: float, subcarriers: int) -> float:
     """A difference of sum_bits as dB per subcarrier."""
     return DB_PER_BIT * bits / subcarriers
+
+
+def ranked_bits(snr: np.ndarray) -> np.ndarray:
+    """(P,) sum_bits of (3 or 1, P, N) SNRs, with the subcarriers paired by rank: exact without an overheard link."""
+    if len(snr) == 1:
+        return np.log2(1 + snr[0]).sum(axis=1)
+    relay, forward, overheard = snr
+    order = np.argsort(relay - overheard)
+    relay, overheard = (np.take_along_axis(powers, order, axis=1) for powers in (relay, overheard))
+    return np.log2(1 + np.minimum(relay, overheard + np.sort(forward))).sum(axis=1)

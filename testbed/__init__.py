@@ -7,11 +7,17 @@ if TYPE_CHECKING:
     from testbed.bench.file import Bench, load_bench
     from testbed.channel_files import read_channels
     from testbed.experiments.run import run_cycles
+    from testbed.lab.lab import Lab
+    from testbed.lab.opening import open_lab
+    from testbed.lab.reading import Reading
 
-__all__ = ["Bench", "load_bench", "read_channels", "run_cycles"]
+__all__ = ["Bench", "Lab", "Reading", "load_bench", "open_lab", "read_channels", "run_cycles"]
 _HOMES = {
     "Bench": "bench.file",
+    "Lab": "lab.lab",
+    "Reading": "lab.reading",
     "load_bench": "bench.file",
+    "open_lab": "lab.opening",
     "read_channels": "channel_files",
     "run_cycles": "experiments.run",
 }

@@ -39,7 +39,7 @@ class WaveformSettings(Section):
 class SolverSettings(Section):
     """How phases and matching are chosen."""
 
-    method: str = Field("fast", description="fast, learned, dcp, bnb, random, relay-only, or module:function")
+    method: str = Field("fast", description="fast, learned, dcp, bnb, random, module:function, and more")
     case: Literal[1, 2] = Field(1, description="2: the destination also uses what it overhears in slot 1")
     bits: int | None = Field(None, ge=1, le=8, description="Use only 2**bits of the surface's states")
     model: str | None = Field(None, description="Your own ONNX file, for the method learned")

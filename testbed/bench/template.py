@@ -8,47 +8,15 @@ from pydantic import BaseModel
 
 from controller import InputError
 from testbed.bench.file import VERSION, Bench, section_of
+from testbed.bench.topology import unused_keys
 
-_STILL = {"scene.coherence_ms": float("inf")}
-_FEW_SUBCARRIERS = {"waveform.fft_size": 16, "waveform.dc_guard": 1, "waveform.prefix_samples": 8}
-PRESETS: dict[str, dict[str, Any]] = {
-    "lab": {},
-    "small": {
-        **_STILL,
-        **_FEW_SUBCARRIERS,
-        "waveform.subcarriers": 4,
-        "surface.rows": 4,
-        "surface.columns": 4,
-        "loop.deadline_ms": 20_000.0,
-    },
-    "paper": {
-        **_FEW_SUBCARRIERS,
-        "waveform.subcarriers": 4,
-        "scene.preset": "paper",
-        # At the paper's full power the SNR is near 100 dB, which no 12-bit receiver holds.
-        "scene.source_power_w": 1e-7,
-        "scene.relay_power_w": 1e-7,
-    },
-    "open-source-ris": {
-        **_STILL,
-        "surface.board": "open-source-ris",
-        "waveform.carrier_hz": 5.53e9,
-        "loop.groups": 64,
-        "loop.deadline_ms": 30_000.0,
-    },
-}
 _EXAMPLES = {"uri": "ip:HOST", "port": "/dev/ttyUSB0", "rx_gain_db": 40, "groups": 16, "oscillators_ppm": (25, -25, 0)}
-
-
-def preset(name: str) -> Bench:
-    if name not in PRESETS:
-        raise InputError(f"there is no preset {name!r}; choose from {', '.join(PRESETS)}")
-    return Bench().changed({"version": VERSION, **PRESETS[name]})
 
 
 def write_bench(bench: Bench, path: Path, overwrite: bool = False) -> None:
     """Keys that were set are written as such; the others are comments that show the value in force."""
-    skipped = () if bench.simulated else ("scene", "faults")
+    skipped = {f"{table}.{key}" for table, keys in unused_keys(bench.topology).items() for key in keys}
+    skipped |= set() if bench.simulated else {"scene", "faults"}
     text = "\n".join(_lines(bench.changed({"version": VERSION}), "", skipped)).lstrip() + "\n"
     try:
         with path.open("w" if overwrite else "x", encoding="utf-8") as file:
@@ -59,16 +27,18 @@ def write_bench(bench: Bench, path: Path, overwrite: bool = False) -> None:
         raise InputError(f"{path}: {error.strerror}; name a file in a folder that you can write to") from None
 
 
-def _lines(section: BaseModel, name: str, skipped: tuple[str, ...] = ()) -> list[str]:
+def _lines(section: BaseModel, name: str, skipped: set[str]) -> list[str]:
     lines, tables = [], []
     for key, field in type(section).model_fields.items():
-        value = getattr(section, key)
+        value, dotted = getattr(section, key), f"{name}.{key}".lstrip(".")
+        if dotted in skipped and not (key in section.model_fields_set and "." in dotted):
+            continue
         if not section_of(field.annotation):
             mark = "" if key in section.model_fields_set and value is not None else "# "
             setting = f"{mark}{key} = {'...' if value is None and key not in _EXAMPLES else _toml(_shown(key, value))}"
             lines.append(f"{setting:<36} # {field.description}")
-        elif value is not None and key not in skipped:
-            tables += _lines(value, f"{name}.{key}".lstrip("."))
+        elif value is not None:
+            tables += _lines(value, dotted, skipped)
     heading = ["", *(f"# {line.strip()}" for line in (section.__doc__ or "").splitlines()[:1])]
     return [*heading, *([f"[{name}]"] if name else []), *lines, *tables] if lines else tables
 

@@ -7,6 +7,8 @@ from typing import Annotated
 
 import typer
 
+from testbed.cli import loop_options as options
+
 
 def command(
     bench: Annotated[
@@ -18,13 +20,17 @@ def command(
     coherence_ms: Annotated[
         float | None, typer.Option(help="How fast the channel moves. Left out, or inf: it is still.")
     ] = None,
+    one_radio: Annotated[
+        bool, typer.Option("--one-radio", help="A plain link between one radio's own transmitter and receiver.")
+    ] = False,
+    settings: options.Set = None,
     force: Annotated[bool, typer.Option("--force", help="Replace a file that `emulate` did not write.")] = False,
 ) -> None:
-    """Serve three virtual PlutoSDRs and a virtual board on this computer, until stopped."""
+    """Serve virtual PlutoSDRs and a virtual board on this computer, until stopped."""
     with suppress(KeyboardInterrupt):
         from testbed.devices.emulate import bench_to_emulate, emulate, write_emulated
 
-        with emulate(bench_to_emulate(bench, board, coherence_ms), seed) as emulation:
+        with emulate(bench_to_emulate(bench, board, coherence_ms, settings), seed, one_radio) as emulation:
             write_emulated(emulation.bench, out, force)
             print("ready", flush=True)
             typer.echo(f"In another terminal, try `ris-testbed doctor {out}`. Ctrl-C stops the bench.", err=True)

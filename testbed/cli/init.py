@@ -8,11 +8,13 @@ import typer
 
 def command(
     path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("bench.toml"),
-    preset: Annotated[str, typer.Option(help="lab, small (for dcp and bnb), paper or open-source-ris.")] = "lab",
+    preset: Annotated[
+        str, typer.Option(help="lab, link (two radios), small (for bnb), paper or open-source-ris.")
+    ] = "lab",
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a commented bench file."""
-    from testbed.bench import template
+    from testbed.bench import presets, template
 
-    template.write_bench(template.preset(preset), path, overwrite=force)
+    template.write_bench(presets.preset(preset), path, overwrite=force)
     print(f"Wrote {path}. It is simulated until you fill in the radios' uris and the surface's port.")

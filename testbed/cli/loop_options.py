@@ -1,4 +1,4 @@
-"""The options that `run` and `timing` share."""
+"""The options that the commands which take a bench share."""
 
 import sys
 from pathlib import Path
@@ -19,11 +19,16 @@ Bits = Annotated[int | None, typer.Option(min=1, max=8, help="Bits per element."
 DeadlineMs = Annotated[float | None, typer.Option(help="From the first pilot to the acknowledged push.")]
 CoherenceMs = Annotated[float | None, typer.Option(help="How fast the simulated channel moves; inf: still.")]
 Model = Annotated[Path | None, typer.Option(help="Your own ONNX file, for the method learned.")]
+Set = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Replace one key of the bench file. May be repeated."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON lines only.")]
 
 
 def bench_with(
     path: Path | None,
+    settings: list[str] | None,
     method: str | None,
     case: int | None,
     bits: int | None,
@@ -32,9 +37,9 @@ def bench_with(
     model: Path | None,
 ) -> "Bench":
     """The bench file under the options. `bits` rebuilds an ideal simulated surface; any other keeps its states."""
-    from testbed.bench.file import load_bench
+    from testbed.bench.file import load_with_settings
 
-    bench = load_bench(path)
+    bench = load_with_settings(path, settings)
     if coherence_ms is not None and not bench.simulated:
         raise InputError(f"--coherence-ms moves a simulated channel, but {path} names real devices; leave it out")
     ideal = bench.simulated and bench.surface.board == "rislink" and not bench.surface.calibration

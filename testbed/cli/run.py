@@ -4,12 +4,15 @@ import json
 from contextlib import ExitStack
 from itertools import islice
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from controller import InputError
 from testbed.cli import loop_options as options
+
+if TYPE_CHECKING:
+    from testbed.lab.cycle import Cycle
 
 
 def command(
@@ -22,7 +25,7 @@ def command(
     deadline_ms: options.DeadlineMs = None,
     coherence_ms: options.CoherenceMs = None,
     model: options.Model = None,
-    payload: Annotated[bool, typer.Option("--payload", help="Send data through the relay after each push.")] = False,
+    payload: Annotated[bool, typer.Option("--payload", help="Send data across the bench after each push.")] = False,
     modulation: Annotated[str, typer.Option(help="Of the payload: qpsk, 16qam or 64qam.")] = "16qam",
     out: Annotated[Path | None, typer.Option(help="Record the run in this new folder.")] = None,
     iq: Annotated[bool, typer.Option("--iq", help="Record the raw captures too, as SigMF.")] = False,
@@ -31,13 +34,14 @@ def command(
     repeatable: Annotated[
         bool, typer.Option("--repeatable", help="Simulated bench: charge no computing time, so that a seed repeats.")
     ] = False,
+    settings: options.Set = None,
     as_json: options.Json = False,
 ) -> None:
     """Run the loop: sound, estimate, solve, quantise, push, verify."""
     from testbed.experiments.run import open_loop
     from testbed.views.summary import Summary
 
-    bench = options.bench_with(path, method, case, bits, deadline_ms, coherence_ms, model)
+    bench = options.bench_with(path, settings, method, case, bits, deadline_ms, coherence_ms, model)
     if iq and not out:
         raise InputError("--iq needs a record to write into; add --out DIR")
     summary, stopped = Summary(bench, not repeatable), False
@@ -65,8 +69,8 @@ def command(
             for cycle in islice(loop, cycles or None):
                 for sink in sinks:
                     sink(cycle)
-                summary.add(cycle.line)
-                show(cycle.line)
+                summary.add(cycle)
+                show(cycle)
     except KeyboardInterrupt:
         stopped = True
     (options.notify if as_json else print)(summary.text())
@@ -76,5 +80,5 @@ def command(
         raise OSError(f"no cycle succeeded ({summary.last_note}); `ris-testbed doctor` looks for the cause")
 
 
-def _print_json(line: dict[str, Any]) -> None:
-    print(json.dumps(line), flush=True)
+def _print_json(cycle: "Cycle") -> None:
+    print(json.dumps(cycle.line), flush=True)

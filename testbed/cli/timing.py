@@ -23,13 +23,14 @@ def command(
     inference: Annotated[bool, typer.Option("--inference", help="Time the ONNX graph alone, with no bench.")] = False,
     subcarriers: Annotated[int | None, typer.Option(min=1, help="N, for --inference.")] = None,
     elements: Annotated[int | None, typer.Option(min=1, help="M, for --inference.")] = None,
+    settings: options.Set = None,
     as_json: options.Json = False,
 ) -> None:
     """Check that a method meets the deadline on this host and bench. Exits with 1 if over 1% of cycles miss."""
     from testbed.experiments import timing
     from testbed.experiments.run import open_loop
 
-    bench = options.bench_with(path, method, case, bits, deadline_ms, coherence_ms, model)
+    bench = options.bench_with(path, settings, method, case, bits, deadline_ms, coherence_ms, model)
     if inference:
         result = timing.time_network(bench, subcarriers, elements, cycles)
     elif subcarriers or elements:
@@ -38,7 +39,7 @@ def command(
         )
     else:
         with open_loop(bench, seed, notify=options.notify) as loop:
-            result = timing.time_cycles(bench, (cycle.line for cycle in islice(loop, cycles)))
+            result = timing.time_cycles(bench, islice(loop, cycles))
     print(json.dumps(result) if as_json else timing.describe(result))
     if not result["passed"]:
         raise typer.Exit(1)

@@ -1,7 +1,7 @@
-"""A whole bench on loopback and in real time: three virtual Plutos and a virtual board in one simulated room."""
+"""A whole bench on loopback and in real time: virtual Plutos and a virtual board in one simulated room."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,10 +13,11 @@ from sim.iiod.pluto import VirtualPluto
 from sim.iiod.server import Server
 from sim.iiod.settings import STOCK_LO_HZ
 from sim.world import World
-from testbed.bench.file import Bench, load_bench
-from testbed.bench.sections import ROLES
+from testbed.bench.file import Bench, load_bench, load_with_settings, parse_setting
+from testbed.bench.presets import PRESETS
 from testbed.bench.surface_settings import BAUDS
-from testbed.bench.template import PRESETS, write_bench
+from testbed.bench.template import write_bench
+from testbed.bench.topology import slot_count
 from testbed.devices.surface import load_surface
 from testbed.devices.virtual_board import serve_board
 from testbed.devices.virtual_world import build_world
@@ -36,37 +37,49 @@ class Emulation:
     """By role."""
 
 
-def bench_to_emulate(path: Path | None = None, board: str | None = None, coherence_ms: float | None = None) -> Bench:
+def bench_to_emulate(
+    path: Path | None = None,
+    board: str | None = None,
+    coherence_ms: float | None = None,
+    settings: Sequence[str] | None = None,
+) -> Bench:
     """The simulated bench in a file, or the board's usual one. Unless either says otherwise, the room is still."""
     if board not in (None, *BAUDS):
         raise InputError(f"--board {board} cannot be emulated; choose from {', '.join(BAUDS)}")
-    bench = load_bench(path) if path else Bench().changed(_USUAL.get(board or "", {}))
+    if path:
+        bench = load_with_settings(path, settings)
+    else:
+        bench = Bench().changed(_USUAL.get(board or "", {}) | dict(map(parse_setting, settings or ())))
     if not bench.simulated:
         raise InputError(f"{path} names real devices; to emulate it, leave out the radios' uris and the surface's port")
     bench = bench.changed({"surface.board": board})
     if coherence_ms is None and "coherence_ms" not in bench.scene.model_fields_set:
         coherence_ms = math.inf
     changes = {"scene.coherence_ms": coherence_ms}
-    if not path or "deadline_ms" not in bench.loop.model_fields_set:
+    if "deadline_ms" not in load_with_settings(path, settings).loop.model_fields_set:
         sweeps = bench.surface.board == "rislink" and bench.loop.sounding != "stepped"
         changes["loop.deadline_ms"] = SWEEP_DEADLINE_MS if sweeps else STEPPED_DEADLINE_MS
     return bench.changed(changes)
 
 
 @contextmanager
-def emulate(bench: Bench, seed: int = 0) -> Iterator[Emulation]:
+def emulate(bench: Bench, seed: int = 0, one_radio: bool = False) -> Iterator[Emulation]:
     """Serves a simulated bench. The radios are stock ones unless its carrier needs the AD9364 setting."""
+    if one_radio and slot_count(bench.topology) > 1:
+        raise InputError("--one-radio needs a plain link; add --set topology=link")
     clock, carrier_hz = WallClock(), bench.waveform.carrier_hz
     world = build_world(bench, load_surface(bench.surface, carrier_hz), clock, seed)
     ad9364 = not STOCK_LO_HZ[0] <= carrier_hz <= STOCK_LO_HZ[1]
     with ExitStack() as stack:
         board = stack.enter_context(serve_board(bench.surface, clock, world.latch, bench.faults.board_clock_error))
-        addresses: dict[str, Any] = {"surface.port": board.port}
+        addresses: dict[str, Any] = dict(board.addresses)
         servers = {}
-        for role in ROLES:
-            pluto = VirtualPluto(world, role, SERIAL_PREFIX + role, ad9364)
-            servers[role] = stack.enter_context(closing(Server(pluto)))
-            addresses |= {f"radios.{role}.uri": servers[role].uri, f"radios.{role}.serial": pluto.serial}
+        for role in bench.roles:
+            name = bench.roles[0] if one_radio else role
+            if name == role:
+                pluto = VirtualPluto(world, role, SERIAL_PREFIX + role, ad9364)
+                servers[role] = stack.enter_context(closing(Server(pluto)))
+            addresses |= {f"radios.{role}.uri": servers[name].uri, f"radios.{role}.serial": SERIAL_PREFIX + name}
         yield Emulation(bench.changed(addresses), world, servers)
 
 

@@ -1,23 +1,22 @@
 """Opens a bench, real or simulated, and closes it on every exit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from functools import partial
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from controller import InputError
+from firmware_iface import Board
 from firmware_iface.clock import WallClock
 from sim.clock import SimClock
 from sim.radio import SimRadio
 from sim.world import World
 from testbed.bench.file import Bench
-from testbed.bench.sections import ROLES
+from testbed.bench.topology import slot_count
 from testbed.devices.boards import open_board
-from testbed.devices.devices import Devices
+from testbed.devices.devices import AbsentBoard, Devices
 from testbed.devices.radios.connect import open_radio
 from testbed.devices.radios.radio import Radio
 from testbed.devices.surface import Surface, load_surface
@@ -41,42 +40,69 @@ def open_rig(bench: Bench, seed: int = 0, charge_host: bool = True) -> Iterator[
         if bench.simulated:
             yield _open_simulated(bench, surface, seed, SimClock(charge_host), stack)
         else:
-            yield Rig(_open_real(bench, stack), surface, None)
+            yield Rig(_open_every_device(bench, stack), surface, None)
 
 
 def _open_simulated(bench: Bench, surface: Surface, seed: int, clock: SimClock, stack: ExitStack) -> Rig:
     world = build_world(bench, surface, clock, seed)
 
     served = stack.enter_context(serve_board(bench.surface, clock, world.latch, bench.faults.board_clock_error))
-    settings = bench.surface.model_copy(update={"port": served.port})
-    board = stack.enter_context(closing(open_board(settings, clock, served.open_port)))
+    board = stack.enter_context(closing(open_board(served.settings, clock, served.open_port)))
     rng = np.random.default_rng([seed, 1])
     radios: dict[str, Radio] = {
         role: stack.enter_context(closing(SimRadio(world, role, getattr(bench.radios, role).tx_gain_db, clock, rng)))
-        for role in ROLES
+        for role in bench.roles
     }
     return Rig(Devices(radios, board, clock), surface, world)
 
 
-def _open_real(bench: Bench, stack: ExitStack) -> Devices:
+def _open_every_device(bench: Bench, stack: ExitStack) -> Devices:
     """Tries every device, so that one report names all that failed."""
-    uris = [getattr(bench.radios, role).uri for role in ROLES]
-    if len(set(uris)) < len(uris):
-        raise InputError(f"two roles share the radio {max(uris, key=uris.count)}; give each role its own uri")
-    clock = WallClock()
-    openers: dict[str, Callable[[], Any]] = {"board": partial(open_board, bench.surface, clock)}
-    openers |= {role: partial(open_radio, bench, role) for role in ROLES}
-    opened, errors = {}, []
-    for name, opener in openers.items():
-        try:
-            opened[name] = stack.enter_context(closing(opener()))
-        except (InputError, OSError) as error:
-            errors.append(error)
+    if clashes := _clashes(bench, {role: getattr(bench.radios, role).uri for role in bench.roles}):
+        raise next(iter(clashes.values()))
+    devices, errors = open_devices(bench, stack)
     if errors:
-        kind = InputError if all(isinstance(error, InputError) for error in errors) else OSError
-        raise kind("\n".join(dict.fromkeys(map(str, errors))))
-    board = opened.pop("board")
-    for (role, radio), (other_role, other) in combinations(opened.items(), 2):
-        if (serial := getattr(radio, "serial", "")) and serial == getattr(other, "serial", ""):
-            raise InputError(f"the {role} and the {other_role} are one radio, {serial}; give each role its own")
-    return Devices(opened, board, clock)
+        kind = InputError if all(isinstance(error, InputError) for error in errors.values()) else OSError
+        raise kind("\n".join(dict.fromkeys(map(str, errors.values()))))
+    return devices
+
+
+def open_devices(bench: Bench, stack: ExitStack, without: Collection[str] = ()) -> tuple[Devices, dict[str, Exception]]:
+    """As much of a real bench as can be opened, and what is wrong with the rest: by role, or under `board`.
+
+    A radio that failed is left out, and a board that failed raises its error at every call.
+    """
+    clock, radios = WallClock(), dict[str, Radio]()
+    uris = {role: getattr(bench.radios, role).uri for role in bench.roles}
+    errors: dict[str, Exception] = {}
+    board: Board
+    try:
+        board = stack.enter_context(closing(open_board(bench.surface, clock)))
+    except (InputError, OSError) as error:
+        errors["board"], board = error, AbsentBoard(error)
+    errors |= _clashes(bench, uris)
+    serials = {}
+    for role in (role for role in bench.roles if role not in errors and role not in without):
+        twin = next((other for other in radios if uris[other] == uris[role]), None)
+        try:
+            radios[role] = radios[twin] if twin else stack.enter_context(closing(open_radio(bench, role)))
+            serial = "" if twin else getattr(radios[role], "serial", "")
+        except (InputError, OSError) as error:
+            errors[role], serial = error, getattr(error, "serial", "")
+        serials[role] = serial and f"serial number {serial}"
+    errors |= _clashes(bench, serials, may_share=False)
+    return Devices({role: radio for role, radio in radios.items() if role not in errors}, board, clock), errors
+
+
+def _clashes(bench: Bench, identities: dict[str, str], may_share: bool = True) -> dict[str, Exception]:
+    """An error for each role whose radio an earlier role has. With one slot, one radio may both send and listen."""
+    one_slot = slot_count(bench.topology) == 1
+    cure = "give both the same uri" if one_slot else "give each its own uri"
+    return {
+        second: InputError(
+            f"two roles on one radio: the {first} and the {second} are the same radio, {identity}; {cure}. "
+            "Plutos all ship with one IP address, so each needs its own subnet (see docs/lab.md)"
+        )
+        for (first, identity), (second, other) in combinations(identities.items(), 2)
+        if identity and identity == other and not (one_slot and may_share)
+    }

@@ -18,9 +18,8 @@ from controller.rate import db_per_subcarrier, snrs, sum_bits
 from controller.solver import METHODS, check_method
 from testbed.bench.sections import SolverSettings, WaveformSettings
 from testbed.devices.surface import Surface
-from testbed.experiments.loop.knowledge import OVERHEARD
 from testbed.lab.cycle import SolverInput
-from testbed.lab.estimate import ESTIMATORS, estimate_link
+from testbed.lab.estimators import ESTIMATORS, estimate_link
 from testbed.lab.settings import solver_table
 from testbed.records import Record, layout
 from testbed.records.iq import IqReader
@@ -29,7 +28,7 @@ from testbed.records.schema import Line, Run, as_complex, first_fault
 CONTINUOUS = 0
 COLUMNS = (
     *("run", "cycle", "method", "stand_in", "bits", "estimator", "sum_bits", "recorded_sum_bits", "difference_db"),
-    *("same_answer", "prediction_error_db", "solve_s", "note"),
+    *("same_answer", "prediction_error_db", "solve_s", "note", "recorded_stand_in"),
 )
 
 
@@ -104,6 +103,7 @@ class _Solver:
         started_s = time.perf_counter()
         reflection, states, matching = self._solve(stand_in or self._variant.method or run.method, given, links)
         row: dict[str, Any] = {"solve_s": time.perf_counter() - started_s, "stand_in": stand_in}
+        row["recorded_stand_in"] = line.stand_in
         row["states"] = None if states is None else spread(states, given.groups).tolist()
         row["matching"] = matching.tolist()
         row["sum_bits"] = sum_bits(snrs(given.links, reflection, run.case), matching)
@@ -121,7 +121,7 @@ class _Solver:
     ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
         """The groups' reflection, their states and the matching."""
         if method == "relay-only":  # as in the loop, where the surface cannot vanish and rests in state 0
-            parked = np.zeros((2, links.shape[2] - 1), int)
+            parked = np.zeros((self._run.slots, links.shape[2] - 1), int)
             return self._board[parked], parked, Problem(links, self._run.case).solution(self._board[parked]).matching
         solution = solve(
             Channels.from_links(np.concatenate([links[..., :-1] * self._magnitude, links[..., -1:]], axis=2)),
@@ -142,7 +142,7 @@ class _Solver:
         """What `links` predict for the pushed patterns, over what later pilots measured. No estimator saw those."""
         if line.sum_bits_measured is None:
             return None
-        reflection = np.zeros((2, links.shape[2] - 1), complex)
+        reflection = np.zeros((self._run.slots, links.shape[2] - 1), complex)
         reflection[:, groups[groups >= 0]] = self._board[np.array(line.states)[:, groups >= 0]]
         predicted = sum_bits(snrs(links, reflection, self._run.case), np.array(line.matching))
         return db_per_subcarrier(predicted - line.sum_bits_measured, self._run.subcarriers)
@@ -159,12 +159,12 @@ class _Samples:
         except ValidationError as error:
             raise InputError(f"{record.directory / layout.HEADER}: waveform: {first_fault(error)}") from None
         self._folder, self._run = record.directory / layout.IQ, record.header.run
-        self._reader = IqReader(self._folder)
+        self._reader = IqReader(self._folder, self._run)
 
     def estimate(self, cycle: int, estimators: set[str]) -> dict[str, np.ndarray | Rejected]:
         """Each estimator's links, or why it has none."""
         captures = self._reader.captures(cycle)
-        by_link = [[capture for capture in captures if capture.link == link] for link in range(self._run.case + 1)]
+        by_link = [[capture for capture in captures if capture.link == link] for link in self._run.links]
         if not all(by_link):
             raise InputError(f"{self._folder} lacks the samples of cycle {cycle}; copy the whole record again")
         table = as_complex(self._run.state_table)
@@ -175,7 +175,7 @@ class _Samples:
                 for heard in by_link:
                     links.append(estimate_link(heard, self._waveform, table, estimator).links)
             except Rejected as error:
-                if len(links) != OVERHEARD:
+                if self._run.links[len(links)].hop:
                     found[estimator] = error
                     continue
                 links.append(np.zeros_like(links[0]))  # as in the loop

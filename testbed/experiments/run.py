@@ -3,24 +3,26 @@
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 from itertools import islice
 from typing import Any, cast
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from controller import InputError
 from controller.ofdm.qam import BITS
+from controller.solver import RELAXED
 from sim.clock import SimClock
 from testbed.bench.file import Bench
-from testbed.devices.rig import Rig, open_rig
-from testbed.devices.surface import Surface, load_surface
+from testbed.devices.surface import load_surface
 from testbed.experiments.loop.loop import Loop
 from testbed.experiments.loop.solving import Solver
 from testbed.experiments.scorer import Scorer
 from testbed.lab.cycle import Cycle
+from testbed.lab.lab import Lab
+from testbed.lab.opening import open_lab_and_rig
 from testbed.lab.planner import Planner
-from testbed.lab.settings import Settings, solver_table, to_waveform
+from testbed.lab.settings import settings_of
 
 Notify = Callable[[str], None]
 
@@ -46,55 +48,46 @@ def open_loop(
     """Endless cycles. Leaving the block, in any way, mutes the transmitters."""
     if payload not in (None, *BITS):
         raise InputError(f"unknown modulation {payload!r}; choose from {', '.join(BITS)}")
-    settings = loop_settings(bench, load_surface(bench.surface, bench.waveform.carrier_hz))
-    table = solver_table(bench.solver, settings.surface)
+    settings = settings_of(bench, load_surface(bench.surface, bench.waveform.carrier_hz))
     with ExitStack() as stack:
-        solver = stack.enter_context(closing(Solver(bench.solver, table, charge_host or not bench.simulated)))
-        _announce_compiling(notify)
+        solver = stack.enter_context(closing(Solver(settings, seed, charge_host or not bench.simulated)))
+        _announce_compiling(bench.solver.method, notify)
         stack.enter_context(threadpool_limits(1))  # on matrices this small, threads add only jitter
-        rig = stack.enter_context(open_rig(bench, seed, charge_host))
-        loop = Loop(rig.devices, settings, solver, seed, payload)
-        solver.warm(bench.waveform.subcarriers, loop.planner.plan.count)
-        loop.rehearse()
-        notify(_describe(loop.planner, settings.deadline_s))
+        lab, rig = stack.enter_context(open_lab_and_rig(bench, seed, charge_host))
+        solver.warm(lab.planner.plan.count)
+        loop = Loop(lab, solver, seed, payload)
+        notify(_describe(lab.planner, settings.deadline_s))
         gc.freeze()  # a full collection of everything imported would stall a cycle
         stack.callback(gc.unfreeze)
-        yield _cycles(loop, rig, settings, notify)
+        yield _cycles(loop, lab, Scorer(rig.world, settings) if rig.world else None, notify)
 
 
-def loop_settings(bench: Bench, surface: Surface) -> Settings:
-    return Settings(bench.radios, to_waveform(bench.waveform), surface, bench.solver, bench.loop)
-
-
-def _cycles(loop: Loop, rig: Rig, settings: Settings, notify: Notify) -> Iterator[Cycle]:
-    scorer = Scorer(rig.world, settings) if rig.world else None
+def _cycles(loop: Loop, lab: Lab, scorer: Scorer | None, notify: Notify) -> Iterator[Cycle]:
     too_fast, last_s = 0, 0.0
     while True:
-        groups = loop.planner.plan.groups
+        groups = lab.planner.plan.groups
         cycle = loop.cycle()
-        line = cycle.line
-        line["times"] = "modelled" if scorer else "measured"
-        if scorer and cycle.shown_s:
-            with cast(SimClock, rig.devices.clock).paused():
-                pushed_s = loop.origin_s + line["time_s"] + line["cycle_s"]
-                line["truth"] = scorer.score(pushed_s, cycle.shown_s, np.array(line["matching"]), groups)
-        elif scorer:
-            line["truth"] = None
+        if scorer:
+            with cast(SimClock, lab.clock).paused():
+                pushed_s, truth = loop.origin_s + cycle.time_s + cycle.cycle_s, None
+                if cycle.matching is not None:
+                    truth = scorer.score(pushed_s, cycle.shown_s, cycle.matching, groups)
+                cycle = replace(cycle, times="modelled", truth=truth)
         # A channel that changes completely between two cycles measures as about the time between them.
-        limit_s = max(loop.planner.shortest_coherence_s, 1.2 * (line["time_s"] - last_s))
-        last_s = line["time_s"]
-        if line["coherence_s"] and line["coherence_s"] < limit_s and (too_fast := too_fast + 1) == 5:
+        limit_s = max(lab.planner.shortest_coherence_s, 1.2 * (cycle.time_s - last_s))
+        last_s = cycle.time_s
+        if cycle.coherence_s and cycle.coherence_s < limit_s and (too_fast := too_fast + 1) == 5:
             notify(
                 f"This bench may not keep up: the channel's coherence time is under {_time(limit_s)}, "
-                f"and the shortest that it can follow is about {_time(loop.planner.shortest_coherence_s)}."
+                f"and the shortest that it can follow is about {_time(lab.planner.shortest_coherence_s)}."
             )
         yield cycle
 
 
-def _announce_compiling(notify: Notify) -> None:
-    from controller.beamforming.fast import is_compiled
+def _announce_compiling(method: str, notify: Notify) -> None:
+    from controller.beamforming import fast, sdr
 
-    if not is_compiled():
+    if not fast.is_compiled() or (method in RELAXED and not sdr.is_compiled()):
         notify("Compiling the solver. This happens once, and takes up to about 40 s.")
 
 

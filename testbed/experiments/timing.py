@@ -7,28 +7,28 @@ from typing import Any
 import numpy as np
 
 from testbed.bench.file import Bench
-from testbed.experiments.loop.line import HOST_STAGES, TIMED_STAGES
+from testbed.lab.cycle import HOST_STAGES, TIMED_STAGES, Cycle
 
 ALLOWED_MISSES = 0.01
 BINS = 12
 
 
-def cause_of_miss(line: dict[str, Any]) -> str | None:
+def cause_of_miss(cycle: Cycle) -> str | None:
     """The stage to blame, `failed` if nothing new was pushed, or None if the cycle met its deadline."""
-    if line["status"] == "failed" or line["sum_bits_predicted"] is None:
+    if cycle.status == "failed" or cycle.sum_bits_predicted is None:
         return "failed"
-    if line["late"] and not (line["stand_in"] and line["cycle_s"] - line["stage_s"]["solve"] <= line["deadline_s"]):
-        return max(TIMED_STAGES, key=line["stage_s"].get)
-    return "solve" if line["stand_in"] else None
+    if cycle.late and not (cycle.stand_in and cycle.cycle_s - cycle.stage_s["solve"] <= cycle.deadline_s):
+        return max(TIMED_STAGES, key=cycle.stage_s.__getitem__)
+    return "solve" if cycle.stand_in else None
 
 
-def time_cycles(bench: Bench, lines: Iterable[dict[str, Any]]) -> dict[str, Any]:
+def time_cycles(bench: Bench, cycles: Iterable[Cycle]) -> dict[str, Any]:
     """The line that `timing --json` prints."""
     rows, causes, stand_ins = [], Counter[str | None](), 0
-    for line in lines:
-        rows.append((line["cycle_s"], line["host_s"], *(line["stage_s"][stage] for stage in TIMED_STAGES)))
-        causes[cause_of_miss(line)] += 1
-        stand_ins += bool(line["stand_in"])
+    for cycle in cycles:
+        rows.append((cycle.cycle_s, cycle.host_s, *(cycle.stage_s[stage] for stage in TIMED_STAGES)))
+        causes[cause_of_miss(cycle)] += 1
+        stand_ins += bool(cycle.stand_in)
     del causes[None]
     cycle_s, host_s, *stages_s = np.array(rows).T
     faults = bench.faults

@@ -1,30 +1,15 @@
-"""What one cycle hands to records, telemetry and displays."""
+"""One cycle of the loop, as records, telemetry and displays receive it. docs/loop.md explains each field."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 
+from testbed.lab.capture import Capture
 
-@dataclass(frozen=True, eq=False)
-class Capture:
-    """Raw samples of one link, and what the surface showed meanwhile."""
-
-    link: int
-    """The row of `Channels.links`: 0 is heard by the relay, 1 and 2 by the destination."""
-    samples: np.ndarray
-    patterns: np.ndarray
-    """(P, G) states of the groups: one pattern, or one period of a sweep that repeats from an unknown start."""
-    dwell_s: float | None
-    """The sweep's nominal time per pattern; None for one pattern."""
-    dc: complex
-    """The receiver's DC spur with every transmitter muted."""
-    noise_power: float
-    """The receiver's noise per subcarrier with every transmitter muted."""
-
-    def centred(self) -> np.ndarray:
-        """The samples without the DC spur."""
-        return np.asarray(self.samples, np.complex64) - np.complex64(self.dc)
+TIMED_STAGES = ("sound", "estimate", "solve", "push")  # they add up to cycle_s
+HOST_STAGES = ("estimate", "solve")
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,20 +17,96 @@ class SolverInput:
     """All that `solve` was given besides the bench's settings, so that a replay can repeat its answer."""
 
     links: np.ndarray
-    """(case + 1, N, G + 1) estimated gains of the G groups, for `Channels.from_links`."""
+    """(links, N, G + 1) estimated gains of the G groups, for `Channels.from_links`."""
     groups: np.ndarray
     """(M,) each element's group; -1 for a dead element, which is sent state 0."""
     start: np.ndarray | None
-    """(2, G) reflection."""
+    """(slots, G) reflection."""
     seed: int
+
+
+@dataclass(frozen=True)
+class Truth:
+    """sum_bits on the simulator's true channel, which the loop never sees."""
+
+    applied: float
+    perfect_csi: float
+    perfect_csi_grouped: float
+    relay_only: float | None = None
+    """With no surface. A plain link has `direct_only` instead."""
+    direct_only: float | None = None
+
+    def to_json(self) -> dict[str, float]:
+        return {name: bits for name, bits in vars(self).items() if bits is not None}
 
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    line: dict[str, Any]
-    """The cycle's line of cycles.jsonl."""
+    """A field is None where the cycle did not get that far."""
+
+    number: int
+    time_s: float
+    stage_s: dict[str, float]
+    deadline_s: float
+    method: str
+    groups: int
+    sounding: str
+    held: bool = False
+    """Whether the previous patterns were kept."""
+    states: np.ndarray | None = None
+    matching: np.ndarray | None = None
+    sum_bits_predicted: float | None = None
+    sum_bits_measured: float | None = None
+    sum_bits_baseline: float | None = None
+    snr_db: dict[str, np.ndarray] | None = None
+    stand_in: str | None = None
+    """The method whose answer is on the board, if it is not `method`."""
+    solver_status: str | None = None
+    relaxation_gap_db: float | None = None
+    coherence_s: float | None = None
+    payload: dict[str, Any] | None = None
+    notes: tuple[str, ...] = ()
+    times: Literal["measured", "modelled"] = "measured"
+    truth: Truth | None = None
     solver_input: SolverInput | None = None
-    """None when the sounding failed."""
     captures: list[Capture] = field(default_factory=list)
     shown_s: tuple[float, ...] = ()
     """A moment at which the board showed each slot's final pattern; empty in a failed cycle."""
+
+    @property
+    def cycle_s(self) -> float:
+        return sum(self.stage_s[stage] for stage in TIMED_STAGES)
+
+    @property
+    def host_s(self) -> float:
+        return sum(self.stage_s[stage] for stage in HOST_STAGES)
+
+    @property
+    def late(self) -> bool:
+        return self.cycle_s > self.deadline_s
+
+    @property
+    def status(self) -> Literal["ok", "late", "held", "failed"]:
+        return "failed" if self.states is None else "held" if self.held else "late" if self.late else "ok"
+
+    @property
+    def note(self) -> str:
+        return "; ".join(filter(None, self.notes))
+
+    @cached_property
+    def line(self) -> dict[str, Any]:
+        """The cycle as JSON: its line of `run --json` and of cycles.jsonl."""
+        line = {"cycle": self.number} | {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        line["states"] = None if self.states is None else self.states.tolist()
+        line["matching"] = None if self.matching is None else self.matching.tolist()
+        line["snr_db"] = self.snr_db and {link: snr_db.round(2).tolist() for link, snr_db in self.snr_db.items()}
+        if self.times == "modelled":
+            line["truth"] = self.truth and self.truth.to_json()
+        return line
+
+
+_PLAIN_FIELDS = (
+    *("status", "note", "time_s", "sum_bits_predicted", "sum_bits_measured", "sum_bits_baseline"),
+    *("method", "stand_in", "solver_status", "relaxation_gap_db", "groups", "sounding", "coherence_s", "payload"),
+    *("stage_s", "cycle_s", "host_s", "deadline_s", "late", "times"),
+)

@@ -56,7 +56,7 @@ class Planner:
         self._settings, self._costs, self._snr = settings, costs, snr
         self._decay, self._slowness = 0.0, 1.0
         if settings.loop.sounding == "sweep" and not isinstance(board, SweepingBoard):
-            raise InputError('loop.sounding = "sweep" needs a rislink board; leave it out')
+            raise InputError('loop.sounding = "sweep" needs a rislink board, and only one; leave it out')
         self._plans = []
         if settings.loop.sounding != "stepped" and isinstance(board, SweepingBoard):
             self._plans = self._sweeps(board)
@@ -77,6 +77,11 @@ class Planner:
     def shortest_coherence_s(self) -> float:
         """The coherence time at which the first hop's estimate has lost 3 dB by the push."""
         return 2 * AGES[0] * self.cycle_s
+
+    def finest(self) -> Plan:
+        """The quickest of the best plans with the most groups, whatever the deadline."""
+        most = max(plan.count for plan in self._plans)
+        return self._quickest_of_best([plan for plan in self._plans if plan.count == most])
 
     def succeeded(self, spent_s: float, snr: float, decay: float | None) -> None:
         """Takes in a cycle's time without the solver's, the weaker hop's SNR through the surface, and the pace."""
@@ -99,6 +104,9 @@ class Planner:
         plans = [plan for plan in self._plans if plan.cycle_s <= budget_s * (1.04 if plan is current else 1)]
         most = self._settings.loop.groups or FALLBACK_GROUPS
         plans = plans or [plan for plan in self._plans if plan.count <= most]
+        return self._quickest_of_best(plans, current)
+
+    def _quickest_of_best(self, plans: list[Plan], current: Plan | None = None) -> Plan:
         gains_db = {plan: self._gain_db(plan) for plan in plans}
         best_db = max(gains_db.values())
         quickest = min((plan for plan in plans if gains_db[plan] >= best_db - TIE_DB), key=lambda plan: plan.cycle_s)
@@ -131,8 +139,9 @@ class Planner:
             patterns = period(sweep_rows(count))
             for symbols, dwell in dwells.items():
                 samples, dwell_s = capture_samples(patterns, dwell), dwell / waveform.sample_rate_hz
-                if samples <= MAX_SWEEP_SAMPLES and dwell_s <= MAX_DWELL_S:
-                    cycle_s = self._cycle_s(self._costs.capture_s + samples * self._costs.sample_s + 2e-3)
+                if samples <= MAX_SWEEP_SAMPLES and dwell_s <= min(MAX_DWELL_S, board.max_dwell_s):
+                    capture_s = self._costs.capture_s + samples * self._costs.sample_s
+                    cycle_s = self._cycle_s(capture_s + 2e-3, capture_s - samples / waveform.sample_rate_hz)
                     plans.append(Plan(groups, count, patterns, symbols, samples, dwell_s, cycle_s))
         return plans
 
@@ -147,5 +156,7 @@ class Planner:
                 plans.append(Plan(groups, count, patterns, symbols, samples, None, cycle_s))
         return plans
 
-    def _cycle_s(self, hop_s: float) -> float:
-        return 2 * hop_s + 3 * self._costs.switch_s + self._costs.load_s
+    def _cycle_s(self, hop_s: float, transfer_s: float = 0.0) -> float:
+        """A sweep's transfer is hidden behind the next slot, in all slots but the last."""
+        costs, slots = self._costs, len(self._settings.slots)
+        return slots * (hop_s + 2 * costs.switch_s) - (slots - 1) * transfer_s - costs.switch_s + costs.load_s

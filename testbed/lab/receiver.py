@@ -8,8 +8,9 @@ import numpy as np
 
 from controller.ofdm.pilots import measure_floor
 from controller.ofdm.waveform import Waveform
+from testbed.bench.topology import Link
 from testbed.devices.radios.radio import Radio
-from testbed.lab.cycle import Capture
+from testbed.lab.capture import Capture
 
 CLIPPED = 2046.5 / 2048
 QUIET_DBFS, AIM_DBFS, LOUD_DBFS = -11, -7, -3  # such peaks leave room to move, and keep the ADC's own noise small
@@ -28,19 +29,24 @@ class Receiver:
 
     def __init__(self, radio: Radio, fixed_gain_db: float | None, waveform: Waveform) -> None:
         self._radio, self._waveform, self._fixed = radio, waveform, fixed_gain_db is not None
-        self.gain_db = radio.set_rx_gain(FIRST_GAIN_DB if fixed_gain_db is None else fixed_gain_db)
+        self.gain_db = FIRST_GAIN_DB if fixed_gain_db is None else fixed_gain_db  # as `set_levels` first sets it
         self.dc, self.noise_power = 0j, 1.0
         self.heard_focus = False
         """Set once a pushed pattern has been measured: only such a peak shows how much room is spare."""
+        self._count = 0
         self._peak, self._most_db = 0.0, math.inf
         self._focused_peaks_db: deque[float] = deque(maxlen=8)  # as they would be with no gain
+
+    def set_gain(self, gain_db: float) -> float:
+        """Sets the nearest gain that the radio has, and returns it."""
+        self.gain_db, self._peak = self._radio.set_rx_gain(gain_db), 0.0
+        return self.gain_db
 
     def change_gain(self, by_db: float) -> bool:
         """Whether the gain moved. It does not when it is fixed or at the radio's limit."""
         before_db = self.gain_db
         if not self._fixed and abs(by_db) >= 1:
-            self.gain_db = self._radio.set_rx_gain(before_db + by_db)
-            self._peak = 0.0
+            self.set_gain(before_db + by_db)
         return self.gain_db != before_db
 
     def adjust_gain(self) -> bool:
@@ -58,10 +64,14 @@ class Receiver:
             self._most_db = self.gain_db
         return moved
 
+    def starts_promptly(self, count: int) -> bool:
+        """Whether such a capture starts one round trip after it is asked for. A new length needs a new buffer."""
+        return count == self._count
+
     def measure_floor(self, count: int) -> Callable[[], None]:
         """Starts measuring the DC spur and the noise. Every transmitter must be muted."""
         used = FLOOR_SYMBOLS * self._waveform.fft_size
-        wait = self._radio.capture(max(count, used))
+        wait = self._start(max(count, used))
 
         def finish() -> None:
             self.dc, noise_power = measure_floor(wait()[:used], self._waveform)
@@ -69,8 +79,8 @@ class Receiver:
 
         return finish
 
-    def capture(self, link: int, count: int, patterns: np.ndarray, dwell_s: float | None) -> Callable[[], Capture]:
-        wait = self._radio.capture(count)
+    def capture(self, link: Link, count: int, patterns: np.ndarray, dwell_s: float | None) -> Callable[[], Capture]:
+        wait = self._start(count)
 
         def finish() -> Capture:
             samples = np.ascontiguousarray(wait(), np.complex64)
@@ -78,3 +88,7 @@ class Receiver:
             return Capture(link, samples, patterns, dwell_s, self.dc, self.noise_power)
 
         return finish
+
+    def _start(self, count: int) -> Callable[[], np.ndarray]:
+        self._count = count
+        return self._radio.capture(count)

@@ -1,7 +1,9 @@
-"""What the loop is told about a bench: no scene, and no faults."""
+"""What a lab is told about its bench: no scene, and no faults."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,11 +12,16 @@ from controller.ofdm.waveform import Waveform
 from controller.states import ideal_table, round_to_states
 from testbed.bench.radio_settings import Radios
 from testbed.bench.sections import LoopSettings, SolverSettings, WaveformSettings
+from testbed.bench.topology import TOPOLOGIES, Link, links_in_use
 from testbed.devices.surface import Surface
+
+if TYPE_CHECKING:
+    from testbed.bench.file import Bench
 
 
 @dataclass(frozen=True)
 class Settings:
+    topology: str
     radios: Radios
     waveform: Waveform
     surface: Surface
@@ -24,6 +31,33 @@ class Settings:
     @property
     def deadline_s(self) -> float:
         return self.loop.deadline_ms / 1e3
+
+    @property
+    def all_links(self) -> tuple[Link, ...]:
+        return TOPOLOGIES[self.topology]
+
+    @cached_property
+    def links(self) -> tuple[Link, ...]:
+        """Those that the solver's case uses, in the order of `Channels.links`."""
+        return links_in_use(self.topology, self.solver.case)
+
+    @cached_property
+    def hops(self) -> tuple[Link, ...]:
+        return tuple(link for link in self.links if link.hop)
+
+    @cached_property
+    def slots(self) -> tuple[tuple[Link, ...], ...]:
+        """The links in use that each slot carries."""
+        return tuple(tuple(link for link in self.links if link.slot == hop.slot) for hop in self.hops)
+
+    def snr_rows(self, snrs: Mapping[Link, np.ndarray]) -> np.ndarray:
+        """The links' SNRs stacked as `controller.rate` takes them, with zeros for a link not heard or not in use."""
+        nothing = np.zeros_like(snrs[self.hops[0]])
+        return np.array([snrs.get(link, nothing) if link in self.links else nothing for link in self.all_links])
+
+
+def settings_of(bench: "Bench", surface: Surface) -> Settings:
+    return Settings(bench.topology, bench.radios, to_waveform(bench.waveform), surface, bench.solver, bench.loop)
 
 
 @cache

@@ -1,50 +1,144 @@
-"""Showing training patterns while the receivers capture."""
+"""Showing training patterns while the receivers capture, and estimating each link from them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import cast
 
 import numpy as np
 
+from controller.estimation.estimate import Estimate, Rejected
 from controller.groups import spread
 from firmware_iface.board import SweepingBoard
 from firmware_iface.sweep import Sweep
-from testbed.lab.air import Air
-from testbed.lab.cycle import Capture
+from testbed.bench.topology import Link
+from testbed.devices.devices import Devices
+from testbed.lab.capture import Capture
+from testbed.lab.estimators import Clipped, estimate_link
 from testbed.lab.planner import Plan, sweep_rows
+from testbed.lab.settings import Settings
+from testbed.lab.start_up import Costs
+from testbed.lab.transceivers import Transceivers
+
+Lap = Callable[[str], None]
+"""Charges the time since its last call to a stage."""
+MARGIN_DECAY = 0.98  # per sounding: a margin that one hiccup doubled is back within a second
 
 
+@dataclass(frozen=True, eq=False)
 class Sounding:
-    """One cycle's training patterns. They are drawn anew each time, so that no unlucky one persists."""
+    """What one sounding learnt. A link has either an estimate or a reason why not."""
 
-    def __init__(self, air: Air, plan: Plan, table: np.ndarray, rng: np.random.Generator) -> None:
-        """A board with a timer starts playing at once."""
-        self._air, self._plan = air, plan
-        self.middles_s = [0.0, 0.0]
-        """The moment that each slot's captures stand for."""
+    plan: Plan
+    captures: dict[Link, list[Capture]] = field(default_factory=dict)
+    times_s: dict[Link, float] = field(default_factory=dict)
+    """The moment that each link's captures stand for."""
+    estimates: dict[Link, Estimate] = field(default_factory=dict)
+    rejections: dict[Link, Rejected] = field(default_factory=dict)
+
+    @property
+    def failed(self) -> list[Link]:
+        """The links that make it useless. One that is only overheard and too weak to find is taken as zero."""
+        return [link for link, error in self.rejections.items() if link.hop or isinstance(error, Clipped)]
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"{link.title}{'' if link in self.failed else ' taken as zero'}: {error}"
+            for link, error in self.rejections.items()
+        ]
+
+
+class Sounder:
+    def __init__(
+        self, devices: Devices, transceivers: Transceivers, settings: Settings, costs: Costs, rng: np.random.Generator
+    ) -> None:
+        self._board, self._clock, self._radios = devices.board, devices.clock, transceivers
+        self._settings, self._costs, self._rng = settings, costs, rng
+        self._sweep: tuple[Plan, Sweep, np.ndarray] | None = None
+        self._margins = 1.0
+
+    def sound(self, plan: Plan, lap: Lap) -> Sounding:
+        sounding = Sounding(plan)
+        # The last slot first: the relay has then finished sending when its own samples tie it up.
+        slots = self._settings.slots[::-1]
         if not plan.dwell_s:
-            self._patterns = _random_patterns(plan, table, rng)
-            return
-        pair = np.array(divmod(np.argmax(np.abs(table[:, None] - table).round(9)), len(table)))
-        swapped = rng.integers(2, size=plan.count)
-        rows = sweep_rows(plan.count)
-        parts = pair[swapped], pair[1 - swapped], np.arange(plan.count) + (plan.count < rows)
-        self._patterns = Sweep(*parts, rows).patterns()
-        base, flipped, codes = (spread(part, plan.groups) for part in parts)
-        cast(SweepingBoard, air.devices.board).play(Sweep(base, flipped, codes, rows), plan.dwell_s)
+            patterns = _random_patterns(plan, self._settings.surface.table, self._rng)
+            lap("prepare")
+            for links in slots:
+                self._step_through(sounding, links, patterns, lap)
+            return sounding
+        patterns = self._play(plan)
+        lap("prepare")
+        self._capture_sweep(sounding, slots, patterns, lap, overlapped=True)
+        self._margins = max(self._margins * MARGIN_DECAY, 1.0)
+        # A radio that started late missed the end of the pilots. If a second, unhurried capture is good, that was it.
+        spoilt = {link.slot for link in sounding.failed if not isinstance(sounding.rejections[link], Clipped)}
+        if spoilt:
+            self._capture_sweep(sounding, [links for links in slots if links[0].slot in spoilt], patterns, lap, False)
+            self._margins *= 1 if sounding.failed else 2
+            self._sweep = None  # so that an unlucky draw does not persist
+        return sounding
 
-    def start(self, slot: int) -> Callable[[], list[Capture]]:
-        """The slot's sender must be on. A sweep is captured in the background, until the result is called."""
-        air, plan, clock = self._air, self._plan, self._air.devices.clock
-        start_s = clock.now_s()
-        if plan.dwell_s:
-            self.middles_s[slot] = start_s + plan.samples / air.waveform.sample_rate_hz / 2
-            return air.listen(slot, plan.samples, self._patterns, plan.dwell_s)
-        captures = []
-        for pattern in self._patterns:
-            air.devices.board.show(spread(pattern, plan.groups))
-            captures += air.listen(slot, plan.samples, pattern[None])()
-        self.middles_s[slot] = (start_s + clock.now_s()) / 2
-        return lambda: captures
+    def _play(self, plan: Plan) -> np.ndarray:
+        """Starts the plan's sweep, and returns its (P, G) patterns. The board keeps its planes from the last time."""
+        if self._sweep is None or self._sweep[0] is not plan:
+            table, rows = self._settings.surface.table, sweep_rows(plan.count)
+            pair = np.array(divmod(np.argmax(np.abs(table[:, None] - table).round(9)), len(table)))
+            swapped = self._rng.integers(2, size=plan.count)
+            parts = pair[swapped], pair[1 - swapped], np.arange(plan.count) + (plan.count < rows)
+            base, flipped, codes = (spread(part, plan.groups) for part in parts)
+            self._sweep = plan, Sweep(base, flipped, codes, rows), Sweep(*parts, rows).patterns()
+        cast(SweepingBoard, self._board).play(self._sweep[1], cast(float, plan.dwell_s))
+        return self._sweep[2]
+
+    def _capture_sweep(
+        self, sounding: Sounding, slots: Sequence[Sequence[Link]], patterns: np.ndarray, lap: Lap, overlapped: bool
+    ) -> None:
+        """One capture a link. While one slot's samples cross the USB and are estimated, the next is on the air."""
+        plan, costs, clock = sounding.plan, self._costs, self._clock
+        air_s = plan.samples / self._settings.waveform.sample_rate_hz
+        # A capture and a mute reach their radios after about the same delay. The margin covers the difference.
+        margin_s = self._margins * max(costs.switch_s / 2, (plan.samples * costs.sample_s - air_s) / 4)
+        pending: Callable[[], list[Capture]] = list
+        busy: set[str] = set()
+        for links in slots:
+            with self._radios.sending(links[0].slot):
+                prompt = all(self._radios.receivers[link.receiver].starts_promptly(plan.samples) for link in links)
+                start_s, before = clock.now_s(), pending
+                pending = self._radios.listen(links, plan.samples, patterns, plan.dwell_s)
+                earlier = before()
+                if busy & {link.receiver for link in links}:  # that receiver begins only now
+                    start_s = clock.now_s()
+                self._estimate(sounding, earlier, lap)
+                if overlapped and prompt and margin_s < plan.samples * costs.sample_s - air_s:
+                    clock.sleep(start_s + air_s + margin_s - clock.now_s())
+                else:
+                    pending = pending().copy
+                sounding.times_s.update(dict.fromkeys(links, start_s + costs.capture_s + air_s / 2))
+            busy = {link.receiver for link in links}
+        self._estimate(sounding, pending(), lap)
+
+    def _step_through(self, sounding: Sounding, links: Sequence[Link], patterns: np.ndarray, lap: Lap) -> None:
+        """One capture a pattern."""
+        start_s, captures = self._clock.now_s(), []
+        with self._radios.sending(links[0].slot):
+            for pattern in patterns:
+                self._board.show(spread(pattern, sounding.plan.groups))
+                captures += self._radios.listen(links, sounding.plan.samples, pattern[None])()
+        sounding.times_s.update(dict.fromkeys(links, (start_s + self._clock.now_s()) / 2))
+        self._estimate(sounding, captures, lap)
+
+    def _estimate(self, sounding: Sounding, captures: list[Capture], lap: Lap) -> None:
+        lap("sound")
+        for link in dict.fromkeys(capture.link for capture in captures):
+            own = sounding.captures[link] = [capture for capture in captures if capture.link == link]
+            sounding.estimates.pop(link, None)
+            sounding.rejections.pop(link, None)
+            try:
+                sounding.estimates[link] = estimate_link(own, self._settings.waveform, self._settings.surface.table)
+            except Rejected as error:
+                sounding.rejections[link] = error
+        lap("estimate")
 
 
 def _random_patterns(plan: Plan, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:

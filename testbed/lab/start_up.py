@@ -1,14 +1,18 @@
-"""Before the first cycle: set the receivers' gains, and measure what each device's calls cost."""
+"""As a lab opens: set the receivers' gains, and measure what each device's calls cost."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.devices.surface import Surface
-from testbed.lab.air import LISTENERS, MEASURE_SYMBOLS, Air
+from testbed.devices.devices import Devices
+from testbed.lab.settings import Settings
+from testbed.lab.transceivers import MEASURE_SYMBOLS, Transceivers
 
-FOCUSED_DBFS = -14.0  # the rms to aim for once the surface is focused
+FOCUSED_DBFS = -14.0  # the rms to aim for once the surface is focused: the pilot's and the payload's peaks then fit
+MOST_ROOM_DB = 22.0  # kept free for the surface's gain; any more, and the ADC's own noise would hide random patterns
+LEVEL_ATTEMPTS, LEVEL_PATTERNS = 4, 4
+NEAR_DB = 6.0  # a level this near its target was not clipped or buried, so one step of gain corrects it
 SHORT, LONG = 2048, 32768  # samples of the two captures that are timed
 
 
@@ -26,28 +30,32 @@ class Costs:
     load_s: float
 
 
-def set_levels(air: Air, surface: Surface, rng: np.random.Generator) -> float:
-    """Leaves room for the surface's gain over random patterns. Returns the weaker hop's mean SNR under them."""
-    target_dbfs = FOCUSED_DBFS - min(10 * np.log10(len(surface.dead)), 22)
+def set_levels(devices: Devices, radios: Transceivers, settings: Settings, rng: np.random.Generator) -> float:
+    """Leaves room for the surface's gain over random patterns. Returns the weakest hop's mean SNR under them."""
+    surface = settings.surface
+    target_dbfs = FOCUSED_DBFS - min(10 * np.log10(len(surface.dead)), MOST_ROOM_DB)
     snrs = []
-    for slot in (0, 1):
-        for _ in range(4):
-            air.rest()
+    for receiver in radios.receivers.values():
+        receiver.set_gain(receiver.gain_db)
+    for hop in settings.hops:
+        for _ in range(LEVEL_ATTEMPTS):
+            radios.measure_floors()
             captures = []
-            with air.sending(slot):
-                for pattern in surface.random_patterns(4, rng):
-                    air.devices.board.show(pattern)
-                    captures.append(air.listen(slot, MEASURE_SYMBOLS * air.waveform.fft_size)()[0])
+            with radios.sending(hop.slot):
+                for pattern in surface.random_patterns(LEVEL_PATTERNS, rng):
+                    devices.board.show(pattern)
+                    captures += radios.listen([hop], MEASURE_SYMBOLS * radios.waveform.fft_size)()
             level_dbfs = 10 * np.log10(np.mean([np.var(capture.samples) for capture in captures]) + 1e-12)
             error_db = float(np.clip(target_dbfs - level_dbfs, -30, 30))
-            if not air.receivers[LISTENERS[slot]].change_gain(error_db) or abs(error_db) < 6:
+            if not radios.receivers[hop.receiver].change_gain(error_db) or abs(error_db) < NEAR_DB:
                 break
-        snrs.append(np.mean([air.snr(capture) for capture in captures]))
+        snrs.append(np.mean([radios.snr(capture) for capture in captures]))
+    radios.measure_floors()
     return float(min(snrs))
 
 
-def measure_costs(air: Air, surface: Surface, rng: np.random.Generator) -> Costs:
-    board, clock = air.devices.board, air.devices.clock
+def measure_costs(devices: Devices, radios: Transceivers, settings: Settings, rng: np.random.Generator) -> Costs:
+    board, clock, surface, hop = devices.board, devices.clock, settings.surface, settings.hops[:1]
 
     def median_s(call: Callable[[], object]) -> float:
         times_s = []
@@ -57,10 +65,10 @@ def measure_costs(air: Air, surface: Surface, rng: np.random.Generator) -> Costs
             times_s.append(clock.now_s() - start_s)
         return float(np.median(times_s))
 
-    short_s, long_s = median_s(lambda: air.listen(0, SHORT)()), median_s(lambda: air.listen(0, LONG)())
-    sample_s = max((long_s - short_s) / (LONG - SHORT), 1 / air.waveform.sample_rate_hz)
+    short_s, long_s = median_s(lambda: radios.listen(hop, SHORT)()), median_s(lambda: radios.listen(hop, LONG)())
+    sample_s = max((long_s - short_s) / (LONG - SHORT), 1 / radios.waveform.sample_rate_hz)
     return Costs(
-        switch_s=median_s(air.reload_pilots) / 4,
+        switch_s=median_s(radios.reload_pilots) / (2 * len(settings.slots)),
         capture_s=max(short_s - SHORT * sample_s, 0),
         sample_s=sample_s,
         show_s=median_s(lambda: board.show(surface.random_patterns(1, rng)[0])),

@@ -15,8 +15,10 @@ import h5py
 import numpy as np
 
 from controller import Channels, InputError
-from testbed.lab.cycle import Cycle, SolverInput
+from controller.groups import share
+from testbed.lab.cycle import SolverInput
 from testbed.records import layout
+from testbed.records.entry import Entry
 from testbed.records.schema import Run
 
 CHUNK_BYTES = 2**16
@@ -28,8 +30,8 @@ _DAMAGE = (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeE
 def _datasets(run: Run) -> dict[str, tuple[tuple[int, ...], str, str]]:
     """The shape of a row, the type and the description. `group_count` is written last, and so commits a cycle."""
     return {
-        "links": ((run.case + 1, run.subcarriers), "c8", "(row, link, subcarrier): gain over the noise"),
-        "start": ((2,), "c16", "(row, slot): the reflection that the solver started from, or NaN"),
+        "links": ((len(run.links), run.subcarriers), "c8", "(row, link, subcarrier): gain over the noise"),
+        "start": ((run.slots,), "c16", "(row, slot): the reflection that the solver started from, or NaN"),
         "groups": ((run.elements,), "i2", "(estimate, element): its group, from 0; -1 for a dead element"),
         "seed": ((), "u8", "(estimate): the solver's seed"),
         "cycle": ((), "i8", "(estimate): its cycle in cycles.jsonl"),
@@ -50,13 +52,13 @@ class EstimateWriter:
             self._datasets[name] = dataset
         self._file.swmr_mode = True
 
-    def append(self, cycles: Sequence[Cycle]) -> None:
+    def append(self, cycles: Sequence[Entry]) -> None:
         columns: dict[str, list[Any]] = {name: [] for name in self._datasets}
         stored_rows = len(self._datasets["links"])
         for cycle in cycles:
             if given := cycle.solver_input:
                 count = given.links.shape[2] - 1
-                start = np.full((count + 1, 2), np.nan, complex)
+                start = np.full((count + 1, self._datasets["start"].shape[1]), np.nan, complex)
                 if given.start is not None:
                     start[:-1] = given.start.T
                 columns["first_row"].append(stored_rows + len(columns["links"]))
@@ -164,6 +166,4 @@ class RecordedChannels(Sequence[Channels]):
         if isinstance(chosen, range):
             return [self[one] for one in chosen]
         given = self._estimates.at(chosen)
-        members = np.bincount(given.groups + 1)[given.groups + 1]
-        cascaded = given.links[:, :, given.groups] * (given.groups >= 0) / members
-        return Channels.from_links(np.concatenate([cascaded, given.links[:, :, -1:]], axis=2), self._spacing_hz)
+        return Channels.from_links(share(given.links, given.groups), self._spacing_hz)

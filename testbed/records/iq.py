@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from controller import InputError
-from testbed.lab.cycle import Capture, Cycle
+from testbed.bench.topology import Link
+from testbed.lab.capture import Capture
 from testbed.records import layout
-from testbed.records.schema import Header
+from testbed.records.entry import Entry
+from testbed.records.schema import Header, Run
 
-RECEIVERS = ("relay", "destination", "destination")
-LABELS = ("source to relay", "relay to destination", "source to destination")
 PART_SAMPLES = 2**25
 PART_META_BYTES = 2**20
 _SAMPLE = np.dtype("<c8")
@@ -28,12 +28,12 @@ class IqWriter:
     def __init__(self, folder: Path, header: Header) -> None:
         folder.mkdir()
         shutil.copyfile(_EXTENSION, folder / _EXTENSION.name)
-        self._recordings = {role: _Recording(folder, role, header) for role in RECEIVERS}
+        self._recordings = {role: _Recording(folder, role, header) for role in _receivers(header.run)}
 
-    def append(self, cycles: Sequence[Cycle]) -> None:
+    def append(self, cycles: Sequence[Entry]) -> None:
         for cycle in cycles:
             for capture in cycle.captures:
-                self._recordings[RECEIVERS[capture.link]].add(cycle.line["cycle"], capture)
+                self._recordings[capture.link.receiver].add(cycle.line["cycle"], capture)
         for recording in self._recordings.values():
             recording.describe()
 
@@ -44,6 +44,7 @@ class _Recording:
     def __init__(self, folder: Path, role: str, header: Header) -> None:
         waveform = header.bench["waveform"]
         self._folder, self._role, self._carrier_hz = folder, role, waveform["carrier_hz"]
+        self._links = header.run.links
         self._global = {
             "core:version": "1.2.5",
             "core:datatype": "cf32_le",
@@ -67,9 +68,9 @@ class _Recording:
         annotation = {
             "core:sample_start": self._samples,
             "core:sample_count": len(capture.samples),
-            "core:label": LABELS[capture.link],
+            "core:label": f"{capture.link.sender} to {capture.link.receiver}",
             "ris:cycle": cycle,
-            "ris:link": int(capture.link),
+            "ris:link": self._links.index(capture.link),
             "ris:patterns": capture.patterns.tolist(),
             "ris:dc": [float(capture.dc.real), float(capture.dc.imag)],
             "ris:noise_power": float(capture.noise_power),
@@ -95,15 +96,15 @@ class _Recording:
 class IqReader:
     """Reads forwards, one part of each radio's metadata at a time."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._parts = {role: iter(sorted(folder.glob(f"{role}-*.sigmf-meta"))) for role in RECEIVERS}
-        self._unread: dict[str, deque[tuple[Path, dict]]] = {role: deque() for role in RECEIVERS}
+    def __init__(self, folder: Path, run: Run) -> None:
+        self._folder, self._links = folder, run.links
+        self._parts = {role: iter(sorted(folder.glob(f"{role}-*.sigmf-meta"))) for role in _receivers(run)}
+        self._unread: dict[str, deque[tuple[Path, dict]]] = {role: deque() for role in _receivers(run)}
 
     def captures(self, cycle: int) -> list[Capture]:
         """Those of one cycle, in order within each link. Ask for cycles in rising order."""
         try:
-            return [_capture(*found) for role in self._parts for found in self._annotations(role, cycle)]
+            return [_capture(*found, self._links) for role in self._parts for found in self._annotations(role, cycle)]
         except (OSError, ValueError, LookupError, TypeError, RecursionError) as error:
             raise InputError(
                 f"{self._folder}: the samples of cycle {cycle} are damaged ({error}); copy the whole record again"
@@ -122,7 +123,11 @@ class IqReader:
                 yield found
 
 
-def _capture(meta: Path, annotation: dict) -> Capture:
+def _receivers(run: Run) -> list[str]:
+    return list(dict.fromkeys(link.receiver for link in run.links))
+
+
+def _capture(meta: Path, annotation: dict, links: Sequence[Link]) -> Capture:
     data, start, count = (
         meta.with_suffix(".sigmf-data"),
         annotation["core:sample_start"],
@@ -131,7 +136,7 @@ def _capture(meta: Path, annotation: dict) -> Capture:
     if count < 0 or (start + count) * _SAMPLE.itemsize > data.stat().st_size:
         raise ValueError(f"{data.name} is cut short")
     return Capture(
-        annotation["ris:link"],
+        links[annotation["ris:link"]],
         np.fromfile(data, _SAMPLE, count, offset=start * _SAMPLE.itemsize),
         np.array(annotation["ris:patterns"], int),
         annotation.get("ris:dwell_s"),

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, Field, ValidationError
 
+from testbed.bench.topology import Link, links_in_use, slot_count
+
 if TYPE_CHECKING:
     from testbed.bench.file import Bench
 
@@ -20,6 +22,7 @@ class Run(BaseModel):
     simulated: bool
     method: str
     case: Literal[1, 2]
+    topology: Literal["relay", "link"] = "relay"
     rows: int = Field(ge=1)
     columns: int = Field(ge=1)
     dead: list[int]
@@ -35,8 +38,16 @@ class Run(BaseModel):
     def elements(self) -> int:
         return self.rows * self.columns
 
+    @property
+    def links(self) -> tuple[Link, ...]:
+        return links_in_use(self.topology, self.case)
+
+    @property
+    def slots(self) -> int:
+        return slot_count(self.topology)
+
     def rate_bps(self, sum_bits: float) -> float:
-        return self.subcarrier_spacing_hz / 2 * sum_bits
+        return self.subcarrier_spacing_hz / self.slots * sum_bits
 
 
 class Header(BaseModel):
@@ -75,7 +86,7 @@ class Line(BaseModel):
         """Whether it holds states and a matching that fit this run."""
         return (
             self.states is not None
-            and [len(slot) for slot in self.states] == [run.elements] * 2
+            and [len(slot) for slot in self.states] == [run.elements] * run.slots
             and all(min(slot) >= 0 and max(slot) < len(run.state_table) for slot in self.states)
             and sorted(self.matching or ()) == list(range(run.subcarriers))
         )
@@ -93,6 +104,7 @@ def describe_run(bench: "Bench", fallback_name: str = "") -> Run:
         simulated=bench.simulated,
         method=bench.solver.method,
         case=bench.solver.case,
+        topology=bench.topology,
         rows=bench.surface.rows,
         columns=bench.surface.columns,
         dead=np.flatnonzero(surface.dead).tolist(),

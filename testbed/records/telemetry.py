@@ -11,6 +11,7 @@ from pydantic_core import to_json
 
 from testbed.devices.radios.sockets import bound, connected
 from testbed.lab.cycle import Cycle
+from testbed.records.entry import Entry
 from testbed.records.reader import MAX_LINE_BYTES
 from testbed.records.schema import Line, Run, describe_run, first_fault
 
@@ -52,7 +53,7 @@ class Publisher:
         self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
         return self
 
-    def publish(self, cycle: Cycle) -> None:
+    def publish(self, cycle: Cycle | Entry) -> None:
         message = {"version": VERSION, "sequence": self._sequence, "run": self._run, "line": cycle.line}
         self._socket.send_multipart([TOPIC, to_json(message, inf_nan_mode="null")], zmq.NOBLOCK)
         self._sequence += 1

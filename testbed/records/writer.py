@@ -14,8 +14,10 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Self
 
 from controller import InputError
+from testbed.bench.topology import unused_keys
 from testbed.lab.cycle import Cycle
 from testbed.records import layout
+from testbed.records.entry import Entry
 from testbed.records.schema import Header, describe_run
 
 if TYPE_CHECKING:
@@ -29,7 +31,7 @@ _NAMES = (layout.HEADER, layout.CHANNELS, layout.IQ, layout.REPORT, layout.LINES
 class RunWriter:
     """A context manager that records each cycle given to `write` in `directory`, which must not hold a run.
 
-    Another process does the writing (see `scribe`), because h5py keeps the GIL while it waits for the disk.
+    Another process does the writing (`writer_process`), because h5py keeps the GIL while it waits for the disk.
     A run that fails before its first cycle leaves nothing, so that the same command can be tried again.
     """
 
@@ -42,7 +44,10 @@ class RunWriter:
             seed=seed,
             iq=iq,
             versions=_versions(),
-            bench=json.loads(json.dumps(bench.model_dump()), parse_constant=lambda text: str(float(text))),
+            bench=json.loads(
+                json.dumps(bench.model_dump(exclude=unused_keys(bench.topology))),
+                parse_constant=lambda text: str(float(text)),
+            ),
         )
         self._backlog: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._queued_bytes = self._sent_bytes = 0  # each has one thread that changes it
@@ -56,24 +61,26 @@ class RunWriter:
             raise
         return self
 
-    def write(self, cycle: Cycle) -> None:
+    def write(self, cycle: Cycle | Entry) -> None:
         """Copies the cycle and returns. Raises OSError if an earlier cycle could not be stored."""
-        if self._scribe.poll() is not None:
+        if self._process.poll() is not None:
             raise self._failure()
         if self._queued_bytes - self._sent_bytes > MAX_BACKLOG_BYTES:
             raise OSError(
                 f"the disk under {self.directory} has fallen {MAX_BACKLOG_BYTES // 2**20} MB behind the run; "
                 "record on a faster, local disk, or without --iq"
             )
-        message = pickle.dumps(cycle if self._header.iq else Cycle(cycle.line, cycle.solver_input), protocol=5)
+        message = pickle.dumps(
+            Entry(cycle.line, cycle.solver_input, cycle.captures if self._header.iq else []), protocol=5
+        )
         self._queued_bytes += len(message)
         self._backlog.put(message)
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self._backlog.put(b"")
         self._feeder.join()
-        with self._scribe:
-            failure = self._failure() if self._scribe.wait() else None
+        with self._process:
+            failure = self._failure() if self._process.wait() else None
         if kind and not self._queued_bytes:
             self._remove()
         if failure and kind in (None, KeyboardInterrupt):
@@ -97,34 +104,34 @@ class RunWriter:
             layout.replace_text(self.directory / layout.HEADER, self._header.model_dump_json(indent=2) + "\n")
         except OSError as error:
             raise OSError(f"cannot record in {self.directory}: {error.strerror}; free some space") from None
-        self._scribe = subprocess.Popen(
+        self._process = subprocess.Popen(
             [sys.executable, "-P", "-m", "testbed.records.writer_process", self.directory],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
             start_new_session=True,  # it outlives a signal to the run, and ends when the pipe does
         )
-        assert self._scribe.stdout
+        assert self._process.stdout
         try:
-            if (said := self._scribe.stdout.readline().strip()) != b"ready":
+            if (said := self._process.stdout.readline().strip()) != b"ready":
                 raise self._failure(said)
         except BaseException:
-            with self._scribe:
-                self._scribe.kill()
+            with self._process:
+                self._process.kill()
             raise
-        self._feeder = threading.Thread(target=self._feed, args=(self._scribe.stdin,), daemon=True)
+        self._feeder = threading.Thread(target=self._feed, args=(self._process.stdin,), daemon=True)
         self._feeder.start()
 
     def _feed(self, pipe: IO[bytes]) -> None:
-        with suppress(OSError), pipe:  # `write` reports why the scribe went
+        with suppress(OSError), pipe:  # `write` reports why the process went
             while message := self._backlog.get():
                 pipe.write(message)
                 pipe.flush()
                 self._sent_bytes += len(message)
 
     def _failure(self, said: bytes = b"") -> OSError:
-        assert self._scribe.stdout
-        reason = (said + self._scribe.stdout.read()).decode(errors="replace").strip()
+        assert self._process.stdout
+        reason = (said + self._process.stdout.read()).decode(errors="replace").strip()
         return OSError(
             f"cannot go on recording in {self.directory}: {reason or 'the writing process was stopped'}. "
             "What was written until then can be opened; free some space, or choose another folder"

@@ -17,8 +17,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from testbed.lab.cycle import Cycle
 from testbed.records import layout
+from testbed.records.entry import Entry
 from testbed.records.estimates import EstimateWriter
 from testbed.records.iq import IqWriter
 from testbed.records.reader import read_header
@@ -48,9 +48,9 @@ def record(directory: Path) -> None:
     estimates.close()
 
 
-def _batches() -> Iterator[list[Cycle]]:
+def _batches() -> Iterator[list[Entry]]:
     """The cycles that arrive within BATCH_S of each other: a flush costs far more than a cycle does."""
-    arrived: queue.Queue[Cycle | None] = queue.Queue(BATCH_CYCLES)
+    arrived: queue.Queue[Entry | None] = queue.Queue(BATCH_CYCLES)
 
     def receive() -> None:
         try:

@@ -5,35 +5,37 @@ from collections.abc import Iterator
 import numpy as np
 
 from controller.matching.exact import match_exact
-from testbed.devices.surface import Surface
+from testbed.bench.topology import Link
 from testbed.experiments.loop.verify import Answer
-from testbed.lab.air import Air
+from testbed.lab.lab import Lab
 
 BLOCK = 8  # elements of one slot, before the other slot has its turn
 SYMBOLS = 16
 
 
-def greedy_search(air: Air, surface: Surface, rng: np.random.Generator) -> Iterator[Answer]:
+def greedy_search(lab: Lab, rng: np.random.Generator) -> Iterator[Answer]:
     """Tries each element's other states, and keeps one if its hop's measured rate rises. Yields after each block.
 
     The pattern to beat is measured afresh for every element, or on a moving channel a stale record would stand.
+    The sender stays on through a block, so that the search is as quick as a lab's own script would be.
     """
+    surface, hops, radios = lab.settings.surface, lab.settings.hops, lab.transceivers
     live = np.flatnonzero(~surface.dead)
-    states = surface.random_patterns(2, rng)
-    snr = np.zeros((3, air.waveform.subcarriers))
+    states = surface.random_patterns(len(hops), rng)
+    snrs = {}
 
-    def measure(slot: int, element: int, state: int) -> np.ndarray:
-        states[slot, element] = state
-        air.devices.board.show(states[slot])
-        return air.snr(air.listen(slot, SYMBOLS * air.waveform.fft_size)()[0])
+    def measure(hop: Link, element: int, state: int) -> np.ndarray:
+        states[hop.slot, element] = state
+        lab.show(states[hop.slot])
+        return radios.snr(radios.listen([hop], SYMBOLS * radios.waveform.fft_size)()[0])
 
     while True:
         for block in np.array_split(live, -(-len(live) // BLOCK)):
-            air.rest()
-            for slot in (0, 1):
-                with air.sending(slot):
+            radios.adjust()
+            for hop in hops:
+                with radios.sending(hop.slot):
                     for element in block:
-                        trials = np.array([measure(slot, element, state) for state in range(len(surface.table))])
+                        trials = np.array([measure(hop, element, state) for state in range(len(surface.table))])
                         best = np.argmax(np.log1p(trials).sum(axis=1))
-                        states[slot, element], snr[slot] = best, trials[best]
-            yield Answer(states.copy(), match_exact(snr))
+                        states[hop.slot, element], snrs[hop] = best, trials[best]
+            yield Answer(states.copy(), match_exact(lab.settings.snr_rows(snrs)))

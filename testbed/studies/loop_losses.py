@@ -10,13 +10,12 @@ from controller.rate import db_per_subcarrier
 from sim.clock import SimClock
 from sim.world import World
 from testbed.bench.file import Bench
-from testbed.devices.rig import open_rig
 from testbed.devices.surface import load_surface
 from testbed.devices.virtual_world import build_world
-from testbed.experiments.run import loop_settings, open_loop, run_cycles
+from testbed.experiments.run import open_loop, run_cycles
 from testbed.experiments.scorer import Scorer
-from testbed.lab.air import Air
-from testbed.lab.start_up import set_levels
+from testbed.lab.opening import open_lab_and_rig
+from testbed.lab.settings import settings_of
 from testbed.studies.greedy import greedy_search
 
 SETTLING, SCORED = 4, 24  # cycles
@@ -51,7 +50,7 @@ def loss_of_one_sounding(sounding: str, snr_db: float, seed: int) -> float:
 def bench_at_snr(snr_db: float, seed: int) -> Bench:
     """The default bench, still, with the noise that gives this seed's channel that pilot SNR."""
     bench = Bench().changed({"scene.coherence_ms": math.inf, "faults.oscillators_ppm": (25, -25, 25)})
-    settings = loop_settings(bench, load_surface(bench.surface, bench.waveform.carrier_hz))
+    settings = settings_of(bench, load_surface(bench.surface, bench.waveform.carrier_hz))
     world = build_world(bench, settings.surface, SimClock(False), seed)
     links = Scorer(world, settings).true_links(0.0)
     now_db = 10 * math.log10(np.sum(np.abs(links[:2]) ** 2, axis=2).mean())
@@ -59,17 +58,15 @@ def bench_at_snr(snr_db: float, seed: int) -> Bench:
 
 
 def _greedy_truths(bench: Bench, seed: int) -> list[dict[str, float]]:
-    with open_rig(bench, seed) as rig:
-        settings, rng, truths = loop_settings(bench, rig.surface), np.random.default_rng([seed, 2]), []
-        air, scorer = Air(rig.devices, settings), Scorer(cast(World, rig.world), settings)
-        board, clock = rig.devices.board, cast(SimClock, rig.devices.clock)
-        set_levels(air, rig.surface, rng)
-        for answer in islice(greedy_search(air, rig.surface, rng), GREEDY_SETTLING, GREEDY_SETTLING + GREEDY_SCORED):
-            board.load(answer.states)
+    with open_lab_and_rig(bench, seed, True) as (lab, rig):
+        scorer, clock, truths = Scorer(cast(World, rig.world), lab.settings), cast(SimClock, lab.clock), []
+        answers = greedy_search(lab, np.random.default_rng(seed))
+        for answer in islice(answers, GREEDY_SETTLING, GREEDY_SETTLING + GREEDY_SCORED):
+            lab.apply(answer.states)
             pushed_s = clock.now_s()
-            board.select(1)
+            lab.select(1)
             with clock.paused():
-                truths.append(scorer.score(pushed_s, (pushed_s, clock.now_s()), answer.matching))
+                truths.append(scorer.score(pushed_s, (pushed_s, clock.now_s()), answer.matching).to_json())
         return truths
 
 

@@ -37,10 +37,12 @@ const charts = (() => {
       ["truth.perfect_csi", "perfect knowledge", { color: GREEN, width: 1 }, "legendonly"],
       ["truth.applied", "true", { color: INK, width: 1 }, "legendonly"],
       ["truth.relay_only", "no surface", { color: PINK, width: 1 }, "legendonly"],
+      ["truth.direct_only", "no surface", { color: PINK, width: 1 }, "legendonly"],
+      ["stand_in.sum_bits_measured", "measured, by the stand-in", { color: ORANGE, width: 1, dash: "dash" }, true],
     ]) {
       if (key in series.figures) traces.push({ x, y: values(key, "mean"), mode, name, legendgroup: name, line, visible });
     }
-    for (const [name, color, symbol] of [["late", ORANGE, "triangle-up"], ["held", PINK, "square"], ["failed", RED, "x"]]) {
+    for (const [name, color, symbol] of [["late", ORANGE, "triangle-up"], ["held", PINK, "square"], ["failed", RED, "x"], ["stand-in", ORANGE, "circle-open"]]) {
       const counts = series.statuses[name];
       const where = x.filter((_, point) => counts[point]);
       if (!where.length) continue;
@@ -84,8 +86,10 @@ const charts = (() => {
     const across = (text, domain, anchor) => axis(text, { ...cells(run.columns), domain, anchor });
     const down = (anchor) => axis("", { ...cells(run.rows), autorange: "reversed", anchor, scaleanchor: anchor });
     return [traces, {
-      xaxis: across("Slot 1: source sends", [0, 0.47], "y"), yaxis: down("x"),
-      xaxis2: across("Slot 2: relay sends", [0.53, 1], "y2"), yaxis2: down("x2"),
+      ...(traces.length === 1 ? { xaxis: across("Column", [0, 1], "y"), yaxis: down("x") } : {
+        xaxis: across("Slot 1: source sends", [0, 0.47], "y"), yaxis: down("x"),
+        xaxis2: across("Slot 2: relay sends", [0.53, 1], "y2"), yaxis2: down("x2"),
+      }),
       coloraxis: {
         cmin: 0, cmax: 360, colorscale: PHASE_SCALE,
         colorbar: { thickness: 10, len: 0.9, tickvals: [0, 90, 180, 270, 360], ticksuffix: "°", outlinewidth: 0 },
@@ -96,6 +100,10 @@ const charts = (() => {
   function pairs({ run }, cycle) {
     const { first_hop_db: first, second_hop_db: second, matching } = cycle;
     const x = matching.map((_, subcarrier) => subcarrier);
+    if (!second) {
+      const trace = { x, y: first, mode: "markers", marker: { color: BLUE, size: 6 }, hovertemplate: "%{y} dB<extra></extra>" };
+      return [[trace], { xaxis: axis("Subcarrier"), yaxis: axis("SNR (dB)"), hovermode: "x unified" }];
+    }
     return [[
       {
         x: x.flatMap((p) => [p, p, null]), y: x.flatMap((p) => [first[p], second[p], null]),

@@ -21,6 +21,11 @@ class Comparison:
         values["squared_error"] = row["prediction_error_db"] and row["prediction_error_db"] ** 2
         values["solve_s"] = row["solve_s"] if counts["sum_bits"] else None  # the first call also loads the method
         counts["cycles"] += 1
+        counts["stand-ins"] += bool(row["recorded_stand_in"])
+        if row["recorded_stand_in"]:  # what was recorded is not the run's method's, so it is nothing to compare with
+            values["difference_db"] = None
+        if row["stand_in"]:
+            values = {}
         for name, value in values.items():
             if value is not None:
                 counts[name] += 1
@@ -41,6 +46,7 @@ class Comparison:
             mean = {name: total / counts[name] for name, total in sums.items()}
             yield dict(zip(_VARIANT, variant, strict=True)) | {
                 "solved": f"{counts['sum_bits']} of {counts['cycles']}",
+                **({"recorded by a stand-in": counts["stand-ins"]} if counts["stand-ins"] else {}),
                 "same answer": f"{sums.get('same_answer', 0):.0f} of {counts['same_answer']}",
                 "sum_bits": mean.get("sum_bits"),
                 "dB over recorded": mean.get("difference_db"),

@@ -12,10 +12,15 @@ from testbed.records.schema import Line, Run
 MAX_POINTS = 1000
 RECENT_CYCLES = 300
 MAX_NOTES = 20
+_MARKED = ("late", "held", "failed", "stand-in")
+_RESULTS = ("sum_bits_measured", "sum_bits_predicted", "gain_db", "truth.applied")
 
 
 def figures_of(line: Line, run: Run) -> dict[str, float]:
-    """A cycle's single numbers, under the names of the report's CSV. What is missing or not finite is left out."""
+    """A cycle's single numbers, under the names of the report's CSV. What is missing or not finite is left out.
+
+    What a stand-in achieved goes under `stand_in.`, so that no mean or curve counts it as the method's.
+    """
     measured, baseline = line.sum_bits_measured, line.sum_bits_baseline
     figures = {
         "time_s": line.time_s,
@@ -27,10 +32,12 @@ def figures_of(line: Line, run: Run) -> dict[str, float]:
     }
     if measured is not None and baseline is not None:
         figures["gain_db"] = db_per_subcarrier(measured - baseline, run.subcarriers)
-    for stage, seconds in line.stage_s.items():
-        figures["stage_s." + stage] = seconds
     for name, bits in (line.truth or {}).items():
         figures["truth." + name] = bits
+    if line.stand_in:
+        figures = {"stand_in." * name.startswith(_RESULTS) + name: value for name, value in figures.items()}
+    for stage, seconds in line.stage_s.items():
+        figures["stage_s." + stage] = seconds
     return {name: value for name, value in figures.items() if value is not None and math.isfinite(value)}
 
 
@@ -108,6 +115,8 @@ class History:
 
     def _count(self, line: Line, span: _Span) -> None:
         span.statuses[line.status] += 1
+        if line.stand_in:
+            span.statuses["stand-in"] += 1
         span.absorb((name, (1, value, value, value)) for name, value in figures_of(line, self.run).items())
         if span.example is None and line.has_answer(self.run):
             span.example = line
@@ -137,6 +146,6 @@ def _columns(spans: Sequence[_Span], span_cycles: int) -> dict[str, Any]:
     return {
         "cycles_per_point": span_cycles,
         "first_cycle": [span.first_cycle for span in spans],
-        "statuses": {status: [span.statuses[status] for span in spans] for status in ("late", "held", "failed")},
+        "statuses": {status: [span.statuses[status] for span in spans] for status in _MARKED},
         "figures": figures,
     }

@@ -32,7 +32,8 @@
       ["Mean measured rate", rate("sum_bits_measured"), `random patterns: ${rate("sum_bits_baseline")}`],
       ["Gain over random patterns", fixed(totals.gain_db?.mean, 1, "dB"), "per subcarrier, mean"],
       ["Mean cycle", ms("cycle_s", "mean"), `slowest ${ms("cycle_s", "greatest")}, deadline ${ms("deadline_s", "least")}`],
-      ["Cycles", count(cycles), ["late", "held", "failed"].map((name) => `${count(statuses[name] ?? 0)} ${name}`).join(", ")],
+      ["Cycles", count(cycles), ["late", "held", "failed"].map((name) => `${count(statuses[name] ?? 0)} ${name}`).join(", ")
+        + (statuses["stand-in"] ? `; ${count(statuses["stand-in"])} by a stand-in, left out of the rate and the gain` : "")],
     ].map(([name, value, detail]) => {
       const card = element("div", "");
       card.append(element("dt", name), element("dd", value, "value"), element("dd", detail, "detail"));
@@ -54,10 +55,13 @@
     byId("cycle").hidden = !cycle;
     if (!cycle) return;
     byId("cycle-title").textContent = `Cycle ${cycle.cycle}`;
-    byId("cycle-detail").textContent = `at ${fixed(cycle.time_s, 2, "s")}, ${cycle.status}`;
+    byId("cycle-detail").textContent = `at ${fixed(cycle.time_s, 2, "s")}, ${cycle.status}${cycle.stand_in ? `, by the stand-in ${cycle.stand_in}` : ""}`;
+    const paired = "second_hop_db" in cycle;
+    byId("pairs-title").textContent = paired ? "Paired SNRs, measured" : "SNR, measured";
+    byId("matching").parentElement.hidden = !paired;
     await plot("phases", charts.phases(data, cycle));
     await plot("pairs", charts.pairs(data, cycle));
-    await plot("matching", charts.matching(cycle));
+    if (paired) await plot("matching", charts.matching(cycle));
   }
 
   async function show() {
@@ -65,7 +69,7 @@
     byId("name").textContent = document.title = run.name || "Unnamed run";
     byId("setup").textContent = [
       run.simulated ? "Simulated bench" : "Bench of devices", `${run.rows} × ${run.columns} elements`,
-      `${data.state_phases_deg.length} states`, `${run.subcarriers} subcarriers`, `method ${run.method}`, `case ${run.case}`,
+      `${data.state_phases_deg.length} states`, `${run.subcarriers} subcarriers`, `method ${run.method}`, run.topology === "link" ? "plain link" : `case ${run.case}`,
       `started ${run.started.slice(0, 19).replace("T", " ")} UTC`,
     ].join(" · ");
     byId("empty").hidden = data.cycles > 0;

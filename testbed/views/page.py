@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic_core import to_json
 
-from testbed.experiments.loop.line import TIMED_STAGES
+from testbed.lab.cycle import TIMED_STAGES
 from testbed.records.schema import Line, Run, as_complex
 from testbed.views.history import History
 
@@ -46,22 +46,22 @@ def render_page(data: dict[str, Any] | None) -> str:
 
 
 def _snapshot(line: Line, run: Run) -> dict[str, Any]:
-    """The two sides of min(relay[p], overheard[p] + forward[matching[p]]), in dB."""
+    """The two sides of min(relay[p], overheard[p] + forward[matching[p]]) in dB, or a plain link's one SNR."""
 
     def measured(link: str, missing: float) -> np.ndarray:
         values = (line.snr_db or {}).get(link) or []
         return np.array(values, float) if len(values) == run.subcarriers else np.full(run.subcarriers, missing)
 
+    snapshot = line.model_dump(include={"cycle", "status", "time_s", "states", "matching", "stand_in"})
+    snapshot["first_hop_db"] = measured(run.links[0].name, np.nan).round(2).tolist()
+    if run.slots == 1:
+        return snapshot
     to_nepers = np.log(10) / 10
     second_db = measured("forward", np.nan)[line.matching]
     if run.case == 2:
         with np.errstate(invalid="ignore"):
             second_db = np.logaddexp(second_db * to_nepers, measured("overheard", -np.inf) * to_nepers) / to_nepers
-    return {
-        **line.model_dump(include={"cycle", "status", "time_s", "states", "matching"}),
-        "first_hop_db": measured("relay", np.nan).round(2).tolist(),
-        "second_hop_db": second_db.round(2).tolist(),
-    }
+    return snapshot | {"second_hop_db": second_db.round(2).tolist()}
 
 
 def _asset(name: str) -> str:

@@ -26,7 +26,11 @@ def write_report(record: Record, path: Path, csv_path: Path | None = None) -> in
     except OSError as error:
         raise OSError(f"cannot write {path}: {error.strerror}; give another place with --out") from None
     if csv_path:
-        write_csv(csv_path, _rows(record), ["run", "cycle", "status", "rate_bps", *data["totals"], "note"])
+        write_csv(
+            csv_path,
+            _rows(record),
+            ["run", "cycle", "status", "rate_bps", *data["totals"], "note", "method", "stand_in"],
+        )
     return history.cycles
 
 
@@ -34,6 +38,7 @@ def _rows(record: Record) -> Iterator[dict[str, Any]]:
     run = record.header.run
     for line in record.lines():
         row = {"run": run.name, "cycle": line.cycle, "status": line.status, "note": line.note}
-        if line.sum_bits_measured is not None:
+        row |= {"method": run.method, "stand_in": line.stand_in}
+        if line.sum_bits_measured is not None and not line.stand_in:
             row["rate_bps"] = run.rate_bps(line.sum_bits_measured)
         yield row | figures_of(line, run)

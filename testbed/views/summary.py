@@ -9,7 +9,8 @@ from typing import Any
 
 from controller.rate import db_per_subcarrier
 from testbed.bench.file import Bench
-from testbed.experiments.loop.line import TIMED_STAGES
+from testbed.bench.topology import slot_count
+from testbed.lab.cycle import TIMED_STAGES, Cycle
 
 BARS = " ▁▂▃▄▅▆▇█"
 WIDTH = 50
@@ -20,7 +21,7 @@ class Summary:
     def __init__(self, bench: Bench, charge_host: bool = True) -> None:
         self._bench = bench
         self._modelled = f"devices modelled, computing {'measured' if charge_host else 'not charged'}"
-        self._mbps_per_bit = bench.waveform.sample_rate_hz / bench.waveform.fft_size / 2e6
+        self._mbps_per_bit = bench.waveform.sample_rate_hz / bench.waveform.fft_size / 1e6 / slot_count(bench.topology)
         self._statuses: Counter[str] = Counter()
         self._sums: defaultdict[str, float] = defaultdict(float)
         self._counts: Counter[str] = Counter()
@@ -34,26 +35,29 @@ class Summary:
 
     @property
     def applied(self) -> int:
-        return self._counts["measured"]
+        return self.cycles - self._statuses["failed"]
 
-    def add(self, line: dict[str, Any]) -> None:
-        self._statuses[line["status"]] += 1
-        self._slowest_s = max(self._slowest_s, line["cycle_s"])
-        self.last_note = line["note"] or self.last_note
-        values = {"late": line["late"]}
-        if line["sum_bits_predicted"] is not None:
-            values |= {"cycle_s": line["cycle_s"], **line["stage_s"]}
-        values |= {"measured": line["sum_bits_measured"], "baseline": line["sum_bits_baseline"]}
-        values["stand_in"] = bool(line["stand_in"])
-        if truth := line.get("truth"):
-            values["loss"] = truth["perfect_csi"] - truth["applied"]
-        if payload := line["payload"]:
-            values |= payload["destination"] | {key: payload[key] for key in ("frames", "frame_errors", "goodput_bps")}
+    def add(self, cycle: Cycle) -> None:
+        self._statuses[cycle.status] += 1
+        self._slowest_s = max(self._slowest_s, cycle.cycle_s)
+        self.last_note = cycle.note or self.last_note
+        values: dict[str, Any] = {"late": cycle.late}
+        if cycle.sum_bits_predicted is not None:
+            values |= {"cycle_s": cycle.cycle_s, **cycle.stage_s}
+        values["stand_in"] = bool(cycle.stand_in)
+        if not cycle.stand_in:  # its results are not the method's
+            values |= {"measured": cycle.sum_bits_measured, "baseline": cycle.sum_bits_baseline}
+            if truth := cycle.truth:
+                values["loss"] = truth.perfect_csi - truth.applied
+            if payload := cycle.payload:
+                values |= payload["destination"] | {
+                    key: payload[key] for key in ("frames", "frame_errors", "goodput_bps")
+                }
         for name, value in values.items():
             if isinstance(value, int | float):
                 self._sums[name] += value
                 self._counts[name] += 1
-        self._recent.append((line["sum_bits_measured"] or 0.0, line["sum_bits_baseline"] or 0.0))
+        self._recent.append((cycle.sum_bits_measured or 0.0, cycle.sum_bits_baseline or 0.0))
 
     def text(self) -> str:
         if not self.cycles:
@@ -66,12 +70,15 @@ class Summary:
             "Deadline": f"{self._bench.loop.deadline_ms:g} ms, missed by {sums['late']:.0f}",
             "Times": self._modelled if self._bench.simulated else "all measured",
         }
-        if self._counts["baseline"] and self.applied:
+        if self._counts["baseline"] and self._counts["measured"]:
             rows["Rate"] = self._rate(mean("measured"), mean("baseline"))
         if self._counts["loss"]:
             rows["Truth"] = f"{self._db(mean('loss')):.2f} dB per subcarrier under perfect channel knowledge"
         if sums["stand_in"]:
-            rows["Stand-in"] = f"fast answered for {self._bench.solver.method} in {sums['stand_in']:.0f} cycles"
+            rows["Stand-in"] = (
+                f"fast answered for {self._bench.solver.method} in {sums['stand_in']:.0f} cycles, "
+                "which no rate or loss here counts"
+            )
         if self._counts["frames"]:
             rows["Payload"] = (
                 f"{mean('goodput_bps') / 1e6:.2f} Mbit/s of goodput; {sums['frame_errors']:.0f} of "
@@ -82,45 +89,45 @@ class Summary:
         return "\n".join(f"{name:<11} {text}" for name, text in rows.items())
 
     @contextmanager
-    def live(self) -> Iterator[Callable[[dict[str, Any]], None]]:
+    def live(self) -> Iterator[Callable[[Cycle], None]]:
         """Shows each added line: a panel on a terminal, else a row. It draws between cycles, never beside one."""
         if not sys.stdout.isatty():
-            yield lambda line: print(self._row(line), flush=True)
+            yield lambda cycle: print(self._row(cycle), flush=True)
             return
         from rich.live import Live
         from rich.text import Text
 
         due_s = 0.0
 
-        def show(line: dict[str, Any]) -> None:
+        def show(cycle: Cycle) -> None:
             nonlocal due_s
             if time.monotonic() >= due_s:
                 due_s = time.monotonic() + REFRESH_S
-                panel.update(Text(self._panel(line), no_wrap=True, overflow="crop"), refresh=True)
+                panel.update(Text(self._panel(cycle), no_wrap=True, overflow="crop"), refresh=True)
 
         with Live(auto_refresh=False, transient=True) as panel:
             yield show
 
-    def _row(self, line: dict[str, Any]) -> str:
-        measured, baseline = line["sum_bits_measured"], line["sum_bits_baseline"]
+    def _row(self, cycle: Cycle) -> str:
+        measured, baseline = cycle.sum_bits_measured, cycle.sum_bits_baseline
         rate = self._rate(measured, baseline) if measured is not None and baseline is not None else ""
-        return (
-            f"{line['cycle']:>5} {line['status']:<6} {line['cycle_s'] * 1e3:7.1f} ms  {rate}  {line['note']}".rstrip()
-        )
+        rate += f", by the stand-in {cycle.stand_in}" * bool(cycle.stand_in)
+        return f"{cycle.number:>5} {cycle.status:<6} {cycle.cycle_s * 1e3:7.1f} ms  {rate}  {cycle.note}".rstrip()
 
-    def _panel(self, line: dict[str, Any]) -> str:
+    def _panel(self, cycle: Cycle) -> str:
         top = max(map(max, self._recent)) or 1.0
-        rows = [f"cycle {line['cycle']}, {line['groups']} groups, {line['method']}: {self._tally()}", ""]
+        method = f"{cycle.stand_in} standing in for " * bool(cycle.stand_in) + cycle.method
+        rows = [f"cycle {cycle.number}, {cycle.groups} groups, {method}: {self._tally()}", ""]
         for name, values in zip(("rate", "baseline"), zip(*self._recent, strict=True), strict=True):
             bars = "".join(BARS[round(value / top * 8)] for value in values)
             rows.append(f"{name:<9}{bars:<{WIDTH}} {values[-1] * self._mbps_per_bit:8.2f} Mbit/s")
         rows.append("")
-        times_s = {stage: line["stage_s"][stage] for stage in TIMED_STAGES}
-        times_s |= {"cycle": line["cycle_s"], "deadline": line["deadline_s"]}
+        times_s = {stage: cycle.stage_s[stage] for stage in TIMED_STAGES}
+        times_s |= {"cycle": cycle.cycle_s, "deadline": cycle.deadline_s}
         for name, seconds in times_s.items():
             filled = round(WIDTH * seconds / max(times_s.values()))
             rows.append(f"{name:<9}{'█' * filled:·<{WIDTH}} {seconds * 1e3:8.1f} ms")
-        return "\n".join([*rows, "", line["note"]])
+        return "\n".join([*rows, "", cycle.note])
 
     def _rate(self, measured: float, baseline: float) -> str:
         gain_db = self._db(measured - baseline)

@@ -10,7 +10,7 @@ class Finding:
     status: Literal["ok", "warning", "fault", "skipped"]
     check: str
     subject: str
-    """A role, a link such as source-relay, "board" or "bench"."""
+    """A role, a link such as source-destination, "board" or "bench"."""
     message: str
     """What was found, and after a warning or a fault its cure."""
 

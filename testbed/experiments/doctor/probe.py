@@ -1,15 +1,15 @@
 """Pilots over one link, one capture for each pattern. It works with every board, and with none."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.ofdm.pilots import Pilots, demodulate, split_symbols
 from controller.ofdm.waveform import Waveform
-from firmware_iface import Board
-from testbed.devices.radios.radio import Radio
+from testbed.bench.topology import Link
+from testbed.lab.lab import Lab
 
 CAPTURE_SAMPLES = 4096  # at least four of the longest symbols; at 50 ppm the sampling drifts by a fifth of a sample
 WIDER_SEARCH = 5  # than the loop's, so that an offset which the loop would miss is still measured
@@ -17,37 +17,42 @@ WIDER_SEARCH = 5  # than the loop's, so that an offset which the loop would miss
 
 @dataclass(frozen=True)
 class Probe:
-    sender: str
-    receiver: str
-    radios: dict[str, Radio]
-    board: Board | None
-    waveform: Waveform
+    lab: Lab
+    link: Link
+    has_board: bool
+
+    @property
+    def sender(self) -> str:
+        return self.link.sender
+
+    @property
+    def receiver(self) -> str:
+        return self.link.receiver
 
     @property
     def name(self) -> str:
         return f"{self.sender}-{self.receiver}"
 
-    @contextmanager
-    def sending(self) -> Iterator[None]:
-        try:
-            self.radios[self.sender].transmit(self.waveform.modulate(self.waveform.pilot))
-            yield
-        finally:
-            self.radios[self.sender].mute()
+    @property
+    def waveform(self) -> Waveform:
+        return self.lab.settings.waveform
+
+    def sending(self) -> AbstractContextManager[None]:
+        return self.lab.transceivers.sending(self.link.slot)
 
     def set_gain(self, gain_db: float) -> float:
-        return self.radios[self.receiver].set_rx_gain(gain_db)
+        return self.lab.transceivers.receivers[self.receiver].set_gain(gain_db)
 
     def listen(self) -> np.ndarray:
-        return self.radios[self.receiver].capture(CAPTURE_SAMPLES)()
+        return self.lab.transceivers.listen([self.link], CAPTURE_SAMPLES)()[0].samples
 
     def captures(self, patterns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         """(P, samples)."""
         taken = []
         with self.sending():
             for pattern in patterns:
-                if self.board:
-                    self.board.show(pattern)
+                if self.has_board:
+                    self.lab.show(pattern)
                 taken.append(self.listen())
         return np.array(taken)
 

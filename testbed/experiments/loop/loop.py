@@ -1,142 +1,120 @@
 """One cycle: sound, estimate, solve, quantise, push, verify."""
 
-from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from controller.estimation.estimate import NotFound, Rejected
-from controller.groups import spread
-from controller.problem import Problem
-from testbed.devices.devices import Devices
-from testbed.experiments.loop.knowledge import Knowledge
-from testbed.experiments.loop.line import Line
+from testbed.experiments.loop.csi import Csi
 from testbed.experiments.loop.payload import send_payload
 from testbed.experiments.loop.solving import Solver
+from testbed.experiments.loop.stopwatch import Stopwatch
 from testbed.experiments.loop.verify import Answer, Verified, keep_better, restore, verify
-from testbed.lab.air import Air
-from testbed.lab.cycle import Capture, Cycle, SolverInput
-from testbed.lab.estimate import Clipped
-from testbed.lab.planner import Planner
-from testbed.lab.settings import Settings, solver_states
+from testbed.lab.cycle import Cycle
+from testbed.lab.lab import Lab
+from testbed.lab.reading import FLOOR_DB
 from testbed.lab.sounding import Sounding
-from testbed.lab.start_up import measure_costs, set_levels
 
 BASELINES = ("random", "relay-only")  # never taken back, or they would not be baselines
 RETRY_S = 0.1  # the pause after a device failed
 
 
 class Loop:
-    def __init__(self, devices: Devices, settings: Settings, solver: Solver, seed: int, payload: str | None) -> None:
-        self._settings, self._solver, self._payload = settings, solver, payload
-        self._clock, self._board = devices.clock, devices.board
-        self._rng = np.random.default_rng([seed, 2])
-        self._states = solver_states(settings.solver, settings.surface)
-        self._air = Air(devices, settings)
-        snr = set_levels(self._air, settings.surface, self._rng)
-        self.costs = measure_costs(self._air, settings.surface, self._rng)
-        self.planner = Planner(settings, devices.board, self.costs, snr)
-        self._knowledge = Knowledge(settings)
+    def __init__(self, lab: Lab, solver: Solver, seed: int, payload: str | None) -> None:
+        self._lab, self._settings, self._solver, self._payload = lab, lab.settings, solver, payload
+        self._rng = np.random.default_rng([seed, 3])
+        self._csi = Csi(lab.settings)
         self._applied: Verified | None = None
-        self._start: np.ndarray | None = None
-        self._number = 0
-        self.origin_s = self._clock.now_s()
-
-    def rehearse(self) -> None:
-        """Sounds and estimates once, so that the first cycle finds every buffer and table ready."""
-        plan = self.planner.plan
-        if plan.dwell_s:
-            with self._air.resting(plan.samples):
-                sounding = Sounding(self._air, plan, self._settings.surface.table, self._rng)
-            with self._air.sending(0), suppress(Rejected):
-                Knowledge(self._settings).learn(sounding.start(0)(), 0.0)
-        self.origin_s = self._clock.now_s()
+        self._number = -1
+        if lab.planner.plan.dwell_s:  # so that the first cycle finds every buffer and table ready
+            lab.sound_groups(lab.planner.plan)
+        self.origin_s = lab.clock.now_s()
 
     def cycle(self) -> Cycle:
         """A device that fails costs this cycle only."""
-        line = Line(self._number, self._settings, self.planner.plan, self._clock, self.origin_s)
         self._number += 1
+        watch = Stopwatch(self._lab.clock)
         try:
-            return self._run(line)
+            return self._run(watch)
         except OSError as error:
-            line.lap("lost")
-            line.fields["status"] = "failed"
-            line.notes.append(str(error))
-            self._air.silence()
-            self._clock.sleep(RETRY_S)
-            return Cycle(line.finish(), None, [])
+            watch.lap("lost")
+            self._lab.transceivers.silence()
+            self._lab.clock.sleep(RETRY_S)
+            return self._describe(watch, None, notes=(str(error),))
 
-    def _run(self, line: Line) -> Cycle:
-        captures: list[Capture] = []
-        air, plan, knowledge = self._air, self.planner.plan, self._knowledge
-        with air.resting(plan.samples):
-            sounding = Sounding(air, plan, self._settings.surface.table, self._rng)
-        line.lap("prepare")
-        try:
-            with air.sending(0):
-                captures += sounding.start(0)()
-            with air.sending(1):
-                second = sounding.start(1)
-                line.lap("sound")
-                try:  # the first hop is estimated while the second is captured
-                    line.notes.append(knowledge.learn(captures, sounding.middles_s[0]))
-                finally:
-                    line.lap("estimate")
-                    captures += (heard := second())
-                    line.lap("sound")
-                knowledge.learn(heard, sounding.middles_s[1])
-                links = knowledge.links(self._clock.now_s() + self.costs.load_s)
-                line.lap("estimate")
-                given, answer = self._solve(line, links)
-                line.lap("solve")
-                self._board.load(answer.states)
-                line.lap("push")
-        except Rejected as error:
-            return self._hold(line, captures, error)
-
-        applied = verify(air, answer)
+    def _run(self, watch: Stopwatch) -> Cycle:
+        lab, csi = self._lab, self._csi
+        sounding = lab.sound_groups(lab.planner.plan, watch.lap)
+        if sounding.failed:
+            return self._hold(watch, sounding)
+        csi.update(sounding)
+        links = csi.predict(lab.clock.now_s() + lab.costs.load_s)
+        watch.lap("estimate")
+        given, solution, stand_in = self._solver.solve(links, sounding.plan.groups, self._time_to_solve_s(watch))
+        answer = Answer(self._solver.quantise(solution, sounding.plan.groups), solution.matching, stand_in)
+        watch.lap("solve")
+        lab.apply(answer.states, answer.matching)
+        watch.lap("push")
+        applied = verify(lab, answer)
         if self._applied and self._settings.solver.method not in BASELINES:
-            applied = keep_better(air, applied, self._applied)
-        if applied.answer is not answer:
-            line.notes.append("the new pattern measured clearly worse than the old one")
-        line.fields |= {"sum_bits_baseline": knowledge.baseline_bits, "coherence_s": knowledge.coherence_s}
-        self.planner.succeeded(line.cycle_s - line.stage_s["solve"], knowledge.surface_snr, knowledge.decay)
-        return self._finish(line, applied, applied.answer is not answer, given, captures)
+            applied = keep_better(lab, applied, self._applied)
+        lab.planner.succeeded(watch.cycle_s - watch.stage_s["solve"], csi.surface_snr, csi.decay)
+        held = applied.answer is not answer
+        return replace(
+            self._finish(watch, sounding, applied, held, "the new pattern measured clearly worse than the old one"),
+            solver_input=given,
+            solver_status=solution.status,
+            relaxation_gap_db=solution.relaxation_gap_db,
+            sum_bits_predicted=solution.sum_bits,
+            sum_bits_baseline=csi.baseline_bits,
+            coherence_s=csi.coherence_s,
+        )
 
-    def _solve(self, line: Line, links: np.ndarray) -> tuple[SolverInput, Answer]:
-        settings, plan = self._settings, self.planner.plan
-        warm = settings.loop.tracking and self._start is not None and self._start.shape[1] == plan.count
-        given = SolverInput(links, plan.groups, self._start if warm else None, int(self._rng.integers(2**31)))
-        # What is left of the deadline after the push. A cycle that is late anyway still gets a real answer.
-        left_s = settings.deadline_s - line.cycle_s - 2 * self.costs.load_s - 0.03 * settings.deadline_s
-        solution, stand_in = self._solver.solve(given, max(left_s, 0.1 * line.cycle_s))
-        if solution.states is None:  # relay-only: a real surface cannot vanish, so it rests in one state
-            parked = np.zeros((2, plan.count), int)
-            solution = Problem(links, settings.solver.case).solution(settings.surface.table[parked], parked)
-            states = parked
-        else:
-            states = self._states[solution.states]
-        self._start = solution.reflection
-        line.fields |= {"sum_bits_predicted": solution.sum_bits, "stand_in": stand_in, "solver_status": solution.status}
-        return given, Answer(spread(states, plan.groups), solution.matching)
+    def _time_to_solve_s(self, watch: Stopwatch) -> float:
+        """What the deadline leaves, less a slow push. A cycle that is late anyway still gets a real answer."""
+        left_s = 0.97 * self._settings.deadline_s - watch.cycle_s - 2 * self._lab.costs.load_s
+        return max(left_s, 0.1 * watch.cycle_s)
 
-    def _hold(self, line: Line, captures: list[Capture], error: Rejected) -> Cycle:
+    def _hold(self, watch: Stopwatch, sounding: Sounding) -> Cycle:
         """A rejected sounding is never used: the last patterns go back on the board."""
-        line.lap("estimate")
-        line.notes.append(str(error))
-        if not isinstance(error, Clipped):
-            self.planner.rejected(isinstance(error, NotFound))
         if self._applied is None:
-            self._board.show(np.zeros(len(self._settings.surface.dead), int))  # ends the sweep
-            return Cycle(line.finish(), None, captures)
-        return self._finish(line, restore(self._air, self._applied.answer), True, None, captures)
+            self._lab.select(0)  # ends the sweep
+            return self._describe(watch, sounding, notes=tuple(sounding.notes))
+        return self._finish(watch, sounding, restore(self._lab, self._applied.answer), True, "")
 
-    def _finish(
-        self, line: Line, applied: Verified, held: bool, given: SolverInput | None, captures: list[Capture]
-    ) -> Cycle:
-        self._applied = applied
-        line.applied(applied, held)
-        line.lap("verify")
+    def _finish(self, watch: Stopwatch, sounding: Sounding, applied: Verified, held: bool, why_held: str) -> Cycle:
+        self._applied, answer, reading = applied, applied.answer, applied.reading
+        watch.lap("verify")
+        payload = None
         if self._payload:
-            line.fields["payload"] = send_payload(self._air, applied.answer.matching, self._payload, self._rng)
-            line.lap("payload")
-        return Cycle(line.finish(), given, captures, applied.shown_s)
+            payload = send_payload(self._lab, answer.matching, self._payload, self._rng)
+            watch.lap("payload")
+        unheard = np.full(self._settings.waveform.subcarriers, FLOOR_DB)
+        clipped = "the measurement clipped; lower rx_gain_db or tx_gain_db"
+        return self._describe(
+            watch,
+            sounding,
+            held=held,
+            states=answer.states,
+            matching=answer.matching,
+            stand_in=answer.stand_in,
+            sum_bits_measured=applied.bits,
+            snr_db=dict.fromkeys(self._lab.links, unheard) | reading.snr_db,
+            shown_s=reading.times_s,
+            payload=payload,
+            notes=(*sounding.notes, why_held * held, clipped * reading.clipped),
+        )
+
+    def _describe(self, watch: Stopwatch, sounding: Sounding | None, **fields: Any) -> Cycle:
+        plan = sounding.plan if sounding else self._lab.planner.plan
+        return Cycle(
+            number=self._number,
+            time_s=watch.first_pilot_s - self.origin_s,
+            stage_s=watch.stage_s,
+            deadline_s=self._settings.deadline_s,
+            method=self._settings.solver.method,
+            groups=plan.count,
+            sounding=plan.sounding,
+            captures=[capture for heard in sounding.captures.values() for capture in heard] if sounding else [],
+            **fields,
+        )

@@ -1,37 +1,27 @@
 """Real data across the bench: decode and forward, one frame per subcarrier."""
 
 import binascii
+from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from controller.ofdm import burst, qam
-from testbed.lab.air import Air
+from testbed.bench.topology import Link
+from testbed.lab.lab import Lab
 
 CRC_BITS = 16
 
 
-def send_payload(air: Air, matching: np.ndarray, modulation: str, rng: np.random.Generator) -> dict[str, Any]:
+def send_payload(lab: Lab, matching: np.ndarray, modulation: str, rng: np.random.Generator) -> dict[str, Any]:
     """Sends one burst through the loaded patterns, and reports what arrived."""
-    waveform, width = air.waveform, qam.BITS[modulation]
+    waveform, width = lab.settings.waveform, qam.BITS[modulation]
     data = rng.integers(2, size=(waveform.subcarriers, burst.SYMBOLS * width - CRC_BITS), dtype=np.uint8)
     sent = np.hstack([data, _crc(data)])
     symbols = qam.to_symbols(sent, width)
 
-    at_relay, *overheard = _cross(air, 0, symbols, width)
-    relay_values = _combine([at_relay])
-    decoded = qam.to_bits(relay_values, width)
-    forwarded = _passes(decoded)
-    moved = np.zeros_like(symbols)
-    moved[matching[forwarded]] = qam.to_symbols(decoded, width)[forwarded]
-
-    ((received, channel),) = _cross(air, 1, moved, width)
-    final_values = _combine([(received[matching], channel[matching]), *overheard])
-    final = qam.to_bits(final_values, width)
-    delivered = _passes(final) & (final == sent).all(axis=1)
-    air.reload_pilots()
-
-    def hop(values: np.ndarray, bits: np.ndarray, counted: np.ndarray) -> dict[str, Any]:
+    def report(values: np.ndarray, bits: np.ndarray, counted: np.ndarray) -> dict[str, Any]:
         evm_db = 10 * np.log10(np.mean(np.abs(values - symbols) ** 2, axis=1) + 1e-12)
         return {
             "evm_db": [round(float(value), 2) if used else None for value, used in zip(evm_db, counted, strict=True)],
@@ -39,11 +29,26 @@ def send_payload(air: Air, matching: np.ndarray, modulation: str, rng: np.random
             "bit_errors": int(np.count_nonzero((bits != sent)[counted])),
         }
 
-    airtime_s = 2 * burst.burst_samples(waveform) / waveform.sample_rate_hz
+    # Each hop's receiver combines all that it has heard of a frame, decodes it, and passes it on if its CRC holds.
+    heard: defaultdict[str, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
+    reports, outgoing, carriers = {}, symbols, np.arange(len(sent))
+    intact = forwarded = np.ones(len(sent), bool)
+    for hop, links in zip(lab.settings.hops, lab.settings.slots, strict=True):
+        for link, (received, channel) in zip(links, _cross(lab, links, outgoing, width), strict=True):
+            heard[link.receiver].append((received[carriers], channel[carriers]))
+        values = _combine(heard[hop.receiver])
+        decoded = qam.to_bits(values, width)
+        forwarded, intact = intact, _passes(decoded)
+        reports[hop.receiver] = report(values, decoded, forwarded)
+        outgoing, carriers = np.zeros_like(symbols), matching
+        outgoing[matching[intact]] = qam.to_symbols(decoded, width)[intact]
+    delivered = intact & (decoded == sent).all(axis=1)
+    lab.transceivers.reload_pilots()
+
+    airtime_s = len(reports) * burst.burst_samples(waveform) / waveform.sample_rate_hz
     return {
         "modulation": modulation,
-        "relay": hop(relay_values, decoded, np.ones_like(forwarded)),
-        "destination": hop(final_values, final, forwarded),
+        **reports,
         "frames": len(sent),
         "frames_dropped": int(np.count_nonzero(~forwarded)),
         "frame_errors": int(np.count_nonzero(~delivered)),
@@ -51,14 +56,15 @@ def send_payload(air: Air, matching: np.ndarray, modulation: str, rng: np.random
     }
 
 
-def _cross(air: Air, slot: int, symbols: np.ndarray, width: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each of the slot's links: the (N, S) received values and the (N,) channel, both over the noise."""
-    air.devices.board.select(slot)
-    with air.sending(slot, burst.modulate_burst(symbols, air.waveform)):
-        captures = air.listen(slot, burst.capture_samples(air.waveform))()
+def _cross(lab: Lab, links: Sequence[Link], symbols: np.ndarray, width: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each of one slot's links: the (N, S) received values and the (N,) channel, both over the noise."""
+    radios, waveform, slot = lab.transceivers, lab.settings.waveform, links[0].slot
+    lab.select(slot)
+    with radios.sending(slot, burst.modulate_burst(symbols, waveform)):
+        captures = radios.listen(links, burst.capture_samples(waveform))()
     heard = []
     for capture in captures:
-        received, channel = burst.demodulate_burst(capture.centred() / np.sqrt(capture.noise_power), air.waveform)
+        received, channel = burst.demodulate_burst(capture.centred() / np.sqrt(capture.noise_power), waveform)
         heard.append((burst.follow_phase(received, channel, width), channel))
     return heard
 

@@ -6,44 +6,71 @@ from typing import Any
 import numpy as np
 
 from controller import Channels, Solution, solve
-from testbed.bench.sections import SolverSettings
+from controller.groups import spread
+from controller.problem import Problem
 from testbed.lab.cycle import SolverInput
+from testbed.lab.settings import Settings, solver_states
 
-QUICK = ("fast", "learned", "random", "relay-only")  # these run in the loop's own process
+# These take milliseconds and heed their time limit, so they run in the loop's own process, with no stand-in.
+QUICK = ("fast", "learned", "dcp", "dcp+fast", "exact+sdr", "random", "relay-only")
 STAND_IN = "fast"
 WORKER_SHARE = 0.85  # of the time left, so that the best answer so far comes back in time
+TRIAL_S = 120.0  # the wait for a worker's first answer, which may include compiling
 
 
 class Solver:
     """With `timed=False` no solve is cut short, so that a seed repeats exactly."""
 
-    def __init__(self, settings: SolverSettings, table: np.ndarray, timed: bool) -> None:
-        self._settings, self._table, self._timed = settings, table, timed
+    def __init__(self, settings: Settings, seed: int, timed: bool) -> None:
+        self._settings, self._method, self._timed = settings, settings.solver.method, timed
+        self._states = solver_states(settings.solver, settings.surface)
+        self._rng = np.random.default_rng([seed, 4])
+        self._start: np.ndarray | None = None
         self._worker = None
-        if settings.method not in QUICK:
+        if self._method not in QUICK:
             from testbed.experiments.loop.worker import Worker
 
-            self._worker = Worker()
+            self._worker = Worker(self._method)
 
-    def warm(self, subcarriers: int, groups: int) -> None:
+    def warm(self, groups: int) -> None:
         """Imports, compiles and loads all that a cycle needs. A method that cannot run is refused here."""
-        shape = (self._settings.case + 1, subcarriers, 2 * (groups + 1))
+        settings = self._settings
+        shape = (len(settings.links), settings.waveform.subcarriers, 2 * (groups + 1))
         links = np.random.default_rng(0).normal(size=shape).view(complex)
-        for start in (None, np.ones((2, groups), complex)):
+        for start in (None, np.ones((len(settings.slots), groups), complex)):
             given = SolverInput(links, np.arange(groups), start, 0)
-            self._here(given, STAND_IN if self._worker else self._settings.method, 10.0)
-        if self._worker and self._worker.submit(links, self._arguments(given, self._settings.method), 0.05):
-            self._worker.answer(120.0)
+            self._here(given, STAND_IN if self._worker else self._method, 10.0)
+        if self._worker:
+            self._worker.try_out(links, self._arguments(given) | {"time_limit_s": 0.05}, TRIAL_S)
 
-    def solve(self, given: SolverInput, limit_s: float) -> tuple[Solution, str | None]:
-        """The answer, and the stand-in's name if it is the stand-in's."""
-        method = self._settings.method
+    def solve(self, links: np.ndarray, groups: np.ndarray, limit_s: float) -> tuple[SolverInput, Solution, str | None]:
+        """What the method was given, the answer, and the stand-in's name if the answer is the stand-in's."""
+        warm = self._settings.loop.tracking and self._start is not None and self._start.shape[1] == groups.max() + 1
+        given = SolverInput(links, groups, self._start if warm else None, int(self._rng.integers(2**31)))
+        solution, stand_in = self._race(given, limit_s)
+        if solution.states is None:  # relay-only: a real surface cannot vanish, so it rests in state 0
+            parked = np.full(solution.reflection.shape, self._settings.surface.table[0])
+            solution = Problem(links, self._settings.solver.case).solution(parked)
+        if not stand_in:  # a method starts only from its own last answer
+            self._start = solution.reflection
+        return given, solution, stand_in
+
+    def quantise(self, solution: Solution, groups: np.ndarray) -> np.ndarray:
+        """(slots, M) the board's state for each element."""
+        if solution.states is None:
+            return np.zeros((len(solution.reflection), len(groups)), int)
+        return spread(self._states[solution.states], groups)
+
+    def close(self) -> None:
+        if self._worker:
+            self._worker.close()
+
+    def _race(self, given: SolverInput, limit_s: float) -> tuple[Solution, str | None]:
         if not self._worker:
-            return self._here(given, method, limit_s), None
+            return self._here(given, self._method, limit_s), None
         end_s = time.perf_counter() + limit_s
-        started = self._worker.submit(
-            given.links, self._arguments(given, method), WORKER_SHARE * limit_s if self._timed else None
-        )
+        share_s = WORKER_SHARE * limit_s if self._timed else None
+        started = self._worker.submit(given.links, self._arguments(given) | {"time_limit_s": share_s})
         spare = self._here(given, STAND_IN, limit_s)
         wait_s = max(end_s - time.perf_counter(), 0) if self._timed else None
         answer = self._worker.answer(wait_s) if started else None
@@ -51,15 +78,11 @@ class Solver:
             return spare, STAND_IN
         return answer, None
 
-    def close(self) -> None:
-        if self._worker:
-            self._worker.close()
-
     def _here(self, given: SolverInput, method: str, limit_s: float) -> Solution:
-        channels = Channels.from_links(given.links)
-        return solve(channels, **self._arguments(given, method), time_limit_s=limit_s if self._timed else None)
+        model = self._settings.solver.model if method == "learned" else None
+        channels, time_limit_s = Channels.from_links(given.links), limit_s if self._timed else None
+        return solve(channels, method, **self._arguments(given), model=model, time_limit_s=time_limit_s)
 
-    def _arguments(self, given: SolverInput, method: str) -> dict[str, Any]:
-        model = self._settings.model if method == "learned" else None
-        fixed = {"method": method, "case": self._settings.case, "state_table": self._table, "model": model}
-        return fixed | {"start": given.start, "seed": given.seed}
+    def _arguments(self, given: SolverInput) -> dict[str, Any]:
+        table = self._settings.surface.table[self._states]
+        return {"case": self._settings.solver.case, "state_table": table, "start": given.start, "seed": given.seed}

@@ -4,51 +4,47 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.rate import db_per_subcarrier, sum_bits
-from testbed.lab.air import Air
+from controller.rate import db_per_subcarrier
+from testbed.lab.lab import Lab
+from testbed.lab.reading import Reading
 
-CLEARLY_DB = 1.0
+CLEARLY_DB = 1.0  # two readings of one pattern, a few milliseconds apart, differ by far less
 SUSPECT_DB = 2.0  # a fall this large since the last cycle is worth a second look at the old pattern
 
 
 @dataclass(frozen=True, eq=False)
 class Answer:
     states: np.ndarray
-    """(2, M) the board's states."""
+    """(slots, M) the board's states."""
     matching: np.ndarray
+    stand_in: str | None = None
+    """The method that found it, if that is not the bench's."""
 
 
 @dataclass(frozen=True, eq=False)
 class Verified:
     answer: Answer
-    snr: np.ndarray
-    """(3, N) measured by pilots."""
-    bits: float
-    clipped: bool
-    shown_s: tuple[float, ...]
+    reading: Reading
+
+    @property
+    def bits(self) -> float:
+        return self.reading.sum_bits or 0.0
 
 
-def verify(air: Air, answer: Answer) -> Verified:
-    """The answer must have just been loaded."""
-    snr, clipped, shown_s = np.zeros((3, air.waveform.subcarriers)), False, []
-    for slot in (0, 1):
-        if slot:
-            air.devices.board.select(slot)
-        snr[list(air.links[slot])], clipped_now = air.measure(slot)
-        clipped |= clipped_now
-        shown_s.append(air.devices.clock.now_s())
-    return Verified(answer, snr, sum_bits(snr, answer.matching), clipped, tuple(shown_s))
+def verify(lab: Lab, answer: Answer) -> Verified:
+    """The answer must have just been applied."""
+    return Verified(answer, lab.measure(*(link.name for link in lab.settings.links)))
 
 
-def restore(air: Air, answer: Answer) -> Verified:
-    air.devices.board.load(answer.states)
-    return verify(air, answer)
+def restore(lab: Lab, answer: Answer) -> Verified:
+    lab.apply(answer.states, answer.matching)
+    return verify(lab, answer)
 
 
-def keep_better(air: Air, new: Verified, old: Verified) -> Verified:
+def keep_better(lab: Lab, new: Verified, old: Verified) -> Verified:
     """Leaves the better of the two on the board. The old one is measured again, as the channel may have moved."""
-    count = air.waveform.subcarriers
+    count = lab.settings.waveform.subcarriers
     if db_per_subcarrier(old.bits - new.bits, count) < SUSPECT_DB:
         return new
-    again = restore(air, old.answer)
-    return again if db_per_subcarrier(again.bits - new.bits, count) > CLEARLY_DB else restore(air, new.answer)
+    again = restore(lab, old.answer)
+    return again if db_per_subcarrier(again.bits - new.bits, count) > CLEARLY_DB else restore(lab, new.answer)

@@ -1,83 +1,154 @@
-"""Running a slow solver in a process that the loop can walk away from."""
+"""Running a slow solver in a process that the loop can walk away from.
 
-import multiprocessing
+The process is this module run afresh. `multiprocessing` would import the user's script into it, and so run a script
+with no `__main__` guard a second time. Both ends of the pipes are ours, so they carry pickles.
+"""
+
 import os
-import signal
+import pickle
+import queue
+import subprocess
+import sys
+import threading
 import time
-from multiprocessing.connection import Connection
-from typing import Any
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
 
+import cloudpickle
 import numpy as np
 
 from controller import Channels, InputError, Solution, solve
 
 STUCK_S = 30.0  # a solve that overruns its limit by this much is killed
+_ENDED = "ended"
 
 
 class Worker:
     _due_s: float | None
     """When the running solve should end; None while idle."""
 
-    def __init__(self) -> None:
+    def __init__(self, method: str) -> None:
+        self._name, self._method = method, _portable(method)
         self._start()
 
-    def submit(self, links: np.ndarray, arguments: dict[str, Any], limit_s: float | None) -> bool:
+    def try_out(self, links: np.ndarray, arguments: dict[str, Any], wait_s: float) -> None:
+        """Raises an error unless the method answers, so that a stand-in never serves one that cannot run at all."""
+        if self.submit(links, arguments) and self.answer(wait_s):
+            return
+        if self._due_s is not None:
+            raise InputError(f"the solver {self._name} gave no answer in {wait_s:g} s; try it offline, with `solve`")
+        raise InputError(
+            f"the process for the solver {self._name} ended with status {self._process.wait()} before its first "
+            "answer; try the solver offline, with `solve`"
+        )
+
+    def submit(self, links: np.ndarray, arguments: dict[str, Any]) -> bool:
         """Starts a solve, unless the one that was abandoned last is still running."""
-        if self._due_s is not None and self.answer(0) is None and self._due_s is not None:
-            if time.perf_counter() > self._due_s + STUCK_S:
-                self.close()
-                self._start()
+        if self._due_s is not None:
+            self.answer(0)
+        if self._due_s is not None and time.perf_counter() < self._due_s + STUCK_S:
             return False
-        try:
-            self._pipe.send((links, {**arguments, "time_limit_s": limit_s}))
-        except OSError:
+        if self._due_s is not None or self._ended:
             self.close()
             self._start()
-            return False
-        self._due_s = time.perf_counter() + (limit_s or 0)
+        self._due_s = time.perf_counter() + (arguments["time_limit_s"] or 0)
+        self._requests.put((self._method, links, arguments))
         return True
 
     def answer(self, wait_s: float | None) -> Solution | None:
-        """None if it is not ready in time, or if the process died."""
+        """None if it is not ready in time, or if the process died. Raises InputError if the solver raised anything."""
         try:
-            if not self._pipe.poll(wait_s):
-                return None
-            reply = self._pipe.recv()
-        except (EOFError, OSError):
-            reply = None
-        self._due_s = None
-        if isinstance(reply, str):
+            reply = self._replies.get(timeout=wait_s)
+        except queue.Empty:
+            return None
+        self._due_s, self._ended = None, reply == _ENDED
+        if isinstance(reply, str) and not self._ended:
             raise InputError(reply)
-        return reply
+        return None if self._ended else reply
 
     def close(self) -> None:
         self._process.kill()
-        self._process.join()
-        self._process.close()
-        self._pipe.close()
+        self._requests.put(None)
+        for thread in self._threads:
+            thread.join()
+        self._process.wait()
 
     def _start(self) -> None:
-        context = multiprocessing.get_context("spawn")
-        self._pipe, far_end = context.Pipe()
-        self._process = context.Process(target=_serve, args=(far_end,), daemon=True)
-        self._process.start()
-        far_end.close()
-        self._due_s = None
+        self._process = process = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(path or os.getcwd() for path in sys.path)},
+            start_new_session=True,  # Ctrl-C is for the loop, which then ends this
+        )
+        self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._threads = [
+            threading.Thread(target=_send, args=(self._requests, process.stdin), daemon=True),
+            threading.Thread(target=_receive, args=(process.stdout, self._replies.put), daemon=True),
+        ]
+        for thread in self._threads:
+            thread.start()
+        self._due_s, self._ended = None, False
 
 
-def _serve(pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    os.dup2(2, 1)  # a solver's prints must not mix with JSON lines
+def _portable(method: str) -> bytes:
+    """The method's name or, for a function of the running script or notebook, the function itself."""
+    module, _, name = method.partition(":")
+    script = sys.modules["__main__"]
+    if not name or module not in ("__main__", Path(getattr(script, "__file__", "")).stem):
+        return pickle.dumps(method)
+    if not callable(function := getattr(script, name, None)):
+        raise InputError(f"method {method}: the running script has no function {name}; define it before the run")
     try:
+        return cloudpickle.dumps(function)
+    except Exception as error:
+        raise InputError(
+            f"method {method} cannot be sent to its own process ({error}); move it into a module of its own"
+        ) from None
+
+
+def _send(messages: queue.SimpleQueue[Any], pipe: IO[bytes]) -> None:
+    with suppress(OSError), pipe:
+        while (message := messages.get()) is not None:
+            pickle.dump(message, pipe)
+            pipe.flush()
+
+
+def _receive(pipe: IO[bytes], deliver: Callable[[Any], object]) -> None:
+    with suppress(OSError, EOFError, pickle.UnpicklingError), pipe:
         while True:
-            links, arguments = pipe.recv()
-            reply: Solution | str
-            try:
-                reply = solve(Channels.from_links(links), **arguments)
-            except InputError as error:
-                reply = str(error)
-            except Exception as error:
-                reply = f"the solver {arguments['method']} failed: {error!r}"
-            pipe.send(reply)
-    except (EOFError, OSError):
-        return
+            deliver(pickle.load(pipe))
+    deliver(_ENDED)
+
+
+def _serve() -> None:
+    replies = os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # a solver's prints must mix neither with the replies nor with JSON lines
+    requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def deliver(message: Any) -> None:
+        if message == _ENDED:  # the loop has gone, so even a solver that hangs must end
+            os._exit(0)
+        requests.put(message)
+
+    threading.Thread(target=_receive, args=(os.fdopen(os.dup(0), "rb"), deliver), daemon=True).start()
+    method = None
+    while True:
+        packed, links, arguments = requests.get()
+        reply: Solution | str
+        try:
+            method = method or pickle.loads(packed)
+            reply = solve(Channels.from_links(links), method, **arguments)
+        except InputError as error:
+            reply = str(error)
+        except Exception as error:
+            reply = f"the solver {getattr(method, '__name__', method)} failed: {error!r}"
+        pickle.dump(reply, replies)
+        replies.flush()
+
+
+if __name__ == "__main__":
+    _serve()

@@ -7,7 +7,8 @@ import pytest
 from controller import InputError
 from testbed import Bench, load_bench, run_cycles
 from testbed.bench.file import keys
-from testbed.bench.template import PRESETS, preset, write_bench
+from testbed.bench.presets import PRESETS, preset
+from testbed.bench.template import write_bench
 
 SAMPLE = Path(__file__).with_name("version1.toml")
 TEXT = SAMPLE.read_text(encoding="utf-8")

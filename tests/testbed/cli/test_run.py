@@ -3,10 +3,12 @@ import os
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
 from testbed.experiments.timing import cause_of_miss
+from testbed.lab.cycle import Cycle
 
 FIELDS = {"cycle", "status", "states", "matching", "stage_s", "cycle_s", "deadline_s", "truth"}
 FIELDS |= {f"sum_bits_{kind}" for kind in ("predicted", "measured", "baseline")}
@@ -114,15 +116,15 @@ def test_timing_of_inference_alone(cli):
     ("sound_s", "solve_s", "changes", "cause"),
     [
         (0.02, 0.01, {}, None),
-        (0.02, 0.01, {"status": "held"}, None),
+        (0.02, 0.01, {"held": True}, None),
         (0.02, 0.01, {"stand_in": "fast"}, "solve"),
-        (0.02, 0.00, {"status": "held", "sum_bits_predicted": None}, "failed"),
+        (0.02, 0.00, {"held": True, "sum_bits_predicted": None}, "failed"),
         (0.07, 0.04, {"stand_in": "fast"}, "solve"),
         (0.20, 0.02, {"stand_in": "fast"}, "sound"),
         (0.02, 0.30, {}, "solve"),
     ],
 )
 def test_what_counts_as_a_miss(sound_s, solve_s, changes, cause):
-    line = {"status": "ok", "sum_bits_predicted": 1.0, "stand_in": None, "deadline_s": 0.1}
-    line |= {"stage_s": {"sound": sound_s, "estimate": 0, "solve": solve_s, "push": 0}, "cycle_s": sound_s + solve_s}
-    assert cause_of_miss(line | {"late": line["cycle_s"] > 0.1} | changes) == cause
+    stage_s = {"sound": sound_s, "estimate": 0, "solve": solve_s, "push": 0}
+    cycle = Cycle(0, 0.0, stage_s, 0.1, "dcp", 1, "sweep", states=[[0], [0]], sum_bits_predicted=1.0)
+    assert cause_of_miss(replace(cycle, **changes)) == cause

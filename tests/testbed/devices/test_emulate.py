@@ -76,11 +76,11 @@ def test_a_normal_end_leaves_every_transmitter_silent(lab, cli, tmp_path):
 
 def test_an_exception_leaves_every_transmitter_silent(lab, monkeypatch):
     def fail(*arguments):
-        assert lab.world.radios["relay"].tx_gain_db == -20
+        assert lab.world.radios["source"].tx_gain_db == -20
         raise ZeroDivisionError
 
     with pytest.raises(ZeroDivisionError), open_loop(lab.bench) as loop:
-        monkeypatch.setattr("testbed.experiments.loop.solving.Solver.solve", fail)
+        monkeypatch.setattr("testbed.lab.sounding.estimate_link", fail)
         next(loop)
     assert all_silent(lab)
 

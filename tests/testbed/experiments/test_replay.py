@@ -10,8 +10,8 @@ from controller import InputError
 from testbed.bench.file import Bench
 from testbed.experiments.replay import Variant, replay, variants_of
 from testbed.experiments.run import open_loop
-from testbed.lab.cycle import Cycle
 from testbed.records import RunWriter, open_record
+from testbed.records.entry import Entry
 from testbed.views.comparison import Comparison
 from tests.testbed.records import made_up
 
@@ -31,7 +31,7 @@ def record_lines(directory, changes, method="random"):
     """Made-up cycles, each with its line changed."""
     with RunWriter(directory, made_up.bench(**{"solver.method": method}), 0) as writer:
         for number, change in enumerate(changes):
-            writer.write(Cycle(made_up.cycle(number).line | change, made_up.cycle(number).solver_input))
+            writer.write(Entry(made_up.cycle(number).line | change, made_up.cycle(number).solver_input))
     return open_record(directory)
 
 

@@ -4,8 +4,11 @@ import numpy as np
 
 from controller import Channels, solve
 from testbed.bench.file import Bench
-from testbed.lab.cycle import Capture, Cycle, SolverInput
+from testbed.bench.topology import TOPOLOGIES
+from testbed.lab.capture import Capture
+from testbed.lab.cycle import SolverInput
 from testbed.records import RunWriter
+from testbed.records.entry import Entry
 
 TABLE = np.exp(0.5j * np.pi * np.arange(4))
 SUBCARRIERS, ELEMENTS, DEAD = 4, 6, 4
@@ -21,7 +24,7 @@ def cycle(number):
     """Every seventh fails, and the number of groups keeps changing."""
     line = {"cycle": number, "time_s": 0.03 * number, "deadline_s": 0.1}
     if number % 7 == 6:
-        return Cycle(line | {"status": "failed", "note": "no pilots", "states": None, "sum_bits_measured": None})
+        return Entry(line | {"status": "failed", "note": "no pilots", "states": None, "sum_bits_measured": None})
     rng = np.random.default_rng(number)
 
     def gains(*shape):
@@ -45,10 +48,17 @@ def cycle(number):
         "snr_db": {link: rng.uniform(0, 20, SUBCARRIERS).tolist() for link in ("relay", "forward", "overheard")},
     }
     captures = [
-        Capture(link, gains(200).astype(np.complex64), rng.integers(4, size=(3, count)), dwell_s, 0.01 - 0.02j, 1e-6)
+        Capture(
+            TOPOLOGIES["relay"][link],
+            gains(200).astype(np.complex64),
+            rng.integers(4, size=(3, count)),
+            dwell_s,
+            0.01 - 0.02j,
+            1e-6,
+        )
         for link, dwell_s in ((0, 1e-4), (1, None), (2, 1e-4), (1, None))
     ]
-    return Cycle(line, given, captures)
+    return Entry(line, given, captures)
 
 
 def record(directory, count, iq=False, **changes):

@@ -34,7 +34,7 @@ def check_opens(directory):
 
 
 def check_made_up(directory):
-    count, samples = check_opens(directory), IqReader(directory / "iq")
+    count, samples = check_opens(directory), IqReader(directory / "iq", open_record(directory).header.run)
     for number in range(count)[-3:]:
         found, expected = samples.captures(number), made_up.cycle(number).captures
         np.testing.assert_equal(list(map(vars, found)), list(map(vars, expected)))
@@ -55,10 +55,10 @@ def test_twenty_kills_of_the_writing_process_leave_twenty_records(tmp_path):
         with pytest.raises(OSError, match="was stopped"), RunWriter(directory, made_up.bench(), 0, True) as recording:
             for cycle in cycles:
                 recording.write(cycle)
-            while kill > 2 and not (directory / "cycles.jsonl").stat().st_size and recording._scribe.poll() is None:
+            while kill > 2 and not (directory / "cycles.jsonl").stat().st_size and recording._process.poll() is None:
                 time.sleep(0.002)
             time.sleep(delay_s)
-            recording._scribe.kill()
+            recording._process.kill()
         counts.append(check_made_up(directory))
     assert min(counts[3:]) > 0
     check_sigmf(tmp_path.glob("1[0-3]/iq/*.sigmf-meta"))
@@ -94,7 +94,7 @@ def test_a_full_disk_ends_the_run_and_keeps_the_record(tmp_path, limit, capfd):
 
     message = "^cannot go on recording in .*: File too large. What was written until then can be opened"
     with pytest.raises(OSError, match=message), RunWriter(tmp_path, made_up.bench(), 0, True) as recording:
-        resource.prlimit(recording._scribe.pid, resource.RLIMIT_FSIZE, (limit, limit))
+        resource.prlimit(recording._process.pid, resource.RLIMIT_FSIZE, (limit, limit))
         for number in itertools.count():
             recording.write(made_up.cycle(number))
     assert check_made_up(tmp_path) > 0 or limit < 700_000
@@ -104,11 +104,11 @@ def test_a_full_disk_ends_the_run_and_keeps_the_record(tmp_path, limit, capfd):
 def test_a_stalled_disk_neither_blocks_the_loop_nor_fills_the_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(writer, "MAX_BACKLOG_BYTES", 2**20)
     with RunWriter(tmp_path, made_up.bench(), 0, iq=True) as recording:
-        recording._scribe.send_signal(signal.SIGSTOP)
+        recording._process.send_signal(signal.SIGSTOP)
         try:
             with pytest.raises(OSError, match="1 MB behind"):
                 for number in range(1000):
                     recording.write(made_up.cycle(number))
         finally:
-            recording._scribe.send_signal(signal.SIGCONT)
+            recording._process.send_signal(signal.SIGCONT)
     assert check_made_up(tmp_path) == number > 100

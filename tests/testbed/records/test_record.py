@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from controller import InputError
 from controller.rate import snrs
 from testbed.bench.file import check_bench
-from testbed.lab.cycle import Cycle
 from testbed.records import RunWriter, iq, is_record, open_record
+from testbed.records.entry import Entry
 from tests.testbed.records import made_up
 
 CYCLES = 30
@@ -92,7 +92,7 @@ def test_samples_are_found_across_parts(original, tmp_path, monkeypatch):
     monkeypatch.setattr(iq, "PART_SAMPLES", 900)  # parts end in the middle of cycles
     iq.IqWriter(tmp_path / "iq", open_record(original).header).append([made_up.cycle(n) for n in range(CYCLES)])
     assert len(list(tmp_path.glob("iq/destination-*meta"))) == 16
-    reader = iq.IqReader(tmp_path / "iq")
+    reader = iq.IqReader(tmp_path / "iq", open_record(original).header.run)
     for number in (0, 1, 6, 13, 14, 29):
         np.testing.assert_equal(
             list(map(vars, reader.captures(number))), list(map(vars, made_up.cycle(number).captures))
@@ -131,7 +131,7 @@ def test_ctrl_c_keeps_every_cycle_as_it_was_when_written(tmp_path):
     with pytest.raises(KeyboardInterrupt), RunWriter(tmp_path, made_up.bench(), 0) as writer:
         for number in range(100):
             line["cycle"] = number
-            writer.write(Cycle(line))
+            writer.write(Entry(line))
         raise KeyboardInterrupt
     assert [line.cycle for line in open_record(tmp_path).lines()] == list(range(100))
     with pytest.raises(InputError, match="holds no channels"):
@@ -223,4 +223,4 @@ def test_estimates_that_declare_an_enormous_size_are_refused(copy):
 def test_samples_that_were_copied_in_part_are_refused(copy):
     os.truncate(copy / "iq" / "relay-000000.sigmf-data", 2000)
     with pytest.raises(InputError, match=r"relay-000000\.sigmf-data is cut short"):
-        iq.IqReader(copy / "iq").captures(1)
+        iq.IqReader(copy / "iq", open_record(copy).header.run).captures(1)

@@ -6,7 +6,7 @@ import zmq
 
 from controller import InputError
 from testbed.devices.radios.keys import write_keys
-from testbed.lab.cycle import Cycle
+from testbed.records.entry import Entry
 from testbed.records.telemetry import Publisher, decode, subscribed
 from tests.testbed.records import made_up
 
@@ -31,14 +31,14 @@ def test_a_plain_subscriber_gets_strict_versioned_json():
     ):
         socket.subscribe(b"")
         socket.connect(publisher.address)
-        topic, body = first_heard(publisher, socket, Cycle(line | {"coherence_s": math.inf}))
+        topic, body = first_heard(publisher, socket, Entry(line | {"coherence_s": math.inf}))
     message = json.loads(body, parse_constant=pytest.fail)
     assert (topic, message["version"], message["run"]["name"]) == (b"cycle", 1, "=1+1")
     assert message["line"] == line | {"coherence_s": None}
 
 
 def test_a_listener_that_stops_reading_loses_messages_and_blocks_nothing():
-    cycle = Cycle(made_up.cycle(0).line | {"note": "x" * 20_000})
+    cycle = Entry(made_up.cycle(0).line | {"note": "x" * 20_000})
     with Publisher(ANY_PORT, made_up.bench()) as publisher, subscribed(publisher.address) as socket:
         first_heard(publisher, socket, cycle)
         for _ in range(5000):

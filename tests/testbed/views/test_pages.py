@@ -12,8 +12,8 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 
-from testbed.lab.cycle import Cycle
 from testbed.records import RunWriter, open_record
+from testbed.records.entry import Entry
 from testbed.records.telemetry import Publisher
 from testbed.views import history
 from testbed.views.monitor import Feed, serve_page
@@ -78,7 +78,7 @@ def test_the_report_draws_the_record_and_keeps_text_as_text(page, cli, tmp_path)
     with RunWriter(tmp_path / "run", made_up.bench(name=NAME), 0) as writer:
         for number in range(20):
             writer.write(made_up.cycle(number))
-        writer.write(Cycle(made_up.cycle(20).line | {"note": NAME, "stage_s": {"<b>x</b>": 0.001}}))
+        writer.write(Entry(made_up.cycle(20).line | {"note": NAME, "stage_s": {"<b>x</b>": 0.001}}))
     cli("report", "run")
     (tmp_path / "run" / "report.html").rename(tmp_path / "report.html")
     shutil.rmtree(tmp_path / "run")

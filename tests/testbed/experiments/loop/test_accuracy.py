@@ -8,11 +8,12 @@ import pytest
 from controller import Channels, solve
 from controller.rate import snrs, sum_bits
 from testbed import Bench, run_cycles
-from testbed.bench.template import preset
+from testbed.bench.presets import preset
 from testbed.devices.rig import open_rig
-from testbed.experiments.run import loop_settings, open_loop
+from testbed.experiments.run import open_loop
 from testbed.experiments.scorer import Scorer
-from testbed.lab.estimate import estimate_link
+from testbed.lab.estimators import estimate_link
+from testbed.lab.settings import settings_of
 from testbed.studies.loop_losses import bench_at_snr, loss_on_moving_channel
 from tests.testbed.experiments.loop.benches import STILL, db, loss_db
 
@@ -53,8 +54,8 @@ def test_least_squares_over_separate_captures_fails_as_it_would_in_a_lab():
     with open_loop(bench, charge_host=False) as loop:
         cycle = next(loop)
     with open_rig(bench) as rig:
-        truth, table = Scorer(rig.world, loop_settings(bench, rig.surface)).true_links(0), rig.surface.table
-    hops = [[capture for capture in cycle.captures if capture.link == link] for link in (0, 1)]
+        truth, table = Scorer(rig.world, settings_of(bench, rig.surface)).true_links(0), rig.surface.table
+    hops = [[capture for capture in cycle.captures if capture.link == link] for link in bench.links]
     links = np.array([estimate_link(hop, bench.waveform, table, "least-squares").links for hop in hops])
     answer = solve(Channels.from_links(links), bits=2)
     assert db(cycle.line["truth"]["applied"] - sum_bits(snrs(truth, answer.reflection, 1), answer.matching)) > 6

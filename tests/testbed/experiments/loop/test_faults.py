@@ -1,6 +1,8 @@
 """The loop when a device, the signal or the solver lets it down."""
 
 import gc
+import json
+import subprocess
 import sys
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,19 +11,20 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from controller import solve
+from controller import InputError, solve
 from sim.frontend import MUTED_DB
 from testbed import run_cycles
-from testbed.bench.template import preset
+from testbed.bench.presets import preset
 from testbed.devices.radios.radio import RadioError
 from testbed.experiments import run as experiment
+from testbed.lab import opening
 from tests.testbed.experiments.loop.benches import STILL, db, loss_db
 
 
 @pytest.fixture
 def started(monkeypatch):
     """Opens the loop, and hands over its rig too."""
-    rigs, open_rig = [], experiment.open_rig
+    rigs, open_rig = [], opening.open_rig
 
     @contextmanager
     def spy(*arguments):
@@ -34,7 +37,7 @@ def started(monkeypatch):
         with experiment.open_loop(bench, charge_host=False) as loop:
             yield (cycle.line for cycle in loop), rigs[-1]
 
-    monkeypatch.setattr(experiment, "open_rig", spy)
+    monkeypatch.setattr(opening, "open_rig", spy)
     return start
 
 
@@ -126,6 +129,10 @@ def hang(channels, case):
     time.sleep(600 * (calls > 1))
     return answer(channels, case)
 def crash(channels, case):
+    global calls
+    calls += 1
+    return answer(channels, case) if calls == 1 else os._exit(1)
+def dead(channels, case):
     os._exit(1)
 """
 
@@ -137,8 +144,8 @@ def test_fast_stands_in_for_a_solver_that_gives_no_answer(tmp_path, monkeypatch,
     (tmp_path / "own_loop_solver.py").write_text(OWN)
     monkeypatch.syspath_prepend(tmp_path)
     bench = STILL.changed({"solver.method": f"own_loop_solver:{name}", "loop.deadline_ms": deadline_ms})
-    lines = run_cycles(bench, 2)
-    assert [line["stand_in"] for line in lines] == [stand_in] * 2
+    lines = run_cycles(bench, 1 if name == "crash" else 2)
+    assert {line["stand_in"] for line in lines} == {stand_in}
     assert (db(lines[0]["sum_bits_measured"] - lines[0]["sum_bits_baseline"]) > 12) == bool(stand_in)
 
 
@@ -153,3 +160,30 @@ def test_nothing_is_kept_from_cycle_to_cycle(started, monkeypatch):
     with started(preset("small")) as (lines, _):
         settled = blocks_after(60)
         assert blocks_after(300) - settled < 300
+
+
+def test_a_solver_that_cannot_give_one_answer_is_an_error(tmp_path, monkeypatch):
+    (tmp_path / "own_loop_solver.py").write_text(OWN)
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(InputError, match="ended with status 1 before its first answer"):
+        run_cycles(STILL.changed({"solver.method": "own_loop_solver:dead"}), 1)
+
+
+UNGUARDED = """
+import json, sys
+import numpy as np
+from testbed import Bench, run_cycles
+def useless(channels, case):
+    return np.ones((2, channels.elements))
+print(json.dumps(run_cycles(Bench().changed({"solver.method": sys.argv[1], "loop.deadline_ms": 60_000}), 2)))
+"""
+
+
+@pytest.mark.parametrize("method", ["__main__:useless", "script:useless", "own_loop_solver:answer"])
+def test_a_useless_solver_in_an_unguarded_script_scores_as_useless(tmp_path, method):
+    (tmp_path / "own_loop_solver.py").write_text(OWN)
+    (tmp_path / "script.py").write_text(UNGUARDED)
+    lines = json.loads(subprocess.check_output([sys.executable, tmp_path / "script.py", method]))
+    assert [line["stand_in"] for line in lines] == [None, None]
+    assert {state for line in lines for slot in line["states"] for state in slot} == {0}
+    assert loss_db(lines) > 6

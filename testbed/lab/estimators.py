@@ -10,7 +10,7 @@ from controller.estimation.sweep import estimate_sweep
 from controller.ofdm.pilots import demodulate, split_symbols
 from controller.ofdm.waveform import Waveform
 from testbed.bench.sections import WaveformSettings
-from testbed.lab.cycle import Capture
+from testbed.lab.capture import Capture
 from testbed.lab.receiver import CLIPPED, peak
 from testbed.lab.settings import to_waveform
 

@@ -1,0 +1,42 @@
+"""The benches that `init --preset` writes."""
+
+from typing import Any
+
+from controller import InputError
+from testbed.bench.file import VERSION, Bench
+
+_STILL = {"scene.coherence_ms": float("inf")}
+_FEW_SUBCARRIERS = {"waveform.fft_size": 16, "waveform.dc_guard": 1, "waveform.prefix_samples": 8}
+PRESETS: dict[str, dict[str, Any]] = {
+    "lab": {},
+    "link": {"topology": "link"},
+    "small": {
+        **_STILL,
+        **_FEW_SUBCARRIERS,
+        "waveform.subcarriers": 4,
+        "surface.rows": 4,
+        "surface.columns": 4,
+        "loop.deadline_ms": 20_000.0,
+    },
+    "paper": {
+        **_FEW_SUBCARRIERS,
+        "waveform.subcarriers": 4,
+        "scene.preset": "paper",
+        # At the paper's full power the SNR is near 100 dB, which no 12-bit receiver holds.
+        "scene.source_power_w": 1e-7,
+        "scene.relay_power_w": 1e-7,
+    },
+    "open-source-ris": {
+        **_STILL,
+        "surface.board": "open-source-ris",
+        "waveform.carrier_hz": 5.53e9,
+        "loop.groups": 64,
+        "loop.deadline_ms": 30_000.0,
+    },
+}
+
+
+def preset(name: str) -> Bench:
+    if name not in PRESETS:
+        raise InputError(f"there is no preset {name!r}; choose from {', '.join(PRESETS)}")
+    return Bench().changed({"version": VERSION, **PRESETS[name]})

@@ -1,0 +1,54 @@
+"""Channel state information (CSI): what the loop believes about each link, from all its soundings so far."""
+
+import numpy as np
+
+from controller.estimation.estimate import Estimate
+from controller.estimation.tracking import Tracker, coherence_s
+from controller.rate import ranked_bits
+from testbed.bench.topology import Link
+from testbed.lab.settings import Settings
+from testbed.lab.sounding import Sounding
+
+
+class Csi:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._trackers = {link: Tracker() for link in settings.links}
+        self._latest: dict[Link, Estimate] = {}
+
+    def update(self, sounding: Sounding) -> None:
+        """Takes in a sounding that did not fail."""
+        self._latest = sounding.estimates
+        for link, estimate in sounding.estimates.items():
+            self._trackers[link].update(estimate, sounding.times_s[link])
+
+    def predict(self, time_s: float) -> np.ndarray:
+        """(links, N, G + 1) gains at a time, in single precision, so that a record holds them exactly."""
+        links = np.zeros((len(self._trackers), *self._latest[self._settings.hops[0]].links.shape), np.complex64)
+        for row, (link, tracker) in zip(links, self._trackers.items(), strict=True):
+            if link in self._latest:
+                row[:] = tracker.predict(time_s) if self._settings.loop.tracking else self._latest[link].links
+        return links.astype(complex)
+
+    @property
+    def decay(self) -> float | None:
+        """The hops' mean `Tracker.decay`."""
+        decays = [decay for hop in self._settings.hops if (decay := self._trackers[hop].decay) is not None]
+        return sum(decays) / len(decays) if decays else None
+
+    @property
+    def coherence_s(self) -> float | None:
+        """None until measured, and while no motion shows."""
+        return coherence_s(self.decay) if self.decay else None
+
+    @property
+    def surface_snr(self) -> float:
+        """The part of the weakest hop's SNR that random patterns move."""
+        gains = (self._latest[hop].links[:, :-1] for hop in self._settings.hops)
+        return float(min(np.vdot(gain, gain).real / len(gain) for gain in gains) * np.var(self._settings.surface.table))
+
+    @property
+    def baseline_bits(self) -> float:
+        """The mean sum_bits over the random training patterns. Each slot has another one, as they would in use."""
+        snrs = {link: np.roll(estimate.powers, link.slot, axis=0) for link, estimate in self._latest.items()}
+        return float(ranked_bits(self._settings.snr_rows(snrs)).mean())

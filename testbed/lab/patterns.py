@@ -1,0 +1,40 @@
+"""Checks of the patterns that a user gives a `Lab`. Each raises InputError, or returns the form that boards take."""
+
+import numpy as np
+
+from controller import InputError, Solution
+from testbed.devices.surface import Surface
+
+
+def check_states(states: object, surface: Surface, slots: int | None = None) -> np.ndarray:
+    """(M,) states, or (slots, M). A dead element gets state 0."""
+    try:
+        array = np.asarray(states)
+    except ValueError:
+        raise InputError("the pattern has rows of different lengths") from None
+    leading = () if slots is None else (slots,)
+    shapes = [(*leading, *surface.shape), (*leading, len(surface.dead))]
+    if array.shape not in shapes and not (slots == 1 and (1, *array.shape) in shapes):
+        cure = "" if slots else "; `apply` takes a pattern for each slot"
+        raise InputError(f"the pattern has shape {array.shape}; it must be {shapes[0]} or {shapes[1]}{cure}")
+    last = len(surface.table) - 1
+    if array.dtype.kind not in "iubf" or not np.all((array >= 0) & (array <= last) & (array == np.round(array + 0))):
+        raise InputError(f"a pattern holds states, whole numbers from 0 to {last}, not phases or reflections")
+    return array.astype(np.int64).reshape(shapes[1]) * ~surface.dead
+
+
+def states_of(solution: Solution, surface: Surface) -> np.ndarray:
+    """The board's states that reflect as the solution asks. Its own state numbers may belong to another table."""
+    distances = np.abs(solution.reflection[..., None] - surface.table)
+    if distances.min(axis=-1).max() > 1e-6:
+        raise InputError("the solution has reflections that the surface lacks; solve with state_table=lab.state_table")
+    return distances.argmin(axis=-1)
+
+
+def check_matching(matching: object, subcarriers: int) -> np.ndarray | None:
+    if matching is None:
+        return None
+    array = np.asarray(matching)
+    if array.shape != (subcarriers,) or not np.array_equal(np.sort(array), np.arange(subcarriers)):
+        raise InputError(f"the matching must hold each subcarrier from 0 to {subcarriers - 1} once")
+    return array.astype(np.int64)

@@ -1,0 +1,28 @@
+"""What `Lab.measure` returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+FLOOR_DB = -60.0  # stands for an SNR of zero, which JSON could not hold
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """SNRs measured by pilots."""
+
+    snr_db: dict[str, np.ndarray]
+    """(N,) for each link: `relay`, `forward` and `overheard`, or `link` on a plain link. None is under -60."""
+    sum_bits: float | None
+    """The sum over subcarriers of log2(1 + SNR), end to end; None unless every hop was measured.
+
+    On a relay, that is under the matching that `apply` was given, or after `show` under the best one.
+    """
+    clipped: bool
+    """Whether a receiver clipped even so, which makes its SNRs too low."""
+    times_s: tuple[float, ...]
+    """When each measured slot was heard, on the bench's clock."""
+
+
+def to_db(snr: np.ndarray) -> np.ndarray:
+    return 10 * np.log10(np.maximum(snr, 10 ** (FLOOR_DB / 10)))

@@ -1,0 +1,14 @@
+"""A cycle as it is stored: its JSON line, and the arrays beside it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from testbed.lab.capture import Capture
+from testbed.lab.cycle import SolverInput
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    line: dict[str, Any]
+    solver_input: SolverInput | None = None
+    captures: list[Capture] = field(default_factory=list)
