@@ -30,7 +30,7 @@ class Bench(Section):
     version: int = Field(VERSION, ge=1, description="The version of this file's format")
     name: str = Field("", description="Shown in records and reports")
     topology: Literal["relay", "link"] = Field(
-        "relay", description="relay, or link: only a source and a destination, which may be one radio"
+        "relay", description="link: a source and a destination alone, which may be one radio"
     )
     radios: Radios = Radios()
     waveform: WaveformSettings = WaveformSettings()

@@ -18,11 +18,11 @@ from testbed.bench.presets import PRESETS
 from testbed.bench.surface_settings import BAUDS
 from testbed.bench.template import write_bench
 from testbed.bench.topology import slot_count
+from testbed.devices.radios.connect import VIRTUAL_SERIAL
 from testbed.devices.surface import load_surface
 from testbed.devices.virtual_board import serve_board
 from testbed.devices.virtual_world import build_world
 
-SERIAL_PREFIX = "virtual-"
 # Rendering samples takes far longer than receiving them, so these are not a real bench's deadlines.
 SWEEP_DEADLINE_MS, STEPPED_DEADLINE_MS = 5_000.0, 60_000.0
 _USUAL = {"open-source-ris": PRESETS["open-source-ris"], "text": {"surface.board": "text", "surface.text.boot_ms": 0.0}}
@@ -71,15 +71,19 @@ def emulate(bench: Bench, seed: int = 0, one_radio: bool = False) -> Iterator[Em
     world = build_world(bench, load_surface(bench.surface, carrier_hz), clock, seed)
     ad9364 = not STOCK_LO_HZ[0] <= carrier_hz <= STOCK_LO_HZ[1]
     with ExitStack() as stack:
-        board = stack.enter_context(serve_board(bench.surface, clock, world.latch, bench.faults.board_clock_error))
+        board = stack.enter_context(
+            serve_board(
+                bench.surface, clock, world.latch, bench.faults.board_clock_error, bench.faults.bridge_timer_ms / 1e3
+            )
+        )
         addresses: dict[str, Any] = dict(board.addresses)
         servers = {}
         for role in bench.roles:
             name = bench.roles[0] if one_radio else role
             if name == role:
-                pluto = VirtualPluto(world, role, SERIAL_PREFIX + role, ad9364)
+                pluto = VirtualPluto(world, role, VIRTUAL_SERIAL + role, ad9364)
                 servers[role] = stack.enter_context(closing(Server(pluto)))
-            addresses |= {f"radios.{role}.uri": servers[name].uri, f"radios.{role}.serial": SERIAL_PREFIX + name}
+            addresses |= {f"radios.{role}.uri": servers[name].uri, f"radios.{role}.serial": VIRTUAL_SERIAL + name}
         yield Emulation(bench.changed(addresses), world, servers)
 
 

@@ -46,7 +46,11 @@ def open_rig(bench: Bench, seed: int = 0, charge_host: bool = True) -> Iterator[
 def _open_simulated(bench: Bench, surface: Surface, seed: int, clock: SimClock, stack: ExitStack) -> Rig:
     world = build_world(bench, surface, clock, seed)
 
-    served = stack.enter_context(serve_board(bench.surface, clock, world.latch, bench.faults.board_clock_error))
+    served = stack.enter_context(
+        serve_board(
+            bench.surface, clock, world.latch, bench.faults.board_clock_error, bench.faults.bridge_timer_ms / 1e3
+        )
+    )
     board = stack.enter_context(closing(open_board(served.settings, clock, served.open_port)))
     rng = np.random.default_rng([seed, 1])
     radios: dict[str, Radio] = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -69,13 +70,14 @@ class Sounder:
             return sounding
         patterns = self._play(plan)
         lap("prepare")
-        self._capture_sweep(sounding, slots, patterns, lap, overlapped=True)
+        late = self._capture_sweep(sounding, slots, patterns, lap, overlapped=True)
         self._margins = max(self._margins * MARGIN_DECAY, 1.0)
         # A radio that started late missed the end of the pilots. If a second, unhurried capture is good, that was it.
-        spoilt = {link.slot for link in sounding.failed if not isinstance(sounding.rejections[link], Clipped)}
-        if spoilt:
-            self._capture_sweep(sounding, [links for links in slots if links[0].slot in spoilt], patterns, lap, False)
+        failed = [link for link in sounding.failed if not isinstance(sounding.rejections[link], Clipped)]
+        if spoilt := [links for links in slots if {*late, *failed}.intersection(links)]:
+            self._capture_sweep(sounding, spoilt, patterns, lap, overlapped=False)
             self._margins *= 1 if sounding.failed else 2
+        if sounding.failed:
             self._sweep = None  # so that an unlucky draw does not persist
         return sounding
 
@@ -93,30 +95,43 @@ class Sounder:
 
     def _capture_sweep(
         self, sounding: Sounding, slots: Sequence[Sequence[Link]], patterns: np.ndarray, lap: Lap, overlapped: bool
-    ) -> None:
-        """One capture a link. While one slot's samples cross the USB and are estimated, the next is on the air."""
+    ) -> list[Link]:
+        """One capture a link. While one slot's samples cross the USB and are estimated, the next is on the air.
+
+        Nothing tells the host when a radio has its samples, so the sender is muted by the clock. Returns the links
+        whose samples came so late that it may have been muted too soon.
+        """
         plan, costs, clock = sounding.plan, self._costs, self._clock
         air_s = plan.samples / self._settings.waveform.sample_rate_hz
+        transfer_s = plan.samples * costs.sample_s - air_s
         # A capture and a mute reach their radios after about the same delay. The margin covers the difference.
-        margin_s = self._margins * max(costs.switch_s / 2, (plan.samples * costs.sample_s - air_s) / 4)
+        margin_s = self._margins * max(costs.switch_s / 2, transfer_s / 4)
+        late: list[Link] = []
+
+        def collect(wait: Callable[[], list[Capture]], due_s: float) -> list[Capture]:
+            due_s = max(due_s, clock.now_s() + margin_s / 4)  # samples that were waiting for the host are not late
+            captures = wait()
+            late.extend(capture.link for capture in captures if clock.now_s() > due_s)
+            return captures
+
         pending: Callable[[], list[Capture]] = list
-        busy: set[str] = set()
         for links in slots:
             with self._radios.sending(links[0].slot):
                 prompt = all(self._radios.receivers[link.receiver].starts_promptly(plan.samples) for link in links)
-                start_s, before = clock.now_s(), pending
-                pending = self._radios.listen(links, plan.samples, patterns, plan.dwell_s)
-                earlier = before()
-                if busy & {link.receiver for link in links}:  # that receiver begins only now
-                    start_s = clock.now_s()
+                start_s, wait = clock.now_s(), self._radios.listen(links, plan.samples, patterns, plan.dwell_s)
+                earlier = pending()
+                if {capture.link.receiver for capture in earlier} & {link.receiver for link in links}:
+                    start_s = clock.now_s()  # that receiver begins only now
                 self._estimate(sounding, earlier, lap)
-                if overlapped and prompt and margin_s < plan.samples * costs.sample_s - air_s:
+                if overlapped and prompt and margin_s < transfer_s:
                     clock.sleep(start_s + air_s + margin_s - clock.now_s())
+                    pending = partial(collect, wait, start_s + costs.capture_s + air_s + transfer_s + margin_s)
                 else:
-                    pending = pending().copy
+                    pending = wait().copy
+                    start_s = clock.now_s() - costs.capture_s - air_s - transfer_s
                 sounding.times_s.update(dict.fromkeys(links, start_s + costs.capture_s + air_s / 2))
-            busy = {link.receiver for link in links}
         self._estimate(sounding, pending(), lap)
+        return late
 
     def _step_through(self, sounding: Sounding, links: Sequence[Link], patterns: np.ndarray, lap: Lap) -> None:
         """One capture a pattern."""

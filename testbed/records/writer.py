@@ -15,6 +15,7 @@ from typing import IO, TYPE_CHECKING, Self
 
 from controller import InputError
 from testbed.bench.topology import unused_keys
+from testbed.devices.watchdog import DETACHED
 from testbed.lab.cycle import Cycle
 from testbed.records import layout
 from testbed.records.entry import Entry
@@ -109,7 +110,7 @@ class RunWriter:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
-            start_new_session=True,  # it outlives a signal to the run, and ends when the pipe does
+            **DETACHED,  # it outlives a signal to the run, and ends when the pipe does
         )
         assert self._process.stdout
         try:

@@ -20,6 +20,7 @@ import cloudpickle
 import numpy as np
 
 from controller import Channels, InputError, Solution, solve
+from testbed.devices.watchdog import DETACHED
 
 STUCK_S = 30.0  # a solve that overruns its limit by this much is killed
 _ENDED = "ended"
@@ -81,7 +82,7 @@ class Worker:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(path or os.getcwd() for path in sys.path)},
-            start_new_session=True,  # Ctrl-C is for the loop, which then ends this
+            **DETACHED,  # Ctrl-C is for the loop, which then ends this
         )
         self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._replies: queue.SimpleQueue[Any] = queue.SimpleQueue()

@@ -9,6 +9,7 @@ from testbed import Bench, load_bench, run_cycles
 from testbed.bench.file import keys
 from testbed.bench.presets import PRESETS, preset
 from testbed.bench.template import write_bench
+from testbed.bench.topology import unused_keys
 
 SAMPLE = Path(__file__).with_name("version1.toml")
 TEXT = SAMPLE.read_text(encoding="utf-8")
@@ -73,7 +74,8 @@ def test_what_init_writes_reads_back_and_shows_every_key(tmp_path, name):
     write_bench(preset(name), tmp_path / "b.toml")
     assert load_bench(tmp_path / "b.toml").model_dump() == preset(name).model_dump()
     text = (tmp_path / "b.toml").read_text()
-    assert [key for key in keys() if key.split(".")[-1] not in text] == []
+    unused = [f"{table}.{key}" for table, names in unused_keys(preset(name).topology).items() for key in names]
+    assert [key for key in keys() if key.split(".")[-1] not in text and key not in unused] == []
 
 
 def test_init_never_replaces_a_file_unasked(cli, tmp_path):

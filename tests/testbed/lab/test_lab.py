@@ -42,14 +42,14 @@ def test_sounding_and_applying_gains_what_was_predicted(bench):
 
 def test_each_link_is_heard_under_its_own_slots_pattern_even_after_a_sounding():
     patterns = np.random.default_rng(0).integers(4, size=(2, 8, 8))
-    with open_lab_and_rig(STILL.changed({"scene.noise_dbm": -135}), 0, False) as (lab, rig):
+    with open_lab_and_rig(STILL, 0, False) as (lab, rig):
         links = Scorer(rig.world, lab.settings).true_links(0)
         for shown, put in ((patterns, lab.apply), (patterns[1], lab.show)):
             put(shown)
             lab.sound()
             reflections = rig.world.panel.reflect(np.broadcast_to(shown, patterns.shape).reshape(2, -1))
             measured = 10 ** (np.array(list(lab.measure().snr_db.values())) / 10)
-            np.testing.assert_allclose(measured**0.5, snrs(links, reflections, 2) ** 0.5, atol=1, rtol=0.06)
+            np.testing.assert_allclose(measured**0.5, snrs(links, reflections, 2) ** 0.5, atol=0.6, rtol=0.06)
 
 
 def test_one_link_can_be_measured_alone(lab):

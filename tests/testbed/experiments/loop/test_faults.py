@@ -84,8 +84,8 @@ def test_a_sweep_that_is_not_found_is_never_used(started, monkeypatch):
 
 
 def test_a_pattern_that_measures_clearly_worse_is_taken_back(started, monkeypatch):
-    def mistaken(channels, **arguments):
-        return replace(solve(channels, **arguments), states=np.zeros((2, 64), int))
+    def mistaken(channels, method, **arguments):
+        return replace(solve(channels, method, **arguments), states=np.zeros((2, 64), int))
 
     with started() as (lines, _):
         good = next(lines)
