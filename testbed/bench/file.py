@@ -6,7 +6,7 @@ import tomllib
 import typing
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from pydantic import BaseModel, Field, ValidationError, model_validator
 
@@ -39,6 +39,7 @@ class Bench(Section):
     loop: LoopSettings = LoopSettings()
     scene: Scene = Scene()
     faults: Faults = Faults()
+    _needs_every_address: ClassVar[bool] = True
 
     @property
     def simulated(self) -> bool:
@@ -83,7 +84,7 @@ class Bench(Section):
         addresses = {f"radios.{role}.uri": getattr(self.radios, role).uri for role in self.roles}
         addresses |= self.surface.ports
         missing = [key for key, address in addresses.items() if not (address or "").strip()]
-        if missing and any(address is not None for address in addresses.values()):
+        if self._needs_every_address and missing and any(address is not None for address in addresses.values()):
             raise ValueError(f"give {' and '.join(missing)} too, or leave out every address to simulate the bench")
         return self
 
@@ -95,9 +96,7 @@ class Bench(Section):
 class _BenchWithoutRadios(Bench):
     """For a command that uses only the board, and so does not mind which addresses are missing."""
 
-    @model_validator(mode="after")
-    def _all_real_or_all_simulated(self) -> "Bench":
-        return self
+    _needs_every_address: ClassVar[bool] = False
 
 
 def load_bench(path: str | Path | None = None) -> Bench:

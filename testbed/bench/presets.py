@@ -34,6 +34,10 @@ PRESETS: dict[str, dict[str, Any]] = {
         "loop.deadline_ms": 30_000.0,
     },
 }
+PRESETS["panels"] = {
+    **PRESETS["open-source-ris"],
+    "surface.panels": ({"row": 1, "column": 1}, {"row": 1, "column": 17}),
+}
 
 
 def preset(name: str) -> Bench:

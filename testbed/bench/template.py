@@ -1,6 +1,7 @@
 """Writing a commented bench file."""
 
 import json
+from dataclasses import asdict, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,8 @@ def _shown(key: str, value: Any) -> Any:
 
 
 def _toml(value: Any) -> str:
+    if is_dataclass(value) and not isinstance(value, type):
+        return f"{{{', '.join(f'{key} = {_toml(part)}' for key, part in asdict(value).items() if part is not None)}}}"
     if isinstance(value, tuple | list):
         return f"[{', '.join(map(_toml, value))}]"
     if isinstance(value, float):

@@ -20,7 +20,7 @@ from testbed.bench.template import write_bench
 from testbed.bench.topology import slot_count
 from testbed.devices.radios.connect import VIRTUAL_SERIAL
 from testbed.devices.surface import load_surface
-from testbed.devices.virtual_board import serve_board
+from testbed.devices.virtual_board import ServedSurface, serve_board
 from testbed.devices.virtual_world import build_world
 
 # Rendering samples takes far longer than receiving them, so these are not a real bench's deadlines.
@@ -35,6 +35,7 @@ class Emulation:
     world: World
     servers: dict[str, Server]
     """By role."""
+    surface: ServedSurface
 
 
 def bench_to_emulate(
@@ -57,7 +58,7 @@ def bench_to_emulate(
         coherence_ms = math.inf
     changes = {"scene.coherence_ms": coherence_ms}
     if "deadline_ms" not in load_with_settings(path, settings).loop.model_fields_set:
-        sweeps = bench.surface.board == "rislink" and bench.loop.sounding != "stepped"
+        sweeps = bench.surface.board == "rislink" and len(bench.surface.ports) == 1 and bench.loop.sounding != "stepped"
         changes["loop.deadline_ms"] = SWEEP_DEADLINE_MS if sweeps else STEPPED_DEADLINE_MS
     return bench.changed(changes)
 
@@ -84,7 +85,7 @@ def emulate(bench: Bench, seed: int = 0, one_radio: bool = False) -> Iterator[Em
                 pluto = VirtualPluto(world, role, VIRTUAL_SERIAL + role, ad9364)
                 servers[role] = stack.enter_context(closing(Server(pluto)))
             addresses |= {f"radios.{role}.uri": servers[name].uri, f"radios.{role}.serial": VIRTUAL_SERIAL + name}
-        yield Emulation(bench.changed(addresses), world, servers)
+        yield Emulation(bench.changed(addresses), world, servers, board)
 
 
 def write_emulated(bench: Bench, path: Path, force: bool = False) -> None:

@@ -1,7 +1,7 @@
 """Several boards as one surface."""
 
 import threading
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 import numpy as np
 import pytest
@@ -14,9 +14,13 @@ from firmware_iface.board import SweepingBoard
 from firmware_iface.clock import WallClock
 from sim.boards.line import Faults
 from sim.clock import SimClock
+from testbed import Bench, load_bench, run_cycles
 from testbed.bench.surface_settings import SurfaceSettings
 from testbed.devices.boards import open_board, panel_elements
+from testbed.devices.emulate import bench_to_emulate, emulate, write_emulated
 from testbed.devices.virtual_board import serve_board
+from testbed.experiments.run import open_loop
+from tests.testbed.emulated import need_libiio
 
 HALVES = [{"column": 1}, {"column": 17}]
 QUARTERS = [{"row": row, "column": column} for row in (1, 17) for column in (1, 17)]
@@ -71,6 +75,7 @@ def test_four_panels_take_little_longer_than_one_and_never_less(kind):
             start_s = clock.now_s()
             board.load(np.ones((2, side**2), int))
             times_s.append(clock.now_s() - start_s)
+    print(f"{kind}: {times_s[0] * 1e3:.1f} ms for one, {times_s[1] / times_s[0]:.2f} times that for four")
     assert times_s[0] < times_s[1] < 1.15 * times_s[0]
 
 
@@ -117,6 +122,45 @@ def test_a_panel_that_drops_out_is_named_and_nothing_is_confirmed_without_it(kin
         line.reboot()
         board.select(1)
         np.testing.assert_array_equal(latches[-1], patterns[1])
+
+
+def test_a_panel_whose_port_vanishes_is_named(monkeypatch):
+    monkeypatch.setattr("firmware_iface.driver.PATIENCE_S", 0.3)
+    one = SurfaceSettings(board="text", text={"boot_ms": 0, "timeout_ms": 60_000})
+    with serve_board(one, WallClock(), print) as left, ExitStack() as cable:
+        right = cable.enter_context(serve_board(one, WallClock(), print))
+        panels = [{"port": left.port}, {"port": right.port, "column": 9}]
+        whole = SurfaceSettings(**one.model_dump() | {"columns": 16, "panels": panels})
+        with closing(open_board(whole, WallClock())) as board:
+            cable.close()
+            with pytest.raises(BoardError, match=rf"^panel 2 \(row 1, column 9\): {right.port} .*$"):
+                board.show(np.ones(128, int))
+
+
+SMALL = {"surface.rows": 2, "surface.columns": 4, "surface.panels": [{}, {"column": 3, "wiring": "mirrored"}]}
+SMALL |= {"scene.source_power_w": 1e-5, "scene.relay_power_w": 1e-5, "loop.deadline_ms": 60_000}
+
+
+def test_the_simulated_loop_does_as_well_on_panels_as_on_one_board():
+    bench = Bench().changed(SMALL | {"scene.coherence_ms": float("inf"), "loop.sounding": "stepped"})
+    (tiled,), (whole,) = (run_cycles(b, 1, charge_host=False) for b in (bench, bench.changed({"surface.panels": []})))
+    assert tiled["status"] == "ok"
+    assert tiled["sum_bits_measured"] == pytest.approx(whole["sum_bits_measured"], rel=0.03)
+
+
+def test_a_run_fails_the_cycle_that_a_panel_misses_and_goes_on(tmp_path, monkeypatch):
+    need_libiio()
+    with emulate(bench_to_emulate().changed(SMALL | {"faults.radio_call_ms": 0.0})) as lab:
+        write_emulated(lab.bench, tmp_path / "bench.toml")
+        with open_loop(load_bench(tmp_path / "bench.toml")) as loop:
+            line = lab.surface.boards[1].line
+            with monkeypatch.context() as patch:
+                patch.setattr("firmware_iface.driver.PATIENCE_S", 0.3)
+                patch.setattr(line, "faults", Faults(np.random.default_rng(0), drop=1.0))
+                away = next(loop).line
+            back = next(loop).line
+    assert (away["status"], back["status"]) == ("failed", "ok")
+    assert "panel 2 (row 1, column 3)" in away["note"]
 
 
 def test_every_missing_panel_is_named_and_the_others_are_released(tmp_path):

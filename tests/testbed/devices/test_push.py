@@ -41,6 +41,22 @@ def test_the_bench_file_gives_the_geometry_and_the_wiring(cli, tmp_path):
     assert latches[-1].tolist() == [[3, 1, 0, 2, 1, 0]]
 
 
+@pytest.mark.parametrize("in_file", [True, False])
+def test_a_grid_is_pushed_to_two_panels_from_a_file_that_names_no_radios(cli, tmp_path, in_file):
+    settings, latches = SurfaceSettings(board="open-source-ris", panels=[{}, {"column": 17}]), []
+    grid = np.random.default_rng(0).integers(2, size=(16, 32))
+    np.savetxt(tmp_path / "grid.csv", grid, "%d", ",")
+    with serve_board(settings, WallClock(), lambda patterns, _: latches.append(patterns)) as served:
+        left, right = (board.port for board in served.boards)
+        ports = [f'port = "{port}", ' * in_file for port in (left, right)]
+        panels = f"[{{{ports[0]}row = 1, column = 1}}, {{{ports[1]}row = 1, column = 17}}]"
+        (tmp_path / "b.toml").write_text(f'[surface]\nboard = "open-source-ris"\npanels = {panels}')
+        options = ["--bench", "b.toml", *["--port", left, "--port", right] * (not in_file)]
+        assert f"{left}, {right}: 16 x 32 elements of 1 bit confirmed" in cli("push", "grid.csv", *options).stdout
+        assert "for 2 boards" in cli("push", "grid.csv", *options, "--port", left, status=2).stderr
+    np.testing.assert_array_equal(latches[-1][0], grid.ravel())
+
+
 def test_a_missing_port_fails_and_no_port_is_bad_input(cli, tmp_path):
     arguments = ("push", SAMPLES / "states-v1.csv", "--rows", 2, "--columns", 3)
     assert "does not exist" in cli(*arguments, "--port", tmp_path / "nothing", status=1).stderr
