@@ -44,8 +44,12 @@ def open_loop(
     charge_host: bool = True,
     payload: str | None = None,
     notify: Notify = lambda message: None,
+    planned: Callable[[float, int], None] = lambda period_s, groups: None,
 ) -> Iterator[Iterator[Cycle]]:
-    """Endless cycles. Leaving the block, in any way, mutes the transmitters."""
+    """Endless cycles. Leaving the block, in any way, mutes the transmitters.
+
+    Before the first cycle, `planned` is told the expected period and the number of groups.
+    """
     if payload not in (None, *BITS):
         raise InputError(f"unknown modulation {payload!r}; choose from {', '.join(BITS)}")
     settings = settings_of(bench, load_surface(bench.surface, bench.waveform.carrier_hz))
@@ -57,6 +61,7 @@ def open_loop(
         solver.warm(lab.planner.plan.count)
         loop = Loop(lab, solver, seed, payload)
         notify(_describe(lab.planner, settings.deadline_s))
+        planned(lab.planner.cycle_s + lab.costs.show_s, lab.planner.plan.count)
         gc.freeze()  # a full collection of everything imported would stall a cycle
         stack.callback(gc.unfreeze)
         yield _cycles(loop, lab, Scorer(rig.world, settings) if rig.world else None, notify)
