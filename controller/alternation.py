@@ -124,9 +124,9 @@ def _match_dcp_scs(snr: np.ndarray, deadline_s: float) -> tuple[np.ndarray, str]
     return match_dcp_scs(snr, deadline_s)
 
 
-solve_dcp = _method(match_dcp, SdrBeamformer, 256)
+solve_dcp = _method(match_dcp, SdrBeamformer)
 solve_dcp_scs = _method(_match_dcp_scs, scs_beamformer, 128)
-solve_dcp_fast = _method(match_dcp, fast_beamformer, 256)
+solve_dcp_fast = _method(match_dcp, fast_beamformer)
 solve_dcp_printed = _method(partial(match_dcp, printed=True), SdrBeamformer, 16)
 solve_bnb = _method(match_bnb, SdrBeamformer, 16)
 solve_bnb_scs = _method(match_bnb, scs_beamformer, 16)

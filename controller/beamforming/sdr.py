@@ -16,11 +16,13 @@ from controller.kernels.clock import CLOCK_ADDRESS
 from controller.problem import Problem
 from controller.rate import DB_PER_BIT
 
-MAX_SUBCARRIERS = 256
+MAX_SUBCARRIERS = 1024
 MAX_ELEMENTS = 4096
+MAX_SPAN = 512  # the rank of a slot's links; near this a solve takes many seconds
 TOLERANCE_DB = 0.005  # per subcarrier; under 1 nat a subcarrier, the same share of the rate
 MAX_STEPS = 2000  # most relaxations take 20 to 100
-FIRST_RANK, MAX_RANK = 3, 32
+LEAST_RANK, MAX_RANK = 3, 32
+RANK_PER_ROOT = 1.3
 LANES = 16  # as in the kernels, which cannot be imported without numba
 BATCHES = 16  # of a candidate in each lane, for each slot
 _NO_TABLE = np.empty(0, complex)
@@ -51,14 +53,20 @@ class Relaxation:
         columns = size + -size % LANES
         self._links: list[np.ndarray] = []
         for slot, rows in enumerate((problem.case * subcarriers, subcarriers)):
-            basis = np.zeros((min(rows, size), columns), np.complex64)
+            basis = np.zeros((min(rows, size, MAX_SPAN + 1), columns), np.complex64)
             mix = np.empty((len(basis), rows), np.complex64)
             span = factor(links, slot, problem.case, peaks, mix, basis)
+            if span > MAX_SPAN:
+                raise InputError(
+                    f"these links have a rank over {MAX_SPAN}, too high for the semidefinite relaxation; "
+                    "use the method fast, or group the elements or subcarriers"
+                )
             self._links += basis[:span], mix[:span]
-        most = min(max(len(self._links[0]), len(self._links[2])) + 1, MAX_RANK)  # the optimum's is at most the links'
+        mixes = self._links[1::2]
+        most = min(max(map(len, mixes)) + 1, MAX_RANK)  # the optimum's rank is at most the links'
         self._links.append(peaks)
         self._v, self._odds = np.zeros((2, most, columns), np.complex64), np.ones(subcarriers)
-        self._ranks = np.array([min(FIRST_RANK, most)] * 2)
+        self._ranks = np.array([min(_first_rank(mix), most) for mix in mixes])
         if problem.start is not None:
             self._v[:, 0, : size - 1], self._v[:, 0, size - 1] = problem.start, 1
 
@@ -83,6 +91,14 @@ class Relaxation:
         self._seed += 1
         self._randomise(*self._links, matching, self._v, self._ranks, table, BATCHES, self._seed, reflection)
         return reflection
+
+
+def _first_rank(mix: np.ndarray) -> int:
+    """The optimum's rank is about the root of the number of directions that share the links' energy."""
+    if RANK_PER_ROOT**2 * len(mix) < (LEAST_RANK + 1) ** 2:
+        return LEAST_RANK
+    energies = np.square(mix.view(np.float32)).sum(axis=1)
+    return max(LEAST_RANK, int(RANK_PER_ROOT * energies.sum() / np.linalg.norm(energies)))
 
 
 def is_compiled() -> bool:

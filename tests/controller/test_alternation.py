@@ -115,11 +115,11 @@ def test_the_default_bench_size_is_solved():
     ("method", "elements", "subcarriers"),
     [
         ("bnb", 8, 17),
-        ("dcp", 8, 257),
+        ("dcp", 8, 1025),
         ("dcp", 4097, 4),
         ("dcp-scs", 8, 129),
         ("dcp-scs", 2048, 4),
-        ("exact+sdr", 8, 512),
+        ("exact+sdr", 8, 1025),
     ],
 )
 def test_a_size_too_large_is_refused_with_the_method_to_use(method, elements, subcarriers):

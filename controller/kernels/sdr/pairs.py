@@ -16,9 +16,7 @@ from controller.kernels.sdr.matrices import blocks
 
 MAX_GAIN = 1e10  # a hop this much stronger than its partner needs less of X than float32 resolves
 TINY = 1e-15
-# How the weights move. These took the fewest steps over rooms, ray-traced halls and random links of every rank.
-LEAST_PACE, MOST_PACE, SPEED_UP, SLOW_DOWN = 3.5, 11.0, 1.13, 0.5
-LEAD, PACED_LEAD = 2.3, 0.35  # the prices run ahead of the weights by this much of the lean, which damps the swings
+LEAD, PACED_LEAD = 0.75, 0.5  # the prices run ahead of the weights by these times the lean, which damps their swings
 
 
 class Pairs(NamedTuple):
@@ -32,8 +30,6 @@ class Pairs(NamedTuple):
     """w / (1 - w)."""
     lean: np.ndarray
     """(D - A) / (D + A), a step ago."""
-    pace: np.ndarray
-    """How far the log of the odds moves for a lean of 1. It grows while the lean keeps its sign."""
 
 
 @kernel
@@ -55,14 +51,14 @@ def scale_pairs(peaks: np.ndarray, matching: np.ndarray, least_snr: float, scale
 @allocating
 def make_pairs(scaled: np.ndarray, odds: np.ndarray) -> Pairs:
     size = blocks(len(odds))
-    rows = real_zeros(7 * size).reshape((7, size))
+    rows = real_zeros(6 * size).reshape((6, size))
     for block in range(size):
         rows[0, block] = rows[4, block] = every(1.0)
     for p in range(len(odds)):
         for row in range(5):
             value = scaled[row, p] if row < 4 else odds[p]
             rows[row, p // LANES] = where(count_from(0) == p % LANES, value, rows[row, p // LANES])
-    return Pairs(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5], rows[6])
+    return Pairs(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5])
 
 
 @kernel
@@ -79,12 +75,16 @@ def _exp(x: Lanes) -> Lanes:
 
 
 @kernel
-def weigh(pairs: Pairs, first: Lifted, second: Lifted, least_odds: float, vigour: float) -> tuple[float, float]:
+def weigh(pairs: Pairs, first: Lifted, second: Lifted, least_odds: float, pace: float) -> tuple[float, float, float]:
     """Moves each weight towards its pair's weaker hop, and sets both slots' prices.
 
-    Returns the value in nats, and by how much the sum of -log(a + b) exceeds it.
+    `pace` is how far the log of the odds moves for a lean of 1.
+
+    Returns the value in nats, by how much the sum of -log(a + b) exceeds it, and the correlation of the pairs' leans
+    with those of a step ago, which is negative when the prices overshoot.
     """
     size, value, gap = len(pairs.odds), every(0.0), every(0.0)
+    agreement, energy = every(0.0), every(TINY)
     overhears = len(first.power) > size
     for block in range(size):
         noise, one = pairs.noise[block], pairs.relay[block] * first.power[block]
@@ -92,10 +92,11 @@ def weigh(pairs: Pairs, first: Lifted, second: Lifted, least_odds: float, vigour
         if overhears:
             two += pairs.overheard[block] * first.power[size + block]
         lean = (two - one) / (two + one + TINY)
-        pace = pairs.pace[block] * where(lean * pairs.lean[block] > 0.0, SPEED_UP, SLOW_DOWN)
-        pace = minimum(maximum(pace, LEAST_PACE * vigour), MOST_PACE * vigour)
         odds = minimum(maximum(pairs.odds[block] * _exp(lean * pace), least_odds), 1 / least_odds)
-        pairs.lean[block], pairs.pace[block], pairs.odds[block] = lean, pace, odds
+        undecided = odds / ((1.0 + odds) * (1.0 + odds))
+        agreement += undecided * lean * pairs.lean[block]
+        energy += undecided * (lean * lean + pairs.lean[block] * pairs.lean[block])
+        pairs.lean[block], pairs.odds[block] = lean, odds
         odds *= _exp(lean * (LEAD + PACED_LEAD * pace))
         a, b = odds / ((1.0 + odds) * (noise + one + TINY)), 1.0 / ((1.0 + odds) * (noise + two + TINY))
         first.price[block], second.price[block] = a * pairs.relay[block], b * pairs.forward[block]
@@ -104,4 +105,4 @@ def weigh(pairs: Pairs, first: Lifted, second: Lifted, least_odds: float, vigour
         weaker = minimum(one, two)
         value += _log1p(weaker / noise)
         gap += _log1p((a * (one - weaker) + b * (two - weaker)) / ((a + b) * (noise + weaker)))
-    return total(value), total(gap)
+    return total(value), total(gap), 2 * total(agreement) / total(energy)

@@ -16,12 +16,14 @@ from controller.kernels.sdr.pairs import TINY, make_pairs, scale_pairs, weigh
 LINEAR_SNR = 1e-4  # below this the rate is the SNR, to half this share, so weaker links are scaled up to it
 LEAST_WEIGHT = 1e-4  # a hop with SNR to spare keeps this, and adds as many nats to the gap
 WORK_PER_CLOCK_READING = 100_000  # complex multiplications in lanes, about 0.3 ms; reading the clock takes the GIL
-# The schedule, tuned with the constants in `pairs`.
-STRIDE, MOMENTUM = 0.7, 0.4
-CALMING_STEPS = 300  # all steps have halved by then, which ends any cycle
-FIRST_STIR, RANK_STIR = 0.06, 0.2
-CHECK_BELOW, CHECK_EVERY = 0.7, 6  # the certificate waits until the gap at this rank is that share of the allowed one
-FIRST_RAISE = 40  # the step; each later one waits half as long again
+# The schedule that took the fewest steps over rooms, ray-traced halls and random links of every rank.
+STRIDE, MOMENTUM = 0.57, 0.28
+FIRST_PACE, LEAST_PACE, MOST_PACE = 12.0, 0.8, 23.0
+STEADY, BOLDER, SHYER = 0.35, 0.08, 0.2  # the pace grows while the leans correlate by more than STEADY, else shrinks
+PACE_HALVES_BY, STRIDE_HALVES_BY = 250, 1600  # steps; this ends the cycles that a steady pace can fall into
+FIRST_STIR, RANK_STIR = 0.08, 0.4
+CHECK_BELOW, CHECK_EVERY = 0.85, 6  # the certificate waits until the gap at this rank is that share of the allowed one
+FIRST_RAISE = 48  # the step; each later one waits half as long again
 
 
 @entry(
@@ -59,14 +61,16 @@ def relax(
     for index in range(2):
         stir(slots[index], ranks[index], FIRST_STIR, index * v.size)
     bills, excess = np.empty(2), np.empty(2)
-    bound, value, met = np.inf, float(count), False
+    bound, value, met, pace = np.inf, float(count), False, FIRST_PACE
     work, next_check, next_raise = 0, 0, FIRST_RAISE
     for step in range(max_steps + 1):
-        vigour = 1 / (1 + step / CALMING_STEPS)
         for index in range(2):
             measure(slots[index], ranks[index])
         least_odds = LEAST_WEIGHT * min(1.0, max(value / count, LINEAR_SNR / count))
-        value, pairs_gap = weigh(pairs, slots[0], slots[1], least_odds, vigour)
+        value, pairs_gap, steadiness = weigh(pairs, slots[0], slots[1], least_odds, pace)
+        if step:
+            pace *= 1 + (steadiness - STEADY) * (BOLDER if steadiness > STEADY else SHYER)
+            pace = min(max(pace, LEAST_PACE), MOST_PACE / (1 + step / PACE_HALVES_BY))
         allowed, gap_at_rank = tolerance * min(count, value) + TINY, pairs_gap
         for index in range(2):
             bills[index], shares = differentiate(slots[index], ranks[index])
@@ -84,7 +88,7 @@ def relax(
         if last or met:
             break
         for index in range(2):
-            ascend(slots[index], ranks[index], STRIDE * vigour, MOMENTUM)
+            ascend(slots[index], ranks[index], STRIDE / (1 + step / STRIDE_HALVES_BY), MOMENTUM)
             # Steps at this rank would close only part of the gap: the rest lies in a direction that V lacks.
             if step == next_raise and excess[index] > max(allowed / 2, 2 * gap_at_rank):
                 ranks[index] = min(ranks[index] + 1 + ranks[index] // 3, v.shape[1])

@@ -1,6 +1,8 @@
 """The relaxation in low rank, against P5 written out plainly for SCS and against closed forms."""
 
 import os
+import subprocess
+import sys
 import time
 from functools import cache
 
@@ -8,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from controller import Channels, solve
+from controller import Channels, InputError, solve
 from controller.beamforming import sdr
 from controller.beamforming.sdr import Relaxation
 from controller.problem import Problem
@@ -85,7 +87,7 @@ def test_the_value_is_that_of_scs_and_the_certificate_is_never_under_it(case, mo
 
 def test_a_rank_that_is_too_low_is_raised_or_reported(monkeypatch):
     links, matching = 10 * normal(np.random.default_rng(0), 3, 24, 41), np.arange(24)
-    monkeypatch.setattr(sdr, "FIRST_RANK", 1)
+    monkeypatch.setattr(sdr, "_first_rank", lambda mix: 1)
     relaxation = Relaxation(Problem(links, 1))
     raised = relaxation.solve(matching)
     assert raised.status == "done"
@@ -172,3 +174,23 @@ def test_odd_links_always_meet_their_certificate():
         solution = solve(channels, "dcp", case)
         assert (solution.status, solution.relaxation_gap_db <= sdr.TOLERANCE_DB * 1.001) == ("done", True), draw
         assert solution.sum_bits == pytest.approx(value(links, case, solution.reflection), abs=0.01 * subcarriers)
+
+
+def test_links_of_too_high_a_rank_are_refused(monkeypatch):
+    monkeypatch.setattr(sdr, "MAX_SPAN", 6)
+    assert solve(Channels.from_links(random_links(0, 16, 32, rank=6)), "dcp").status == "done"
+    with pytest.raises(InputError, match="rank over 6"):
+        solve(Channels.from_links(random_links(0, 16, 32, rank=7)), "dcp")
+
+
+def test_each_of_dcp_and_fast_loads_only_what_it_needs():
+    code = """import sys, controller, numpy
+channels = controller.Channels.from_links(numpy.ones((3, 4, 5)))
+controller.solve(channels, "fast", 2)
+print("controller.kernels.sdr" in sys.modules, end=" ")
+controller.solver._load("dcp")
+loaded = set(sys.modules)
+controller.solve(channels, "dcp", 2, 2)
+print("cvxpy" in loaded, [name for name in set(sys.modules) - loaded if not name.startswith("numpy")])
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False False []"

@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from controller.matching import bnb
 from controller.matching.bnb import match_bnb
-from controller.matching.dcp import match_dcp
+from controller.matching.dcp import PENALTY, match_dcp
 from controller.matching.dcp_scs import match_dcp_scs, penalised_shares
 
 
@@ -54,7 +54,7 @@ def test_bnb_prunes_nearly_the_whole_tree(monkeypatch):
 @pytest.mark.parametrize("size", [4, 8])
 @pytest.mark.parametrize("case", [1, 2])
 @pytest.mark.parametrize("arrange", [np.asarray, with_worst_diagonal])
-def test_dcp_ends_binary_and_near_the_oracle(size, case, arrange):
+def test_dcp_in_scs_ends_binary_and_near_the_oracle(size, case, arrange):
     rng = np.random.default_rng([size, case])
     losses = []
     for _ in range(30):
@@ -64,6 +64,21 @@ def test_dcp_ends_binary_and_near_the_oracle(size, case, arrange):
         assert np.abs(shares - shares.round()).max() < 0.011
         losses.append(loss_db(snr, shares.argmax(axis=1)))
     assert np.mean(losses) < 0.01
+
+
+@pytest.mark.parametrize("case", [1, 2])
+def test_the_quick_step_is_the_optimum_of_its_linear_program_and_the_next_step_stays_there(case):
+    rng = np.random.default_rng(case)
+    for index in range(300):
+        snr = draw_snr(rng, 1 + index % 24, case)
+        matching, status = match_dcp(snr)
+        assert status == "done"
+        rows, bonus_bits = np.arange(len(matching)), 2 * PENALTY * min(1, snr.max()) / np.log(2)
+        for last in (np.argsort(snr[0] - snr[2]), np.argsort(snr[1])), (rows, matching):
+            slope = table(snr)
+            slope[last] += bonus_bits
+            assert slope[rows, matching].sum() == pytest.approx(slope[linear_sum_assignment(-slope)].sum(), abs=1e-7)
+        assert loss_db(snr, matching) < 0.01
 
 
 def test_the_printed_form_ends_binary_and_beats_its_start():
