@@ -103,7 +103,7 @@ def _first_rank(mix: np.ndarray) -> int:
 
 def is_compiled() -> bool:
     """Whether the kernels are in memory or on disk, so that the first call will not stop to compile them."""
-    return load_kernels.cache_info().currsize > 0 or is_stored("randomise", "sdr")
+    return load_kernels.cache_info().currsize > 0 or (is_stored("relax", "sdr") and is_stored("match"))
 
 
 @cache

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from controller import Channels, solve
-from controller.beamforming.fast import is_compiled, load_kernels
+from controller.beamforming import fast, sdr
+from controller.solver import RELAXED
 from sim.propagation import draw_channels
 from sim.scene import Scene
 from testbed.studies.parallel import parallel_map
@@ -41,8 +42,9 @@ class Trial:
 
 
 def run_trial(method: str, workload: Workload) -> Trial:
-    if not is_compiled():  # here, so that the compiler's memory is not counted
-        load_kernels()
+    for module in (fast, sdr) if method in RELAXED else (fast,):
+        if not module.is_compiled():  # here, so that the compiler's memory is not counted
+            module.load_kernels()
     (trial,) = parallel_map(_measure, [(method, workload)], workers=2)  # with 1 it would run in this process
     return trial
 

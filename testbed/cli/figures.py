@@ -18,7 +18,7 @@ def command(
         ),
     ] = None,
     methods: Annotated[
-        list[str] | None, typer.Option(metavar="NAME,...", help="Slow methods to add to the quick ones: dcp,bnb.")
+        list[str] | None, typer.Option(metavar="NAME,...", help="Methods to add to the usual four: dcp,bnb.")
     ] = None,
     draws: Annotated[
         int | None,

@@ -56,6 +56,12 @@ def test_overhearing_matters_more_under_blockage(folder):
     assert (clear >= 0).all()
 
 
+def test_the_runtime_table_has_both_solvers_of_the_relaxation(folder):
+    for method in ("bnb", "dcp"):
+        for name, relaxation in (method, "low rank"), (f"{method}-scs", "SCS"):
+            assert (column(folder / "runtime.csv", "median_s", method=name, relaxation=relaxation) > 0).sum() == 2
+
+
 def test_more_bits_lose_less(folder):
     losses = [-column(folder / "subcarriers.csv", "gain_db", bits=bits).mean() for bits in (1, 2, 3, 4)]
     assert losses == sorted(losses, reverse=True)
