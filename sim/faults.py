@@ -27,8 +27,11 @@ class Faults(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    oscillators_ppm: tuple[Ppm, Ppm, Ppm] | None = Field(
-        None, description="Source, relay, destination. Left out: each is drawn within 25 ppm"
+    oscillators_ppm: tuple[Ppm, ...] | None = Field(
+        None,
+        min_length=2,
+        max_length=3,
+        description="One for each radio, from source to destination. Left out: each is drawn within 25 ppm",
     )
     dc_spur_dbfs: float = Field(-35.0, le=-6, description="The receiver's DC spur, which drifts and moves with gain")
     lo_leak_db: float = Field(-30.0, le=0, description="The transmitter's carrier leak, against the pilots")

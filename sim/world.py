@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller import InputError
 from firmware_iface.clock import Clock
 from sim.channel import Channel, Tracer, fixed_channel
 from sim.faults import Faults
@@ -42,11 +43,13 @@ class World:
     ) -> None:
         room_rng, radio_rng, self._rng, interference_rng = rng.spawn(4)
         self.panel, self.faults, self.clock, self.paths = panel, faults, clock, tuple(paths)
-        ppms = faults.oscillators_ppm or tuple(radio_rng.uniform(-25, 25, 3))
+        roles = [role for role in ROLES if any(role in path for path in paths)]
+        given = faults.oscillators_ppm or tuple(radio_rng.uniform(-25, 25, len(ROLES)))
+        if len(given) < len(roles):
+            raise InputError(f"faults.oscillators_ppm needs a value for each of {', '.join(roles)}")
+        ppms = dict(zip(ROLES if len(given) == len(ROLES) else roles, given, strict=True))
         self.radios = {
-            role: Frontend(carrier_hz, sample_rate_hz, ppm, faults, clock, radio_rng)
-            for role, ppm in zip(ROLES, ppms, strict=True)
-            if any(role in path for path in paths)
+            role: Frontend(carrier_hz, sample_rate_hz, ppms[role], faults, clock, radio_rng) for role in roles
         }
         self.interference = Interference(faults, carrier_hz, interference_rng)
         room = draw_room(scene, panel.shape, self.paths, carrier_hz, sample_rate_hz, room_rng)

@@ -27,7 +27,7 @@ def heard_and_true(world, path, pattern):
 @pytest.mark.parametrize(
     ("changes", "path"),
     [
-        ({"topology": "link"}, ("source", "destination")),
+        ({"topology": "link", "faults.oscillators_ppm": (1, 1)}, ("source", "destination")),
         ({"topology": "link"}, ("source", "source")),
         ({"faults.mutual_coupling": 0.2, "scene.coherence_ms": 100}, PATHS[0]),
         ({"faults.compression_point_db": -3}, PATHS[0]),
@@ -112,6 +112,7 @@ def test_an_unconnected_surface_changes_nothing():
     [
         ({"faults.true_states": [(0, 0), (0, 180)]}, "lists 2 states and the surface has 4"),
         ({"faults.dead_elements": [(9, 1)]}, r"\[9, 1\] is outside"),
+        ({"faults.oscillators_ppm": (1, 2)}, "each of source, relay, destination"),
         ({"faults.burst_us": (300, 30)}, "shortest length first"),
         ({"scene.walker_m": [(0, 0), (1, 1)]}, "a walker needs"),
         ({"scene.source_m": (0, 0, 0)}, "same place"),
@@ -121,3 +122,8 @@ def test_an_unconnected_surface_changes_nothing():
 def test_an_impossible_world_is_refused_by_key(changes, message):
     with pytest.raises(InputError, match=message):
         world_of(changes)
+
+
+def test_the_office_supplies_the_faults_that_a_bench_leaves_out():
+    world = world_of({"scene.preset": "office", "faults.burst_duty": 0.0})
+    assert (world.faults.burst_duty, world.faults.settle_us, world.panel.mutual_coupling) == (0, 15, 0.1)
