@@ -2,8 +2,11 @@
 
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cached_property
 from typing import Protocol
+
+MAX_THREADS = 128  # each is started only when a job finds all the others busy
 
 
 class Clock(Protocol):
@@ -24,6 +27,15 @@ class WallClock:
         time.sleep(max(seconds, 0.0))
 
     def in_parallel(self, jobs: Sequence[Callable[[], object]]) -> None:
-        with ThreadPoolExecutor(len(jobs)) as pool:  # even after Ctrl-C, no job is left talking to its device
-            for job in [pool.submit(job) for job in jobs]:
-                job.result()
+        others = [self._threads.submit(job) for job in jobs[1:]]
+        try:
+            jobs[0]()
+        finally:  # even after Ctrl-C, no job is left talking to its device
+            wait(others)
+        for job in others:
+            job.result()
+
+    @cached_property
+    def _threads(self) -> ThreadPoolExecutor:
+        """Kept as long as the clock is: starting a thread costs more than a short exchange does."""
+        return ThreadPoolExecutor(MAX_THREADS)
