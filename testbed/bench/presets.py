@@ -5,11 +5,14 @@ from typing import Any
 from controller import InputError
 from testbed.bench.file import VERSION, Bench
 
+IN_BAND_HZ = 2.4495e9  # inside the ISM band, between Wi-Fi channels 6 and 11, and no multiple of a Pluto's 40 MHz
 _STILL = {"scene.coherence_ms": float("inf")}
 _FEW_SUBCARRIERS = {"waveform.fft_size": 16, "waveform.dc_guard": 1, "waveform.prefix_samples": 8}
 PRESETS: dict[str, dict[str, Any]] = {
     "lab": {},
     "link": {"topology": "link"},
+    "room": {"scene.preset": "room"},
+    "office": {"scene.preset": "office", "waveform.carrier_hz": 2.437e9, "faults.interference_hz": 2.437e9},
     "small": {
         **_STILL,
         **_FEW_SUBCARRIERS,
@@ -43,4 +46,4 @@ PRESETS["panels"] = {
 def preset(name: str) -> Bench:
     if name not in PRESETS:
         raise InputError(f"there is no preset {name!r}; choose from {', '.join(PRESETS)}")
-    return Bench().changed({"version": VERSION, **PRESETS[name]})
+    return Bench().changed({"version": VERSION, "waveform.carrier_hz": IN_BAND_HZ, **PRESETS[name]})

@@ -9,7 +9,8 @@ import typer
 def command(
     path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("bench.toml"),
     preset: Annotated[
-        str, typer.Option(help="lab, link (two radios), small (for bnb), paper or open-source-ris.")
+        str,
+        typer.Option(help="lab, link (two radios), room, office, small (for bnb), paper, open-source-ris or panels."),
     ] = "lab",
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
