@@ -62,4 +62,8 @@ class LoopSettings(Section):
     groups: int | None = Field(
         None, ge=1, description="Blocks of neighbours that share a state. Left out: chosen for the best expected rate"
     )
-    tracking: bool = Field(True, description="Carry the channel estimate from cycle to cycle")
+    tracking: bool = Field(True, description="Predict the channel from the last few soundings")
+    period_ms: float = Field(0.0, ge=0, le=86_400_000, description="From one sounding to the next; 0: back to back")
+    verify: Literal["auto", "pilots"] = Field(
+        "auto", description="pilots: measure every push; auto: by the next sounding, while pilots agree with it"
+    )
