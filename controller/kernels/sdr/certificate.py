@@ -19,24 +19,24 @@ from controller.kernels.sdr.lifted import Lifted
 from controller.kernels.sdr.matrices import blocks, combine, project, zero_rows
 
 ROUNDING = 3e-5  # of the eigenvalue, for float32
-BISECTIONS = 7  # which find the eigenvalue's excess over 1 to about a tenth
+LEAST_EXCESS = 5e-5  # of the eigenvalue over 1: 0.0002 dB. It is tried first, and usually holds
+CLOSE_ENOUGH = 1.2  # the ratio at which the bisection for a larger excess ends
 
 
 @kernel
 def _is_above(level: float, matrix: np.ndarray, work: np.ndarray) -> bool:
-    """Whether level * I - matrix is positive definite, by elimination on its upper triangle."""
-    span, width = matrix.shape
-    for row in range(span):
-        for block in range(row // LANES, width):
+    """Whether level * I - matrix is positive definite, by elimination on its lower triangle from the last row up."""
+    for row in range(len(matrix)):
+        for block in range(blocks(row + 1)):
             work[row, block] = matrix[row, block]
-    for row in range(span):
+    for row in range(len(matrix) - 1, -1, -1):
         pivot = np.float32(level) - pick(work[row, row // LANES], row % LANES).real
         if not pivot > 0:
             return False
-        for later in range(row + 1, span):
-            weight = pick(conj(work[row, later // LANES]) * (np.float32(1) / pivot), later % LANES)
-            for block in range(later // LANES, width):
-                work[later, block] = multiply_add(weight, work[row, block], work[later, block])
+        for other in range(row):
+            weight = pick(conj(work[row, other // LANES]) * (np.float32(1) / pivot), other % LANES)
+            for block in range(blocks(other + 1)):
+                work[other, block] = multiply_add(weight, work[row, block], work[other, block])
     return True
 
 
@@ -44,38 +44,38 @@ def _is_above(level: float, matrix: np.ndarray, work: np.ndarray) -> bool:
 def ceiling(slot: Lifted) -> float:
     """No X has a higher bill at the slot's prices."""
     span, width = slot.basis.shape
-    rows, triangle = zero_rows(span, width), np.zeros((span, span), np.complex64)
+    rows, seen = zero_rows(span, width), zero_rows(span + 1, len(slot.price))
     shares, prices = every(0.0), every(0.0)
     for block in range(width):
         shares += slot.share[block]
         scale = 1.0 / sqrt(slot.share[block])
         for k in range(span):
             rows[k, block] = slot.basis[k, block] * scale
-    for k in range(span):  # basis Y^-1/2 = triangle.T @ (orthonormal rows), which leave the eigenvalues alone
-        triangle[k, k] = normalise(rows[k])
-        for later in range(k + 1, span):
-            triangle[k, later] = remove(rows[k], rows[later])
-    left, right = zero_rows(span, len(slot.price)), zero_rows(span, len(slot.price))
-    combine(triangle, span, slot.mix, right)
     for block in range(len(slot.price)):
         prices += slot.price[block]
-        for k in range(span):
-            left[k, block] = conj(right[k, block]) * slot.price[block]
-    project(left, span, right, triangle)
-    matrix, work = zero_rows(span, blocks(span)), zero_rows(span, blocks(span))
-    padded, trace = np.zeros(blocks(span) * LANES, np.complex64), 0.0
-    for k in range(span):
-        trace += triangle[k, k].real
-        for column in range(span):
-            padded[column] = triangle[k, column]
-        for block in range(blocks(span)):
-            matrix[k, block] = load(padded, block * LANES)
-    low, high = ROUNDING, max(trace - 1, ROUNDING)  # the eigenvalue is from 1 to the trace
-    for _ in range(BISECTIONS):
-        middle = math.sqrt(low * high)
-        if _is_above(1 + middle, matrix, work):
-            high = middle
+    matrix, work, trace = zero_rows(span, blocks(span)), zero_rows(span, blocks(span)), 0.0
+    parts = np.zeros((1, blocks(span) * LANES), np.complex64)
+    for k in range(span):  # G Y^-1/2 = seen.T @ (orthonormal rows), and those leave the eigenvalues alone
+        parts[0, 0] = normalise(rows[k])
+        for later in range(k + 1, span):
+            parts[0, later - k] = remove(rows[k], rows[later])
+        combine(parts, np.int64(1), slot.mix[k:], seen[span - 1 - k :])
+    for k in range(span):  # each row of T as far as its diagonal
+        for block in range(len(slot.price)):
+            seen[span, block] = conj(seen[k, block]) * slot.price[block]
+        project(seen[span:], np.int64(1), seen[: k + 1], parts)
+        trace += parts[0, k].real
+        for block in range(blocks(k + 1)):
+            matrix[k, block] = load(parts[0], block * LANES)
+    if not trace < np.inf:
+        return np.inf
+    low, high = LEAST_EXCESS, max(trace - 1, LEAST_EXCESS)  # the eigenvalue is from 1 to the trace
+    trial = low
+    while high > CLOSE_ENOUGH * low:
+        if _is_above(1 + trial, matrix, work):
+            high = trial
         else:
-            low = middle
+            low = trial
+        trial = math.sqrt(low * high)
     factored = total(shares) * (1 + high) * (1 + ROUNDING)
     return (math.sqrt(factored) + NEGLIGIBLE * math.sqrt(total(prices))) ** 2  # with what the factors leave out

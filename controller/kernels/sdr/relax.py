@@ -83,7 +83,8 @@ def relax(
             for index in range(2):
                 excess[index] = bills[index] * (ceiling(slots[index]) - 1)
                 work += len(slots[index].basis) * (slots[index].basis.size + slots[index].mix.size)
-            bound, next_check = min(bound, value + pairs_gap + excess[0] + excess[1]), step + CHECK_EVERY
+            bound = min(bound, value + pairs_gap + excess[0] + excess[1])
+            next_check = step + CHECK_EVERY + len(first_basis) // 4  # about the steps that a certificate costs
         met = bound - value <= allowed
         if last or met:
             break

@@ -85,6 +85,19 @@ def test_the_value_is_that_of_scs_and_the_certificate_is_never_under_it(case, mo
     assert min(margins_db) > -SCS_ERROR_DB
 
 
+@pytest.mark.parametrize(("subcarriers", "elements", "rank"), [(20, 15, 16), (48, 64, 7), (48, 64, 40), (33, 200, 33)])
+def test_at_sizes_beyond_scs_no_certificate_is_under_a_closely_solved_value(subcarriers, elements, rank, monkeypatch):
+    links, matching = random_links(0, subcarriers, elements, rank=rank), np.arange(subcarriers)
+    monkeypatch.setattr(sdr, "TOLERANCE_DB", 0.0015)
+    relaxation = Relaxation(Problem(links, 2))
+    assert relaxation.solve(matching).status == "done"
+    reached = relaxed_bits(links, 2, relaxation.factors(), matching)
+    monkeypatch.setattr(sdr, "_first_rank", lambda mix: 1)  # where the bound rests on the eigenvalue alone
+    for steps in (3, 20, 45, 100, 300):
+        monkeypatch.setattr(sdr, "MAX_STEPS", steps)
+        assert Relaxation(Problem(links, 2)).solve(matching).bound_bits > reached
+
+
 def test_a_rank_that_is_too_low_is_raised_or_reported(monkeypatch):
     links, matching = 10 * normal(np.random.default_rng(0), 3, 24, 41), np.arange(24)
     monkeypatch.setattr(sdr, "_first_rank", lambda mix: 1)

@@ -60,6 +60,16 @@ def test_a_run_measures_what_it_predicts(cli, tmp_path, board, cycles, sounding)
         assert db(line, "sum_bits_baseline") > 6
 
 
+@pytest.mark.parametrize("case", [1, 2])
+def test_dcp_pushes_its_own_answers_and_measures_what_it_predicts(lab, case):
+    with open_loop(lab.bench.changed({"solver.method": "dcp", "solver.case": case})) as loop:
+        lines = [next(loop).line for _ in range(2)]
+    for line in lines:
+        assert (line["status"], line["method"], line["stand_in"], line["times"]) == ("ok", "dcp", None, "measured")
+        assert abs(db(line, "sum_bits_predicted")) < 1
+        assert db(line, "sum_bits_baseline") > 3
+
+
 def test_a_text_board_is_emulated_too():
     need_libiio()
     small = {"surface.rows": 2, "surface.columns": 4, "scene.source_power_w": 1e-5, "scene.relay_power_w": 1e-5}
