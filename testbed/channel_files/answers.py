@@ -31,6 +31,7 @@ def solve_draws(
             "sum_bits": solution.sum_bits,
             "rate_bps": channels.subcarrier_spacing_hz / channels.slots * solution.sum_bits,
             "status": solution.status,
+            "relaxation_gap_db": solution.relaxation_gap_db,
             "matching": solution.matching.tolist(),
             "phases_rad": np.angle(solution.reflection).tolist(),
             "magnitudes": np.abs(solution.reflection).tolist(),

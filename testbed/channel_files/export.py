@@ -8,6 +8,7 @@ import numpy as np
 
 from controller import Channels, InputError
 from testbed.channel_files.arrays import GAINS, SCALARS
+from testbed.files.atomic import replacing
 from testbed.files.csv_out import write_csv
 
 VERSION = 1
@@ -30,8 +31,11 @@ def write_answers(path: Path, answers: Sequence[Mapping[str, Any]]) -> None:
     if path.suffix.lower() == ".csv":
         write_csv(path, [_row(answer) for answer in answers])
         return
+    columns = {name: [answer[name] for answer in answers] for name in answers[0]}
     arrays = {
-        name: np.array([answer[name] for answer in answers]) for name in answers[0] if answers[0][name] is not None
+        name: np.array([np.nan if value is None else value for value in values])
+        for name, values in columns.items()
+        if any(value is not None for value in values)
     }
     if path.suffix.lower() == ".mat":
         arrays |= {"matching_from_1": arrays["matching"] + 1, "status": arrays["status"].astype(object)}
@@ -62,13 +66,8 @@ def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
     from scipy.io import savemat
 
     arrays["format_version"] = VERSION
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            if path.suffix.lower() == ".mat":
-                savemat(file, arrays, oned_as="column")
-            else:
-                np.savez(file, **arrays)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(path) as partial, partial.open("wb") as file:
+        if path.suffix.lower() == ".mat":
+            savemat(file, arrays, oned_as="column")
+        else:
+            np.savez(file, **arrays)
