@@ -29,6 +29,15 @@ def command(
     modulation: Annotated[str, typer.Option(help="Of the payload: qpsk, 16qam or 64qam.")] = "16qam",
     out: Annotated[Path | None, typer.Option(help="Record the run in this new folder.")] = None,
     iq: Annotated[bool, typer.Option("--iq", help="Record the raw captures too, as SigMF.")] = False,
+    channels_every: Annotated[
+        int | None,
+        typer.Option(
+            min=1,
+            max=2**62,
+            metavar="N",
+            help="For a long run: record every cycle's line, compressed, but the channels of only one cycle in N.",
+        ),
+    ] = None,
     telemetry: Annotated[str | None, typer.Option(help="Publish each cycle, as on tcp://127.0.0.1:5570.")] = None,
     key_file: Annotated[Path | None, typer.Option(help="CURVE keys, for telemetry beyond loopback.")] = None,
     repeatable: Annotated[
@@ -39,11 +48,12 @@ def command(
 ) -> None:
     """Run the loop: sound, estimate, solve, quantise, push, verify."""
     from testbed.experiments.run import open_loop
+    from testbed.records.space import DiskNearlyFull
     from testbed.views.summary import Summary
 
     bench = options.bench_with(path, settings, method, case, bits, deadline_ms, coherence_ms, model)
-    if iq and not out:
-        raise InputError("--iq needs a record to write into; add --out DIR")
+    if (iq or channels_every) and not out:
+        raise InputError(f"{'--iq' if iq else '--channels-every'} needs a record to write into; add --out DIR")
     summary, stopped = Summary(bench, not repeatable), False
     try:
         with ExitStack() as stack:
@@ -51,7 +61,8 @@ def command(
             if out:
                 from testbed.records import RunWriter
 
-                sinks.append(stack.enter_context(RunWriter(out, bench, seed, iq=iq)).write)
+                writer = RunWriter(out, bench, seed, iq, channels_every, options.notify)
+                sinks.append(stack.enter_context(writer).write)
             if telemetry:
                 from testbed.records.telemetry import Publisher
 
@@ -73,6 +84,9 @@ def command(
                 show(cycle)
     except KeyboardInterrupt:
         stopped = True
+    except DiskNearlyFull:
+        (options.notify if as_json else print)(summary.text())
+        raise
     (options.notify if as_json else print)(summary.text())
     if stopped and cycles:
         raise typer.Exit(130)

@@ -68,7 +68,11 @@ def replay(
     samples = _Samples(record) if estimators else None
     solvers = [_Solver(run, variant, model or _recorded_model(record)) for variant in variants]
     estimates = None
-    for line in itertools.islice(record.lines(), 0, None, every):
+    lines = record.lines()
+    if record.header.channels_every:  # `every` then counts among the cycles whose channels were kept
+        kept = set(record.estimates().cycles.tolist())
+        lines = (line for line in lines if line.cycle in kept)
+    for line in itertools.islice(lines, 0, None, every):
         estimates = estimates or record.estimates()  # a run that was killed as it started has none
         if (given := estimates.of_cycle(line.cycle)) is None:
             continue

@@ -6,6 +6,7 @@ The file is in HDF5's single-writer, multiple-reader mode, which keeps it valid 
 
 import ctypes
 import os
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -16,13 +17,15 @@ import numpy as np
 
 from controller import Channels, InputError
 from controller.groups import share
+from testbed.files.mounts import is_on_network
 from testbed.lab.cycle import SolverInput
 from testbed.records import layout
 from testbed.records.entry import Entry
-from testbed.records.schema import Run
+from testbed.records.schema import Header, Run
 
 CHUNK_BYTES = 2**16
 READ_ATTEMPTS = 26  # HDF5 doubles a pause of 1 ns after each
+QUIET_S = 120  # with no change for this long the writer has gone; NFS may report a file's time 60 s late
 _OPEN_FLAGS_BYTE = 11  # in the superblock
 _DAMAGE = (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError)
 
@@ -41,11 +44,12 @@ def _datasets(run: Run) -> dict[str, tuple[tuple[int, ...], str, str]]:
 
 
 class EstimateWriter:
-    def __init__(self, path: Path, run: Run) -> None:
-        self._file = h5py.File(path, "x", libver=("v110", "v110"), rdcc_nbytes=4 * CHUNK_BYTES)
-        self._file.attrs.update(format=layout.FORMAT, version=layout.VERSION)
+    def __init__(self, path: Path, header: Header) -> None:
+        # No lock is needed, since the folder is claimed, and a network share may have none to give.
+        self._file = h5py.File(path, "x", libver=("v110", "v110"), rdcc_nbytes=4 * CHUNK_BYTES, locking=False)
+        self._file.attrs.update(format=layout.FORMAT, version=header.version)
         self._datasets = {}
-        for name, (row, kind, description) in _datasets(run).items():
+        for name, (row, kind, description) in _datasets(header.run).items():
             rows = min(256, max(1, CHUNK_BYTES // np.empty(row, kind).nbytes))
             dataset = self._file.create_dataset(name, (0, *row), kind, maxshape=(None, *row), chunks=(rows, *row))
             dataset.attrs["description"] = description
@@ -86,9 +90,15 @@ def _open_to_read(path: Path) -> h5py.File:
     with path.open("rb") as file:
         if not any(file.read(_OPEN_FLAGS_BYTE + 1)[_OPEN_FLAGS_BYTE:]):
             return h5py.File(path, "r", locking=False)
+    if time.time() - path.stat().st_mtime < QUIET_S and is_on_network(path):
+        raise InputError(
+            f"{path} is still being written, on a network share, where HDF5 cannot read a growing file safely; "
+            "wait for the run to end. `report` and `monitor` work meanwhile"
+        )
     # A sharing reader takes a bad checksum for a write in progress, and by default would wait for ever.
     # h5py does not wrap the limit, so it is set in the library that h5py has loaded.
     access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_file_locking(False, True)  # on Windows a reader's lock would make the writer's next flush fail
     with suppress(OSError, AttributeError):
         library = ctypes.CDLL("hdf5.dll" if os.name == "nt" else h5py.h5p.__file__)
         library.H5Pset_metadata_read_attempts(ctypes.c_int64(access.id), ctypes.c_uint(READ_ATTEMPTS))
@@ -115,6 +125,8 @@ class Estimates:
             self.cycles: np.ndarray = self._datasets["cycle"][: len(self._counts)]
             if len(self._counts) and not 0 < self._counts.min() <= self._counts.max() <= run.elements:
                 raise ValueError("group_count is out of range")
+        except InputError:
+            raise
         except _DAMAGE as error:
             raise self._damaged(error) from None
 

@@ -1,21 +1,13 @@
-"""The names in a record's folder, and how a whole file gets there."""
+"""The names in a record's folder."""
 
-from pathlib import Path
+from testbed.files.atomic import replace_text as replace_text
 
 FORMAT = "ris-testbed record"
-VERSION = 1
+VERSION = 2
+PLAIN_VERSION = 1  # a relay's record with every cycle's channels needs nothing newer
 HEADER = "run.json"
 LINES = "cycles.jsonl"
+COMPRESSED_LINES = "cycles.jsonl.gz"
 CHANNELS = "channels.h5"
 IQ = "iq"
 REPORT = "report.html"
-
-
-def replace_text(path: Path, text: str) -> None:
-    """A reader, or a crash, sees the old file or the new one and never a part."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        partial.write_text(text, encoding="utf-8")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -13,12 +13,11 @@ from pydantic import ValidationError
 from controller import Channels, InputError
 from testbed.files.text import read_text
 from testbed.records import layout
+from testbed.records.lines import DAMAGED, MAX_LINE_BYTES, read_lines
 from testbed.records.schema import Header, Line, first_fault
 
 if TYPE_CHECKING:
     from testbed.records.estimates import Estimates
-
-MAX_LINE_BYTES = 4 * 2**20
 
 
 @dataclass(frozen=True)
@@ -26,25 +25,31 @@ class Record:
     directory: Path
     header: Header
 
+    @property
+    def lines_path(self) -> Path:
+        """A user may have unpacked the compressed file, or packed the plain one."""
+        names = (layout.LINES, layout.COMPRESSED_LINES)[:: -1 if self.header.channels_every else 1]
+        paths = [self.directory / name for name in names]
+        return next((path for path in paths if path.exists()), paths[0])
+
     def lines(self) -> Iterator[Line]:
-        """Each complete line of cycles.jsonl, in constant memory. Damaged lines are left out, with a warning."""
-        path = self.directory / layout.LINES
-        number, good, bad, fault = 0, 0, 0, ""
+        """Each cycle's complete line, in constant memory. Damaged lines are left out, with a warning."""
+        path = self.lines_path
+        good, bad, fault = 0, 0, ""
         try:
-            with path.open("rb") as file:
-                while text := file.readline(MAX_LINE_BYTES):
-                    number += 1
-                    try:
-                        line = Line.model_validate_json(text.removeprefix(codecs.BOM_UTF8))
-                    except ValidationError as error:
-                        if not text.endswith(b"\n") and len(text) < MAX_LINE_BYTES:
-                            break  # the writer had got this far
-                        if text.strip():
-                            bad += 1
-                            fault = fault or f"line {number}: {first_fault(error)}"
-                    else:
-                        good += 1
-                        yield line
+            for number, text in enumerate(read_lines(path), 1):
+                try:
+                    line = Line.model_validate_json(text.removeprefix(codecs.BOM_UTF8))
+                except ValidationError as error:
+                    if not text.endswith(b"\n") and len(text) < MAX_LINE_BYTES:
+                        break  # the writer had got this far
+                    if text.strip():
+                        bad += 1
+                        cause = "a stretch of many lines fails its checksum" if text == DAMAGED else first_fault(error)
+                        fault = fault or f"line {number}: {cause}"
+                else:
+                    good += 1
+                    yield line
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}; copy the whole record again") from None
         if bad and not good:
@@ -53,7 +58,7 @@ class Record:
             logging.getLogger(__name__).warning("warning: %s: left out %d damaged lines; %s", path, bad, fault)
 
     def estimates(self) -> "Estimates":
-        """What the solver was given in each cycle whose sounding succeeded."""
+        """What the solver was given in each kept cycle whose sounding succeeded."""
         from testbed.records.estimates import Estimates
 
         return Estimates(self.directory / layout.CHANNELS, self.header.run)
@@ -98,4 +103,8 @@ def read_header(directory: Path) -> Header:
 
 
 def _folder(path: Path) -> Path:
-    return path.parent if path.name in (layout.HEADER, layout.LINES, layout.CHANNELS) and path.is_file() else path
+    return (
+        path.parent
+        if path.name in (layout.HEADER, layout.LINES, layout.COMPRESSED_LINES, layout.CHANNELS) and path.is_file()
+        else path
+    )

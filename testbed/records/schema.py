@@ -58,6 +58,8 @@ class Header(BaseModel):
     run: Run
     seed: int
     iq: bool
+    channels_every: int | None = Field(None, ge=1)
+    """If set, channels and samples are kept for one cycle in this many, and the lines are compressed."""
     versions: dict[str, str]
     bench: dict[str, Any]
 

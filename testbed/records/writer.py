@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Self
@@ -16,17 +17,19 @@ from typing import IO, TYPE_CHECKING, Self
 from controller import InputError
 from testbed.bench.topology import unused_keys
 from testbed.devices.watchdog import DETACHED
+from testbed.files.atomic import replace_text
 from testbed.lab.cycle import Cycle
 from testbed.records import layout
 from testbed.records.entry import Entry
 from testbed.records.schema import Header, describe_run
+from testbed.records.space import DiskNearlyFull, Forecast, room_bytes
 
 if TYPE_CHECKING:
     from testbed.bench.file import Bench
 
 MAX_BACKLOG_BYTES = 256 * 2**20
 _PACKAGES = ("ris-testbed", "numpy", "scipy", "numba", "cvxpy", "scs", "onnxruntime", "h5py", "pyadi-iio")
-_NAMES = (layout.HEADER, layout.CHANNELS, layout.IQ, layout.REPORT, layout.LINES)
+_NAMES = (layout.HEADER, layout.CHANNELS, layout.IQ, layout.REPORT, layout.LINES, layout.COMPRESSED_LINES)
 
 
 class RunWriter:
@@ -34,16 +37,27 @@ class RunWriter:
 
     Another process does the writing (`writer_process`), because h5py keeps the GIL while it waits for the disk.
     A run that fails before its first cycle leaves nothing, so that the same command can be tried again.
+    With `channels_every`, the lines are compressed, and the arrays are kept for one cycle in that many.
+    `notify` is told the size of an hour.
     """
 
-    def __init__(self, directory: str | Path, bench: "Bench", seed: int, iq: bool = False) -> None:
+    def __init__(
+        self,
+        directory: str | Path,
+        bench: "Bench",
+        seed: int,
+        iq: bool = False,
+        channels_every: int | None = None,
+        notify: Callable[[str], None] = lambda message: None,
+    ) -> None:
         self.directory = Path(directory)
         self._header = Header(
             format=layout.FORMAT,
-            version=layout.VERSION,
+            version=layout.VERSION if channels_every or bench.topology != "relay" else layout.PLAIN_VERSION,
             run=describe_run(bench, self.directory.resolve().name),
             seed=seed,
             iq=iq,
+            channels_every=channels_every,
             versions=_versions(),
             bench=json.loads(
                 json.dumps(bench.model_dump(exclude=unused_keys(bench.topology))),
@@ -52,6 +66,8 @@ class RunWriter:
         )
         self._backlog: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._queued_bytes = self._sent_bytes = 0  # each has one thread that changes it
+        self._forecast, self._notify = Forecast(self.directory, self._header), notify
+        self._due_cycle, self._nearly_full = 0, False
 
     def __enter__(self) -> Self:
         self._claim()
@@ -63,7 +79,7 @@ class RunWriter:
         return self
 
     def write(self, cycle: Cycle | Entry) -> None:
-        """Copies the cycle and returns. Raises OSError if an earlier cycle could not be stored."""
+        """Copies the cycle and returns. Raises OSError if an earlier cycle was not stored, or to spare the disk."""
         if self._process.poll() is not None:
             raise self._failure()
         if self._queued_bytes - self._sent_bytes > MAX_BACKLOG_BYTES:
@@ -71,9 +87,14 @@ class RunWriter:
                 f"the disk under {self.directory} has fallen {MAX_BACKLOG_BYTES // 2**20} MB behind the run; "
                 "record on a faster, local disk, or without --iq"
             )
-        message = pickle.dumps(
-            Entry(cycle.line, cycle.solver_input, cycle.captures if self._header.iq else []), protocol=5
-        )
+        if self._nearly_full:
+            raise DiskNearlyFull(
+                f"the run was stopped because the disk under {self.directory} is nearly full; its record is complete"
+            )
+        entry = Entry(cycle.line, cycle.solver_input, cycle.captures if self._header.iq else [])
+        if forecast := self._forecast.add(entry):
+            self._notify(forecast)
+        message = pickle.dumps(entry if self._keeps_arrays(entry) else Entry(entry.line), protocol=5)
         self._queued_bytes += len(message)
         self._backlog.put(message)
 
@@ -87,6 +108,15 @@ class RunWriter:
         if failure and kind in (None, KeyboardInterrupt):
             raise failure
 
+    def _keeps_arrays(self, entry: Entry) -> bool:
+        """Cycles 0, N, 2N and so on; where one has no estimate, the next that has."""
+        every, number = self._header.channels_every, entry.line["cycle"]
+        if not every:
+            return True
+        if keeps := number >= self._due_cycle and entry.solver_input is not None:
+            self._due_cycle = (number // every + 1) * every
+        return keeps
+
     def _claim(self) -> None:
         taken = [name for name in _NAMES if os.path.lexists(self.directory / name)]
         if taken:
@@ -96,13 +126,15 @@ class RunWriter:
         self._made_directory = not os.path.lexists(self.directory)
         try:
             self.directory.mkdir(parents=True, exist_ok=True)
-            (self.directory / layout.LINES).touch(exist_ok=False)  # of two runs that start together, one wins
+            (self.directory / layout.HEADER).touch(exist_ok=False)  # of two runs that start together, one wins
         except OSError as error:
             raise InputError(f"cannot record in {self.directory}: {error.strerror}; choose another folder") from None
 
     def _start(self) -> None:
+        if room_bytes(self.directory) <= 0:
+            raise OSError(f"cannot record in {self.directory}: its disk is nearly full; free some space")
         try:
-            layout.replace_text(self.directory / layout.HEADER, self._header.model_dump_json(indent=2) + "\n")
+            replace_text(self.directory / layout.HEADER, self._header.model_dump_json(indent=2) + "\n")
         except OSError as error:
             raise OSError(f"cannot record in {self.directory}: {error.strerror}; free some space") from None
         self._process = subprocess.Popen(
@@ -129,6 +161,8 @@ class RunWriter:
                 pipe.write(message)
                 pipe.flush()
                 self._sent_bytes += len(message)
+                with suppress(OSError):  # asked here, since a slow disk must not hold up the loop
+                    self._nearly_full |= room_bytes(self.directory) <= self._queued_bytes - self._sent_bytes
 
     def _failure(self, said: bytes = b"") -> OSError:
         assert self._process.stdout

@@ -21,6 +21,7 @@ from testbed.records import layout
 from testbed.records.entry import Entry
 from testbed.records.estimates import EstimateWriter
 from testbed.records.iq import IqWriter
+from testbed.records.lines import LineWriter
 from testbed.records.reader import read_header
 
 BATCH_S = 0.2
@@ -30,21 +31,21 @@ SYNC_S = 5.0
 
 def record(directory: Path) -> None:
     header = read_header(directory)
-    estimates = EstimateWriter(directory / layout.CHANNELS, header.run)
+    estimates = EstimateWriter(directory / layout.CHANNELS, header)
     iq = IqWriter(directory / layout.IQ, header) if header.iq else None
-    with (directory / layout.LINES).open("ab") as lines:
-        print("ready", flush=True)
-        synced_s = time.monotonic()
-        for batch in _batches():
-            estimates.append(batch)
-            if iq:
-                iq.append(batch)
-            lines.write("".join(json.dumps(cycle.line) + "\n" for cycle in batch).encode())
-            lines.flush()
-            if time.monotonic() > synced_s + SYNC_S:  # against a power cut
-                estimates.sync()
-                os.fsync(lines.fileno())
-                synced_s = time.monotonic()
+    lines = LineWriter(directory / (layout.COMPRESSED_LINES if header.channels_every else layout.LINES))
+    print("ready", flush=True)
+    synced_s = time.monotonic()
+    for batch in _batches():
+        estimates.append(batch)
+        if iq:
+            iq.append(batch)
+        lines.append([(json.dumps(cycle.line) + "\n").encode() for cycle in batch])
+        if time.monotonic() > synced_s + SYNC_S:  # against a power cut
+            estimates.sync()
+            lines.sync()
+            synced_s = time.monotonic()
+    lines.close()
     estimates.close()
 
 
@@ -86,8 +87,9 @@ def _give_up(error: Exception) -> None:
 
 
 if __name__ == "__main__":
-    for stop in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop, signal.SIG_IGN)
+    for stop in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):  # it ends when the run's pipe does
+        if hasattr(signal, stop):
+            signal.signal(getattr(signal, stop), signal.SIG_IGN)
     try:
         record(Path(sys.argv[1]))
     except Exception as error:

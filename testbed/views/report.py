@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from testbed.files.atomic import replace_text
 from testbed.files.csv_out import write_csv
-from testbed.records import Record, layout
+from testbed.records import Record
 from testbed.views.history import History, figures_of
 from testbed.views.page import page_data, render_page
 
@@ -22,7 +23,7 @@ def write_report(record: Record, path: Path, csv_path: Path | None = None) -> in
     data["about"] = record.header.model_dump(include={"seed", "versions", "bench"})
     page = render_page(data)
     try:
-        layout.replace_text(path, page)
+        replace_text(path, page)
     except OSError as error:
         raise OSError(f"cannot write {path}: {error.strerror}; give another place with --out") from None
     if csv_path:

@@ -88,6 +88,15 @@ def test_a_killed_run_keeps_all_but_its_last_moment(tmp_path, kill):
     check_sigmf(tmp_path.glob("iq/*.sigmf-meta"))
 
 
+def test_what_ends_the_run_does_not_end_its_writer(tmp_path):
+    with RunWriter(tmp_path, made_up.bench(), 0, True) as recording:
+        assert os.getsid(recording._process.pid) != os.getsid(0)
+        for number, stop in enumerate([signal.SIGINT, signal.SIGTERM, signal.SIGHUP]):
+            recording._process.send_signal(stop)
+            recording.write(made_up.cycle(number))
+    assert check_made_up(tmp_path) == 3
+
+
 @pytest.mark.parametrize("limit", [20_000, 150_000, 700_000])
 def test_a_full_disk_ends_the_run_and_keeps_the_record(tmp_path, limit, capfd):
     import resource

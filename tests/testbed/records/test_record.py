@@ -186,7 +186,7 @@ def test_an_edited_file_of_lines_opens_and_names_its_damage(copy, caplog):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1,\n  "run"', '"version": 2,\n  "walk"', "format version 2.*upgrade"),
+        ('"version": 1,\n  "run"', '"version": 3,\n  "walk"', "format version 3.*upgrade"),
         ("ris-testbed record", "other", "is not from"),
         ('"rows": 2', '"rows": 0', r"run\.rows"),
         ('"rows": 2', '"rows": 3', "groups does not fit"),
