@@ -61,9 +61,11 @@ def _stated(path: Path, columns: Sequence[Column]) -> list[list[int]]:
 
 def _by_name(path: Path, responses: Sequence[Response]) -> list[int]:
     labels, names = [each.label for each in responses], ", ".join(each.first.heading.name for each in responses[:8])
-    states = _parse(labels)
-    if set(states) == set(range(len(labels))):
-        return [state or 0 for state in states]
+    switched = [" ".join(word for word in label.split() if word in _SWITCH) for label in labels]
+    leading = [label.partition(" ")[0] for label in labels]  # as in "state 1 (5 V)"
+    for states in map(_parse, (switched, labels, leading)):
+        if set(states) == set(range(len(labels))):
+            return [state or 0 for state in states]
     if any(labels) and not _ascends(labels):
         raise InputError(
             f"{path}: the columns {names} do not say which state is which; "

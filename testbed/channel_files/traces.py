@@ -41,7 +41,7 @@ def read_trace(path: Path, parameter: str | None) -> tuple[np.ndarray, np.ndarra
 def _exported(path: Path) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     traces = {}
     for response in read_responses(path, "Freq(Hz),S21(REAL),S21(IMAG)", MAX_BYTES):
-        name, phase = response.trace or "an unnamed one", response.second.heading
+        name, phase = response.trace or "an unnamed trace", response.second.heading
         if response.frequencies_hz is None:
             raise InputError(f"{path} has no column of frequencies; save a sweep over frequency, not time or power")
         if name in traces:

@@ -60,7 +60,7 @@ class Heading:
     @property
     def is_named(self) -> bool:
         """Whether more than its unit tells its quantity: theta [deg] need not be a phase."""
-        return bool(self.trace) or self.has(_NAMES.get(self.quantity or "", set()) | LOSS)
+        return bool(self.trace) or self.has(_NAMES.get(self.quantity or "", set()) | LOSS | {"reflection", "gamma"})
 
     @property
     def units(self) -> set[str]:

@@ -182,7 +182,8 @@ def _columns(path: Path, block: _Block, titled: bool) -> list[Column]:
 
 def _pairs(path: Path, first: list[_Part], second: list[_Part], example: str) -> list[tuple[_Part, _Part, str]]:
     """Columns are paired by what sets them apart from their like, or else in order."""
-    first, second = _measured(first), _measured(second)
+    traced = [[part for part in side if part.column.heading.trace] for side in (first, second)]
+    first, second = map(_measured, traced if all(traced) else (first, second))
     keys, other_keys = _keys(first), _keys(second)
     if len(first) == len(second):
         if len(set(keys)) == len(keys) and set(keys) == set(other_keys):
@@ -194,8 +195,10 @@ def _pairs(path: Path, first: list[_Part], second: list[_Part], example: str) ->
 
 
 def _measured(parts: list[_Part]) -> list[_Part]:
-    """Less the angle of incidence, the nominal phase and the like, and less a linear copy of a column in dB."""
+    """Less the angle of incidence, the nominal phase, the power drawn and the like, and a linear copy of dB."""
     parts = [part for part in parts if not part.column.heading.has(_NOT_MEASURED)] or parts
+    amplitudes = [part for part in parts if not part.column.heading.has(LOSS | POWER)]
+    parts = amplitudes if any(part.column.heading.is_named for part in amplitudes) else parts
     parts = [part for part in parts if part.column.heading.is_named or _is_labelled(part, parts)] or parts
     if len(parts) == 2 and parts[0].column.heading.quantity == "magnitude" and parts[0].block is parts[1].block:
         linear, db = sorted(parts, key=lambda part: part.column.heading.has({"db"}))
@@ -218,8 +221,18 @@ def _is_labelled(part: _Part, parts: list[_Part]) -> bool:
 def _keys(parts: list[_Part]) -> list[tuple[str | None, str]]:
     headings = [part.column.heading for part in parts]
     shared = set.intersection(*(set(heading.words) for heading in headings))
+
+    def tells_apart(index: int, word: str) -> bool:
+        """A number may be in every heading and yet tell them apart, as in state 1 (0 V) and state 0 (5 V)."""
+        return word not in shared or (word.isdigit() and any(each.words[index:][:1] != (word,) for each in headings))
+
     return [
-        (heading.trace, " ".join(word.lstrip("=") for word in heading.words if word not in shared | heading.units))
+        (
+            heading.trace,
+            " ".join(
+                w.lstrip("=") for i, w in enumerate(heading.words) if tells_apart(i, w) and w not in heading.units
+            ),
+        )
         for heading in headings
     ]
 

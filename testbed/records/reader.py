@@ -41,7 +41,7 @@ class Record:
                 try:
                     line = Line.model_validate_json(text.removeprefix(codecs.BOM_UTF8))
                 except ValidationError as error:
-                    if not text.endswith(b"\n") and len(text) < MAX_LINE_BYTES:
+                    if not text.endswith(b"\n") and len(text) < MAX_LINE_BYTES and b"\r" not in text:
                         break  # the writer had got this far
                     if text.strip():
                         bad += 1

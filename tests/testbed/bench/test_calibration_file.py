@@ -49,6 +49,10 @@ def test_the_stored_sample_interpolates_across_the_wrap_of_the_phase():
         "ON\nf,mag,phase\n2.4e9,.1,-90\nOFF\nf,mag,phase\n2.4e9,1,0",
         "f,state,mag,phase\n2.3e9,0,1,0\n2.3e9,1,.1,-80\nf,state,mag,phase\n2.5e9,0,1,0\n2.5e9,1,.1,-100",
         "state,theta [deg],ideal phase,mag,mag (dB),phase\n0,30,0,1,0,0\n1,30,180,.1,-20,-90",
+        "state,mag,phase,power_mw,tolerance (%)\n0,1,0,3,5\n1,.1,-90,20,5",
+        "Phase [deg],mag(S11) [],ang_deg(S11) [deg]\n0,1,0\n0,.1,-90",
+        "mag 5V on,phase 5V on,mag 0V off,phase 0V off\n.1,-90,1,0",
+        "state1 mag (0V),state1 phase (0V),state0 mag (5V),state0 phase (5V)\n.1,-90,1,0",
         "# state mag phase\n0 1 0\n1 .1 -90",
         "Freq [GHz],dB(S(1,1)) [],cang_deg(S(1,1)) [deg],on\n2.4,0,0,0\n2.4,-20,-450,1",
         "Freq [GHz],"

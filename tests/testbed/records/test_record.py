@@ -224,3 +224,10 @@ def test_samples_that_were_copied_in_part_are_refused(copy):
     os.truncate(copy / "iq" / "relay-000000.sigmf-data", 2000)
     with pytest.raises(InputError, match=r"relay-000000\.sigmf-data is cut short"):
         iq.IqReader(copy / "iq", open_record(copy).header.run).captures(1)
+
+
+def test_lines_saved_again_with_other_line_ends_are_not_taken_for_none(tmp_path):
+    path = made_up.record(tmp_path, 2) / "cycles.jsonl"
+    path.write_bytes(path.read_bytes().replace(b"\n", b"\r"))
+    with pytest.raises(InputError, match="no line that can be read"):
+        list(open_record(tmp_path).lines())
