@@ -1,14 +1,19 @@
 """One link's gains from separate captures, which share no phase: phase retrieval on each subcarrier."""
 
 import numpy as np
+from scipy.special import fdtri
 
 from controller.estimation.estimate import Estimate, NotFound, Rejected
 from controller.estimation.least_squares import design_matrix
 
 RELAXATION = 0.9
 SEARCH_STEPS, POLISH_STEPS = 120, 20
-RESTARTS = 6
-MISFIT = 0.1  # of the magnitudes' own variance
+RESTARTS = 7
+GAIN_JITTER = 1.3e-4  # of the power: 0.1 dB rms from capture to capture, three times what radios show
+# A fit may leave this many times the noise, the gain's jitter, and this share of the magnitudes' own variance.
+MISFIT_NOISE, MISFIT_SHARE = 3.0, 0.1
+FALSE_ALARM = 1e-5  # how often patterns that change nothing may pass the F test
+CLEAR_SWING = 1.5  # magnitudes that vary by this many times the noise, and fit down to it, need no F test
 
 
 def patterns_needed(groups: int) -> int:
@@ -17,45 +22,90 @@ def patterns_needed(groups: int) -> int:
 
 
 def retrieve_links(magnitudes: np.ndarray, reflections: np.ndarray, noise_variance: float) -> Estimate:
-    """Fits magnitudes[p] = |links[:, :-1] @ reflections[p] + links[:, -1]|; (P, N) and (P, G). Raises Rejected.
+    """Fits magnitudes[p] = |links[:, :-1] @ reflections[p] + links[:, -1]| + noise; (P, N) and (P, G).
 
-    Relaxed averaged alternating reflections (Luke, 2005) from a spectral start. A subcarrier that ends worse
-    than the others starts again from its better neighbour's answer, or from a random one.
+    Beside a strong direct path the magnitude is linear in the gains, and regression finds them. Where that leaves more
+    than noise, phase retrieval is tried, and each subcarrier keeps the better fit. Raises Rejected.
     """
     design = design_matrix(reflections)
     basis, triangle = np.linalg.qr(design)
     scale = max(float(magnitudes.max()), noise_variance**0.5, 1e-100)
     target, basis = (magnitudes / scale).astype(np.float32), basis.astype(np.complex64)
     noise = noise_variance / scale**2 / 2  # only half of the noise moves a magnitude
-    spare = max(len(design) - 2 * design.shape[1] + 1, 1)
-    rng = np.random.default_rng(0)
+    power = np.mean(target**2, axis=0) + 1e-30
 
+    fitted, errors, unknowns = _regress(target, reflections, basis)
+    residuals, used = errors / (len(target) - unknowns), np.full(len(power), unknowns)
+    if (residuals > 1.3 * noise).any():
+        retrieved, errors = _retrieve(target, basis, noise, fitted)
+        spare = max(len(target) - 2 * design.shape[1] + 1, 1)
+        better = errors / spare < residuals
+        fitted[:, better], residuals[better], used[better] = (
+            retrieved[:, better],
+            errors[better] / spare,
+            len(target) - spare,
+        )
+
+    residual, swing = float(residuals.mean()), float(target.var(axis=0, ddof=1).mean())
+    if residual > MISFIT_NOISE * noise + GAIN_JITTER * power.mean() + MISFIT_SHARE * swing:
+        raise Rejected("the captures fit badly; the channel may have moved while they were taken")
+    if not _explains(swing, residual, noise, len(target), float(used.mean())):
+        raise NotFound("the patterns do not change the signal")
+    unmix = scale * np.linalg.solve(triangle, basis.conj().T)
+    variance = 4 * residual * float(np.sum(np.abs(unmix[:-1]) ** 2)) / reflections.shape[1]
+    two_states = np.allclose(basis @ (basis.conj().T @ basis.conj()), basis.conj(), atol=1e-4)
+    return Estimate((unmix @ fitted).T, variance, magnitudes**2, (unmix @ fitted.conj()).T if two_states else None)
+
+
+def _explains(swing: float, residual: float, noise: float, patterns: int, unknowns: float) -> bool:
+    """Whether the fit explains more of the magnitudes' variance than its unknowns would by chance.
+
+    The F test counts each capture once, not each subcarrier, because the gain's jitter is common to them all.
+    """
+    if swing < CLEAR_SWING * noise:
+        return False
+    spare = patterns - unknowns
+    explained = ((patterns - 1) * swing - spare * residual) / (unknowns - 1)
+    return residual < 1.1 * noise or explained > fdtri(unknowns - 1, spare, 1 - FALSE_ALARM) * residual
+
+
+def _regress(target: np.ndarray, reflections: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+    """Responses from |d + u| = |d| + Re(u), their (N,) summed squared errors, and the number of real unknowns.
+
+    With two states the part of u at right angles to the direct path d leaves no trace, and is taken as zero.
+    """
+    centred, mean = reflections - reflections.mean(axis=0), target.mean(axis=0)
+    parts, _, rank, _ = np.linalg.lstsq(np.hstack([centred.real, -centred.imag]), target - mean, rcond=1e-6)
+    real, imaginary = np.split(parts, 2)
+    return *_polish((mean + centred @ (real + 1j * imaginary)).astype(np.complex64), target, basis), int(rank) + 1
+
+
+def _retrieve(target: np.ndarray, basis: np.ndarray, noise: float, linear: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Relaxed averaged alternating reflections (Luke, 2005) from a spectral start.
+
+    A subcarrier that ends above the noise starts again from its better neighbour's answer, from the regression's, or
+    from a random one.
+    """
+    spare, rng = max(len(basis) - 2 * basis.shape[1] + 1, 1), np.random.default_rng(0)
     fitted, errors = _search(_spectral_start(target, basis, rng), target, basis)
     power = np.mean(target**2, axis=0) + 1e-30
     for attempt in range(RESTARTS):
-        poor = np.flatnonzero(errors / spare > 2 * noise + 2e-4 * power)
+        poor = np.flatnonzero(errors / spare > 2 * noise + GAIN_JITTER * power)
         if not len(poor):
             break
         share = np.pad(errors / power, 1, constant_values=np.inf)
         better = np.clip(np.where(share[poor] < share[poor + 2], poor - 1, poor + 1), 0, len(power) - 1)
         start = fitted[:, better] if attempt % 3 < 2 and len(power) > 1 else _random(rng, (len(basis), len(poor)))
+        if attempt == 0:
+            start = linear[:, poor] + 0.3 * target[:, poor].std(axis=0) * _random(rng, start.shape)
         again, new_errors = _search(start, target[:, poor], basis)
         improved = new_errors < errors[poor]
         fitted[:, poor[improved]] = again[:, improved]
         gain = np.sum(errors[poor] - np.minimum(new_errors, errors[poor])) / errors.sum()
         errors[poor[improved]] = new_errors[improved]
-        if attempt >= 2 and gain < 0.02:
+        if attempt >= 3 and gain < 0.02:
             break
-
-    residual, swing = float(errors.mean()) / spare, float(target.var(axis=0).mean())
-    if swing < 1.5 * noise + 1e-6 * power.mean():
-        raise NotFound("the patterns do not change the signal")
-    if residual > 3 * noise + MISFIT * swing:
-        raise Rejected("the captures fit badly; the channel may have moved while they were taken")
-    unmix = scale * np.linalg.solve(triangle, basis.conj().T)
-    variance = 4 * residual * float(np.sum(np.abs(unmix[:-1]) ** 2)) / reflections.shape[1]
-    two_states = np.allclose(basis @ (basis.conj().T @ basis.conj()), basis.conj(), atol=1e-4)
-    return Estimate((unmix @ fitted).T, variance, magnitudes**2, (unmix @ fitted.conj()).T if two_states else None)
+    return fitted, errors
 
 
 def _spectral_start(target: np.ndarray, basis: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -70,19 +120,24 @@ def _spectral_start(target: np.ndarray, basis: np.ndarray, rng: np.random.Genera
 
 def _search(start: np.ndarray, target: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(P, N) responses that the patterns can give, and their (N,) summed squared errors of magnitude."""
-    adjoint = basis.conj().T
-
-    def measured(responses: np.ndarray) -> np.ndarray:
-        return responses * (target / (np.abs(responses) + 1e-20))
-
-    point = measured(start)
+    adjoint, point = basis.conj().T, _measured(start, target)
     for step in range(SEARCH_STEPS):
         relaxation = RELAXATION - 0.35 * (step / SEARCH_STEPS) ** 3
-        near = measured(point)
+        near = _measured(point, target)
         point = relaxation * (basis @ (adjoint @ (2 * near - point)) + point) + (1 - 2 * relaxation) * near
+    return _polish(point, target, basis)
+
+
+def _polish(point: np.ndarray, target: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `_search`, by alternating projections, which go no further than the nearest minimum."""
+    adjoint = basis.conj().T
     for _ in range(POLISH_STEPS):
-        point = basis @ (adjoint @ measured(point))
+        point = basis @ (adjoint @ _measured(point, target))
     return point, np.sum((np.abs(point) - target) ** 2, axis=0)
+
+
+def _measured(responses: np.ndarray, target: np.ndarray) -> np.ndarray:
+    return responses * (target / (np.abs(responses) + 1e-20))
 
 
 def _random(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

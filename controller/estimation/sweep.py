@@ -1,128 +1,178 @@
-"""One link's gains from one capture of a repeating sweep of two-state patterns."""
+"""One link's gains from captures of a repeating sweep of two-state patterns.
 
+The response to pattern p in window d is modelled as
+
+    y[d, n] = exp(j (phase[d] + slope * d * n)) * (constant[n] + sum over groups of sign[p, g] * gain[g, n]) + w[d, n]
+
+where w has the variance that the receiver reports for that window. The reference pattern, which returns every few
+windows, gives the phase and the slope. Least squares over the patterns that survived gives the gains.
+"""
+
+import math
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
 from controller.estimation.denoise import denoise
-from controller.estimation.estimate import Estimate, NotFound, Rejected
-from controller.estimation.least_squares import design_matrix
-from controller.estimation.switching import find_switches
-from controller.ofdm.pilots import demodulate, split_symbols
+from controller.estimation.denoise import kernels as gain_kernels
+from controller.estimation.estimate import Estimate, Interfered, NotFound, Rejected
+from controller.estimation.sequence import Layout, amplitudes, find_start
+from controller.estimation.switching import dwell_symbols, find_switches, kernels
+from controller.ofdm.noise import Noise, noise_limit
+from controller.ofdm.pilots import Pilots, receive_windows
 from controller.ofdm.waveform import Waveform, phasor
 
-CANDIDATES = 4  # starts of the sequence that get a full fit, when the best few are close
-MISFIT = 0.05  # of the signal's power: more than a radio's distortion or a followable channel's motion explains
+# Equal patterns may differ by this many times their noise, plus this share of the signal's power: more than a radio's
+# distortion, or the motion of a channel that can be followed, explains. Beyond it, samples were lost or a gain jumped.
+MISFIT_NOISE, MISFIT_SHARE = 3.0, 0.05
+MOST_MISSING = 0.4  # of the patterns: an estimate without them loses 2 dB, so the last good pattern is the better bet
+MOST_JITTER = 0.1  # squared radians of phase that the references may leave unknown: 10% of error in every gain
+# Bursts hide a capture's start with a chance of about twice the share that they took. They are blamed for a sweep
+# that was not found if the chance that they hid it in every capture is above this.
+HIDDEN_CHANCE = 0.03
+AUDIBLE = 4.0  # where patterns are usually this much stronger than silence, few are that faint by chance
+RIDGE = 1e-3  # of one pattern's weight: it sets what no pattern measured to zero, and moves nothing else
 
 
 @dataclass(frozen=True, eq=False)
-class _Layout:
-    """What follows from which groups are flipped in each pattern."""
+class _Fit:
+    """One capture, or several, averaged by kind of pattern."""
 
-    design: np.ndarray
-    """(P, G + 1) of +1 and -1."""
-    inverse: np.ndarray
-    references: np.ndarray
-    """(P,) bool: the patterns equal to the first."""
-    distinct: np.ndarray
-    pairs: np.ndarray
-    """(2, pairs) patterns that are equal."""
-
-
-def dwell_symbols(dwell_samples: float, waveform: Waveform) -> int:
-    """The whole symbols in a dwell, clear of a prefix after one switch and before the next."""
-    return int((dwell_samples + 0.5 - 2 * waveform.prefix_samples) // waveform.fft_size)
+    means: np.ndarray
+    """(kinds, N)"""
+    weights: np.ndarray
+    """(kinds,) the inverse of each mean's noise; 0 if it was lost."""
+    noise_powers: np.ndarray
+    white: float
+    """How many times the noise its clean symbols scatter by."""
+    residual: float
+    """How many times the noise its equal patterns differ by, as far as chance does not explain it."""
+    jitter: float
+    """The variance of the carrier's phase that the references could not follow."""
 
 
-def estimate_sweep(
-    samples: np.ndarray, reflections: np.ndarray, dwell_samples: float, waveform: Waveform, denoised: bool = True
-) -> Estimate:
-    """From samples free of DC whose noise is 1 per subcarrier, and one period's (P, G) reflections.
+class SweepEstimator:
+    """Gathers captures of one sweep, so that each fills in what bursts destroyed in the others."""
 
-    The first pattern is the reference. The capture starts anywhere, and `dwell_samples` is nominal. Raises Rejected.
-    """
-    flips = reflections != reflections[0]
-    layout = _layout(flips.tobytes(), len(flips))
-    symbols = dwell_symbols(dwell_samples, waveform)
-    length = symbols * waveform.fft_size
-    first, dwell = find_switches(samples, max(symbols // 3, 1) * waveform.fft_size, dwell_samples)
-    starts = np.rint(first + (dwell - length) / 2 + dwell * np.arange(len(flips))).astype(int)
-    if starts[0] < 0 or starts[-1] + length > len(samples):
-        raise NotFound("the sweep was not found")
-    windows = np.lib.stride_tricks.sliding_window_view(samples, length)[starts]
-    pilots = demodulate(split_symbols(windows, waveform), waveform, starts)
+    def __init__(self, layout: Layout, dwell_samples: float, waveform: Waveform, settle_samples: float = 0) -> None:
+        """`dwell_samples` is nominal, and includes the `settle_samples` that are left out after each switch."""
+        self._layout, self._waveform = layout, waveform
+        self._dwell, self._settle = dwell_samples, settle_samples
+        self._symbols = dwell_symbols(dwell_samples, waveform, settle_samples)
+        self._fit: _Fit | None = None
+        self._unplaced: list[Pilots] = []
+        self._losses: list[float] = []
+        self._misfit = self._uneven = False
 
-    responses = pilots.responses
-    fits = [_fit(responses, layout, start, waveform) for start in _likely_starts(responses, layout)]
-    residual, gains = min(fits, key=lambda fit: fit[0])
-    signal = float(np.vdot(responses, responses).real) / responses.size
-    swing = float(np.vdot(gains[:-1], gains[:-1]).real) / waveform.subcarriers
-    noise = 1 / symbols
-    if swing < 2 * max(residual, noise):
-        raise NotFound("the sweep was not found")
-    if residual > 3 * noise + MISFIT * signal or pilots.scatter.max() > 3 + 4 * MISFIT * signal:
-        raise Rejected("the sweep fits badly")
+    @property
+    def lost(self) -> float:
+        """The share of the captures' pilots that bursts destroyed."""
+        return sum(self._losses) / len(self._losses)
 
-    variances = max(residual, noise) * np.sum(layout.inverse**2, axis=1)
-    links, noise_left = denoise(gains.T, variances, waveform) if denoised else (gains.T.astype(complex), 1.0)
-    other = reflections[flips.argmax(axis=0), np.arange(flips.shape[1])]
-    half_step = (reflections[0] - other) / 2
-    links[:, :-1] /= half_step
-    links[:, -1] -= links[:, :-1] @ (other + half_step)
-    variance = noise_left * float(np.mean(variances[:-1] / np.abs(half_step) ** 2))
-    powers = np.maximum(np.abs(layout.design[layout.distinct] @ gains) ** 2 - noise, 0)
-    return Estimate(links, variance, powers)
+    @property
+    def missing(self) -> float:
+        """The share of the different patterns that bursts have kept from every capture so far."""
+        if self._fit is None:
+            return float(math.prod(min(2 * lost, 1) for lost in self._losses) > HIDDEN_CHANCE)
+        return 1 - np.count_nonzero(self._fit.weights) / len(self._fit.weights)
+
+    def add(self, samples: np.ndarray, noise: Noise) -> None:
+        """Takes in a raw capture of a period or more, which starts anywhere."""
+        waveform = self._waveform
+        centred = noise.remove(samples, waveform)
+        switches = find_switches(centred, self._dwell, waveform)
+        starts = switches.windows(self._symbols * waveform.fft_size, self._settle, len(centred))
+        pilots = receive_windows(centred, starts, self._symbols, waveform, noise)
+        _drop_silent_end(pilots)
+        self._losses.append(pilots.lost)
+        self._uneven |= bool(noise.tones or noise.excess)
+        if self._place(pilots):  # a capture whose header was destroyed can now be told by its other patterns
+            self._unplaced = [earlier for earlier in self._unplaced if not self._place(earlier)]
+        else:
+            self._unplaced.append(pilots)
+
+    def estimate(self, denoised: bool = True) -> Estimate:
+        """Raises Rejected."""
+        fit, layout, waveform, missing = self._fit, self._layout, self._waveform, self.missing
+        if missing > MOST_MISSING:
+            raise Interfered(f"interference destroyed {max(self.lost, 0.01):.0%} of the pilots, and too many patterns")
+        if fit is None:
+            raise Rejected("the sweep fits badly") if self._misfit else NotFound("the sweep was not found")
+        if fit.jitter > MOST_JITTER:
+            raise Rejected("the sweep's reference pattern is too faint to show the carrier's phase")
+
+        inverse, noise_gain, unseen = self._inverse(fit.weights)
+        compiled, gains = gain_kernels(), np.empty((waveform.subcarriers, len(inverse)), np.complex64)
+        compiled.remove_delay((inverse @ fit.means.view(np.float32)).view(np.complex64), waveform.bins, gains)
+        variance = noise_gain * fit.white
+        if denoised:
+            variance *= denoise(gains, variance, waveform, fit.noise_powers if self._uneven else None)
+        # What is not white, such as the channel's motion during the sweep, looks like signal and is never removed.
+        variance += noise_gain * max(fit.residual - fit.white, 0)
+        links, jitter = np.empty(gains.shape, complex), fit.jitter * noise_gain * self._symbols
+        variance = compiled.to_links(gains, layout.scales, layout.middles, variance, jitter, unseen, links)
+        powers = np.empty(fit.means.shape, np.float32)
+        count = compiled.pattern_powers(fit.means, fit.weights, layout.random, powers)
+        random = np.resize(powers[1:count], (layout.random.sum(), len(gains))) if missing else powers[1:count]
+        return Estimate(links, variance, random, None, powers[0], self.lost, missing)
+
+    def _place(self, pilots: Pilots) -> bool:
+        """Whether the capture's start was found and its patterns were taken in."""
+        layout, earlier = self._layout, self._fit
+        known = None if earlier is None else np.where(earlier.weights[:, None] > 0, amplitudes(earlier.means), np.nan)
+        if (start := find_start(pilots, layout, known)) is None:
+            return False
+        count = len(layout.repeats)
+        means, weights = np.zeros((count, self._waveform.subcarriers), np.complex64), np.zeros(count)
+        residual, freedom, signal, jitter = kernels().average_kinds(
+            pilots.responses,
+            pilots.variances,
+            pilots.usable,
+            layout.kinds,
+            start,
+            self._waveform.bins,
+            1 / pilots.symbols,
+            means,
+            weights,
+        )
+        if not freedom:
+            return False
+        residual /= 1 + 2 / freedom**0.5
+        if residual > MISFIT_NOISE + MISFIT_SHARE * signal * pilots.symbols:
+            self._misfit = True
+            return False
+        fit = _Fit(means, weights, pilots.noise_powers, max(pilots.scatter, 1), residual, jitter)
+        self._fit = fit if earlier is None else _merge(earlier, fit)
+        return True
+
+    def _inverse(self, weights: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """The (G + 1, kinds) least-squares solution, a gain's noise under it, and the share of the gains it misses."""
+        layout = self._layout
+        if np.count_nonzero(weights) == len(weights):
+            return layout.inverse, float(layout.noise_gains @ (1 / weights)), 0.0
+        weighted = layout.design.T * weights
+        ridge = np.full(len(weighted), RIDGE * self._symbols)
+        ridge[-1] *= 1e-9  # a direct path may be of any size
+        covariance = np.linalg.inv(weighted @ layout.design + np.diag(ridge))
+        inverse = covariance @ weighted
+        noise_gain = float(np.mean(inverse[:-1] ** 2 @ (1 / np.where(weights > 0, weights, 1))))
+        return inverse.astype(np.float32), noise_gain, float(np.mean((covariance.diagonal() * ridge)[:-1]))
 
 
-@lru_cache(16)
-def _layout(flips: bytes, patterns: int) -> _Layout:
-    flipped = np.frombuffer(flips, bool).reshape(patterns, -1)
-    design = design_matrix(1.0 - 2 * flipped)
-    _, distinct, kinds = np.unique(flipped, axis=0, return_index=True, return_inverse=True)
-    kinds = kinds.ravel()
-    equal = (np.flatnonzero(kinds == kind) for kind in np.flatnonzero(np.bincount(kinds) > 1))
-    pairs = np.hstack([[same, np.roll(same, 1)] for same in equal])
-    inverse = np.linalg.pinv(design).astype(np.float32)
-    return _Layout(design.astype(np.float32), inverse, kinds == kinds[0], distinct, pairs)
+def _drop_silent_end(pilots: Pilots) -> None:
+    """A radio that starts late goes on after the pilots have ended. Silence repeats itself, and so would look clean."""
+    last, limit = pilots.responses[-1], noise_limit(pilots.responses.shape[1]) / pilots.symbols
+    if np.vdot(last, last).real < limit * len(last):
+        powers = np.mean(np.abs(pilots.responses) ** 2, axis=1)
+        if np.median(powers) > AUDIBLE * limit:
+            pilots.usable[np.flatnonzero(powers >= limit)[-1] + 1 :] = False
 
 
-def _likely_starts(responses: np.ndarray, layout: _Layout) -> np.ndarray:
-    """The dwells at which the period may start: those under which equal patterns look equal, whatever their phase."""
-    count = len(responses)
-    likeness = np.abs(responses @ responses.conj().T)
-    power = likeness.diagonal()
-    one, other = (layout.pairs[..., None] + np.arange(count)) % count
-    costs = np.maximum(power[one] + power[other] - 2 * likeness[one, other], 0).sum(axis=0)
-    best = np.argsort(costs)[:CANDIDATES]
-    return best[costs[best] <= 2 * costs[best[0]]]
-
-
-def _fit(responses: np.ndarray, layout: _Layout, start: int, waveform: Waveform) -> tuple[float, np.ndarray]:
-    """The residual's variance and the (G + 1, N) gains of the signs, if the period starts at this dwell."""
-    count = len(responses)
-    steady = _follow_references(responses, np.flatnonzero(np.roll(layout.references, start)), waveform)
-    ordered = np.roll(steady, -start, axis=0)
-    gains = (layout.inverse @ ordered.view(np.float32)).view(np.complex64)
-    error = ordered.view(np.float32) - layout.design @ gains.view(np.float32)
-    return float(np.vdot(error, error)) / ((count - len(gains)) * waveform.subcarriers), gains
-
-
-def _follow_references(responses: np.ndarray, places: np.ndarray, waveform: Waveform) -> np.ndarray:
-    """The responses without the common phase and the sampling drift that the reference patterns show."""
-    references = responses[places]
-    steps = np.angle(np.vecdot(references[:-1], references[1:]))
-    phases = np.concatenate([[0], np.cumsum(steps)])
-    turned = references * phasor(-phases / (2 * np.pi))[:, None]
-    errors = turned * turned.mean(axis=0).conj()
-    phases += np.angle(errors.sum(axis=1))
-
-    lag = places - places.mean()
-    weights = np.abs(errors).mean(axis=0) + 1e-30
-    lever = waveform.bins - weights @ waveform.bins / weights.sum()
-    slope = float(lag @ errors.imag @ lever) / (lag @ lag * (weights @ lever**2) + 1e-30)
-    spin = lag @ phases / (lag @ lag)
-    dwells = np.arange(len(responses))
-    common = spin * dwells + np.interp(dwells, places, phases - spin * places)
-    radians = common[:, None] + slope * np.outer(dwells - places.mean(), lever)
-    return np.ascontiguousarray(responses * phasor(-radians / (2 * np.pi)), np.complex64)
+def _merge(earlier: _Fit, later: _Fit) -> _Fit:
+    """Each capture has its own phase and delay. The patterns that both saw tie them on each subcarrier."""
+    weights = earlier.weights + later.weights
+    share = later.weights / np.maximum(weights, 1e-30)
+    overlap = (earlier.weights * share) @ (earlier.means * later.means.conj())
+    means = earlier.means + share[:, None] * (later.means * phasor(np.angle(overlap) / (2 * np.pi)) - earlier.means)
+    levels = ((earlier.white, earlier.residual, earlier.jitter), (later.white, later.residual, later.jitter))
+    return _Fit(means.astype(np.complex64), weights, earlier.noise_powers, *np.mean(levels, axis=0).tolist())

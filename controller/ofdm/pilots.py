@@ -1,81 +1,108 @@
-"""Receiving the pilot: one symbol, repeated with no prefix, so that any window of an FFT's length holds all of it."""
+"""Receiving the pilot through interference.
 
+The pilot is one symbol, repeated with no prefix, so any window of an FFT's length holds all of it. Under one pattern
+
+    y[k] = exp(j k turn) s + w[k] + b[k]
+
+for symbols k, where w is the noise that `Noise` describes plus the radios' own distortion, and b is a burst or nothing.
+A symbol that differs from both its neighbours by more than w explains holds a burst, and is weighed down.
+"""
+
+import math
 from dataclasses import dataclass
+from functools import cache, cached_property
+from types import ModuleType
 
 import numpy as np
 
-from controller.ofdm.waveform import MAX_OFFSET, Waveform, phasor
+from controller.kernels.cache import is_stored
+from controller.ofdm.noise import Noise, noise_limit
+from controller.ofdm.waveform import MAX_OFFSET, Waveform
+
+DISTORTION = 0.03  # of a symbol's power: what 10 degrees of phase jitter would do, ten times the jitter of two Plutos
+CLIPPING_DISTORTION = 0.3  # even a hard limiter leaves 80% of a pilot's power repeating; a burst repeats nothing
+USABLE_SHARE = (
+    0.25  # a window that keeps less of its symbols' worth is lost: taking it again is cheaper than trusting it
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Pilots:
     responses: np.ndarray
-    """(P, N) each window's gain per subcarrier: FFT / fft_size / pilot, averaged over its symbols."""
-    scatter: np.ndarray
-    """(P,) the power per bin by which one of a window's symbols differs from their mean: noise and distortion."""
+    """(P, N) each window's gain, scaled so that one clean symbol has a noise of 1 on every subcarrier."""
+    variances: np.ndarray
+    """(P,) the noise of each response: 1 / symbols, or more where symbols were damaged."""
     symbols: int
     offset: float
     """The carrier offset in cycles per sample."""
+    noise_powers: np.ndarray
+    """(N,) the noise and steady interference by whose roots the responses were divided."""
+    scatter: float
+    """How much clean symbols differ from each other, over what the noise explains. Distortion takes it above 1."""
+    lost: float
+    """The share of the symbols' worth that bursts took."""
 
-    def power(self, noise_power: float) -> np.ndarray:
+    @cached_property
+    def usable(self) -> np.ndarray:
+        """(P,) bool."""
+        return self.variances <= 1 / (USABLE_SHARE * self.symbols)
+
+    @property
+    def sinr(self) -> np.ndarray:
         """(P, N) squared gains, less what the noise adds to them."""
-        return np.maximum(np.abs(self.responses) ** 2 - noise_power / self.symbols, 0)
+        return np.maximum(np.abs(self.responses) ** 2 - self.variances[:, None], 0)
 
 
-def measure_floor(samples: np.ndarray, waveform: Waveform) -> tuple[complex, float]:
-    """The DC spur and the noise power per subcarrier of a capture with no signal. Short bursts are ignored."""
-    dc = complex(samples.mean())
-    spectra = np.fft.fft(split_symbols(samples - dc, waveform), norm="forward")[:, waveform.bins]
-    powers = [np.mean(np.abs(part) ** 2) for part in np.array_split(spectra, min(7, len(spectra)))]
-    return dc, float(np.median(powers))
+def is_compiled() -> bool:
+    """Whether the receiver's kernels have been compiled to disk."""
+    return is_stored("pick_subcarriers")
 
 
-def split_symbols(samples: np.ndarray, waveform: Waveform) -> np.ndarray:
-    """(..., K, fft_size) of (..., samples)."""
-    whole = samples.shape[-1] // waveform.fft_size * waveform.fft_size
-    return samples[..., :whole].reshape(*samples.shape[:-1], -1, waveform.fft_size)
+@cache
+def kernels() -> ModuleType:
+    from controller.receiver_kernels import windows
+
+    return windows
 
 
-def demodulate(windows: np.ndarray, waveform: Waveform, starts: np.ndarray | None = None) -> Pilots:
-    """Responses of (P, K, fft_size) samples of one link, free of DC, with K of 2 or more.
+def receive_windows(centred: np.ndarray, starts: np.ndarray, symbols: int, waveform: Waveform, noise: Noise) -> Pilots:
+    """Responses of windows of 2 or more symbols, at `starts` in what `noise.remove` left of one capture.
 
-    Each response has its own unknown phase and delay, unless the windows were cut from one capture at `starts`.
+    They share one reference of phase and of time, as far as the carrier offset accounts for both.
     """
-    count, symbols, size = windows.shape
-    turn = _turns(np.vdot(windows[:, :-1], windows[:, 1:]))
-    if symbols >= 4:  # the phase between the two halves is a finer measure
-        half = symbols // 2
-        first, second = (phasor(-turn * np.arange(at, at + half)) @ windows[:, at : at + half] for at in (0, half))
-        turn += _turns(np.vdot(first, second)) / half
-    mean = (phasor(-turn * np.arange(symbols)) / np.float32(symbols)) @ windows
-    scatter = (_mean_power(windows.reshape(count, -1)) - _mean_power(mean)) * symbols / (symbols - 1) / size
-    spectra = np.fft.fft(mean * phasor(-turn * np.arange(size) / size), norm="forward")
-    shift = _integer_offset(spectra, waveform, turn)
-    offset = (turn + shift) / size
-    responses = spectra[:, (waveform.bins + shift) % size] * waveform.pilot.conj().astype(spectra.dtype)
-    if starts is not None:
-        responses *= phasor(-offset * starts)[:, None] * waveform.advance(-starts * (1 + waveform.drift(offset)))
-    return Pilots(responses, np.maximum(scatter, 0), symbols, offset)
+    compiled, size, count = kernels(), waveform.fft_size, len(starts)
+    if symbols < 2 or starts[0] < 0 or starts[-1] + symbols * size > len(centred):
+        raise ValueError(f"windows of {symbols} symbols do not fit in {len(centred)} samples")
+    parts, weights, variances = centred.view(np.float32), np.empty((count, symbols)), np.empty(count)
+    energy = noise.sample_power(waveform) * size
+    turn, scatter, lost = compiled.weigh_symbols(
+        parts, starts, size, energy, noise_limit(size), DISTORTION, weights, variances
+    )
+    spectra = np.empty((2, size, count), np.float32)
+    turns = compiled.window_spectra(parts, starts, weights, turn, spectra) / (2 * math.pi)
 
-
-def _integer_offset(spectra: np.ndarray, waveform: Waveform, turn: float) -> int:
-    """The shift in bins that puts most power in the band and best matches the pilot's steps of phase."""
-    size = waveform.fft_size
     reach = min(MAX_OFFSET * waveform.carrier_hz / waveform.sample_rate_hz * size + 0.5, size / 2)
-    shifts = np.arange(np.ceil(-reach - turn), np.floor(reach - turn) + 1).astype(int)
-    places = (waveform.bins[:, None] + shifts) % size
-    below = waveform.neighbours
-    template = np.zeros((size, len(shifts)), np.complex64)
-    template[places[below], np.arange(len(shifts))] = (waveform.pilot[below] * waveform.pilot[below + 1].conj())[
-        :, None
-    ]
-    match = np.abs((np.roll(spectra, -1, axis=1) * spectra.conj()) @ template).sum(axis=0)
-    return int(shifts[np.argmax(match + (np.abs(spectra) ** 2).sum(axis=0)[places].sum(axis=0))])
+    low, high = math.ceil(-reach - turns), math.floor(reach - turns)
+    shift = compiled.whole_bins(spectra, variances, waveform.bins, waveform.pilot, low, high)
+    offset = (turns + shift) / size
+    noise_powers = noise.per_subcarrier(waveform, offset)
+    responses = np.empty((count, waveform.subcarriers), np.complex64)
+    compiled.pick_subcarriers(
+        spectra, waveform.bins, shift, waveform.pilot, noise_powers, starts, offset, waveform.drift(offset), responses
+    )
+    return Pilots(responses, variances, symbols, offset, noise_powers, scatter, lost)
 
 
-def _turns(value: complex) -> float:
-    return float(np.angle(value)) / (2 * np.pi)
+def receive_captures(captures: list[np.ndarray] | np.ndarray, waveform: Waveform, noise: Noise) -> Pilots:
+    """A response for each raw capture of one link, all of one length. Each has its own unknown phase and delay."""
+    centred = np.concatenate([noise.remove(samples, waveform) for samples in captures])
+    length = len(captures[0])
+    return receive_windows(centred, length * np.arange(len(captures)), length // waveform.fft_size, waveform, noise)
 
 
-def _mean_power(rows: np.ndarray) -> np.ndarray:
-    return np.vecdot(rows, rows).real / rows.shape[1]
+def steady_peak(samples: np.ndarray, waveform: Waveform, noise: Noise) -> float:
+    """The largest I or Q of a raw capture of pilots, leaving out the bursts. This is what the AGC must fit in."""
+    size = waveform.fft_size
+    unrepeated = noise_limit(size) * noise.sample_power(waveform) + 2 * noise.tone_power
+    parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)
+    return kernels().steady_peak(parts, size, 2 * size * (unrepeated + 2 * abs(noise.dc) ** 2), CLIPPING_DISTORTION)

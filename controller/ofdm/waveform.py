@@ -73,3 +73,9 @@ def phasor(turns: np.ndarray) -> np.ndarray:
     result = np.empty(angle.shape, np.complex64)
     result.real, result.imag = np.cos(angle), np.sin(angle)
     return result
+
+
+def split_symbols(samples: np.ndarray, waveform: Waveform) -> np.ndarray:
+    """(..., K, fft_size) of (..., samples)."""
+    whole = samples.shape[-1] // waveform.fft_size * waveform.fft_size
+    return samples[..., :whole].reshape(*samples.shape[:-1], -1, waveform.fft_size)

@@ -77,7 +77,12 @@ class SurfaceSettings(Section):
         (), description="Elements that do not switch, as [[row, column], ...] from 1"
     )
     calibration: str | None = Field(None, description="CSV of each state's measured reflection. Left out: ideal states")
-    settle_ms: float = Field(0.0, ge=0, le=60_000, description="Wait after each pattern; above 0, no timed sweeps")
+    settle_ms: float = Field(
+        0.0,
+        ge=0,
+        le=60_000,
+        description="Least wait after each pattern. With a timer on the board, it is also measured",
+    )
     text: TextSettings = TextSettings()
 
     @property

@@ -41,7 +41,7 @@ def open_board(settings: SurfaceSettings, clock: Clock, open_port: OpenPort = se
             claim.hold(port_key(settings.port or "", settings.board))
         board = _connect(settings, clock, open_port) if settings.board in BAUDS else _plug_in(settings)
         stack.callback(board.close)
-        sweeps = _has_timer(board) and board.max_sweep_rows and not settings.settle_ms
+        sweeps = _has_timer(board) and board.max_sweep_rows
         wired = WiredSweepingBoard if sweeps else WiredBoard
         return wired(board, order, settings.bits, settings.settle_ms / 1e3, clock, stack.pop_all().close)
 

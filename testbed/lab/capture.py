@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.ofdm.noise import Noise
 from testbed.bench.topology import Link
 
 
@@ -17,11 +18,11 @@ class Capture:
     """(P, G) states of the groups: one pattern, or one period of a sweep that repeats from an unknown start."""
     dwell_s: float | None
     """The sweep's nominal time per pattern; None for one pattern."""
-    dc: complex
-    """The receiver's DC spur with every transmitter muted."""
-    noise_power: float
-    """The receiver's noise per subcarrier with every transmitter muted."""
-
-    def centred(self) -> np.ndarray:
-        """The samples without the DC spur."""
-        return np.asarray(self.samples, np.complex64) - np.complex64(self.dc)
+    noise: Noise
+    """What the receiver heard with every transmitter muted."""
+    clipped: bool = False
+    """Whether the pilots themselves, and not just a burst, reached the end of the ADC's range."""
+    settle_s: float = 0.0
+    """The part of each dwell that is left for the elements to settle."""
+    asked_s: float | None = None
+    """The lab's clock when the radio was asked for it."""

@@ -64,6 +64,7 @@ class Cycle:
     solver_status: str | None = None
     relaxation_gap_db: float | None = None
     coherence_s: float | None = None
+    lost_to_interference: float | None = None
     payload: dict[str, Any] | None = None
     notes: tuple[str, ...] = ()
     times: Literal["measured", "modelled"] = "measured"
@@ -99,7 +100,9 @@ class Cycle:
         line = {"cycle": self.number} | {name: getattr(self, name) for name in _PLAIN_FIELDS}
         line["states"] = None if self.states is None else self.states.tolist()
         line["matching"] = None if self.matching is None else self.matching.tolist()
-        line["snr_db"] = self.snr_db and {link: snr_db.round(2).tolist() for link, snr_db in self.snr_db.items()}
+        line["snr_db"] = self.snr_db and {
+            link: snr_db.astype(float).round(2).tolist() for link, snr_db in self.snr_db.items()
+        }
         if self.times == "modelled":
             line["truth"] = self.truth and self.truth.to_json()
         return line
@@ -108,5 +111,5 @@ class Cycle:
 _PLAIN_FIELDS = (
     *("status", "note", "time_s", "sum_bits_predicted", "sum_bits_measured", "sum_bits_baseline"),
     *("method", "stand_in", "solver_status", "relaxation_gap_db", "groups", "sounding", "coherence_s", "payload"),
-    *("stage_s", "cycle_s", "host_s", "deadline_s", "late", "times"),
+    *("stage_s", "cycle_s", "host_s", "deadline_s", "late", "times", "lost_to_interference"),
 )

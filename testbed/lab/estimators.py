@@ -1,19 +1,24 @@
 """From one link's captures to its gains over the noise."""
 
+from dataclasses import replace
+from importlib import import_module
+
 import numpy as np
 
 from controller import InputError
-from controller.estimation.estimate import Estimate, Rejected
+from controller.estimation.estimate import Estimate, Interfered, Rejected
 from controller.estimation.least_squares import fit_links
-from controller.estimation.magnitudes import retrieve_links
-from controller.estimation.sweep import estimate_sweep
-from controller.ofdm.pilots import demodulate, split_symbols
+from controller.estimation.magnitudes import patterns_needed, retrieve_links
+from controller.estimation.sequence import layout_of
+from controller.estimation.sweep import SweepEstimator
+from controller.ofdm.pilots import receive_captures, steady_peak
 from controller.ofdm.waveform import Waveform
 from testbed.bench.sections import WaveformSettings
 from testbed.lab.capture import Capture
-from testbed.lab.receiver import CLIPPED, peak
+from testbed.lab.receiver import CLIPPED
 from testbed.lab.settings import to_waveform
 
+FEWEST_PATTERNS = 0.8  # of those that phase retrieval asks for; it fails at half
 ESTIMATORS = {
     "auto": "what the loop uses: denoised least squares for a sweep, magnitudes for separate captures",
     "least-squares": "plain least squares, which separate captures defeat because they share no phase",
@@ -24,6 +29,15 @@ ESTIMATORS = {
 class Clipped(Rejected):
     """A capture reached the end of the ADC's range."""
 
+    def __init__(self) -> None:
+        super().__init__("the capture clipped; if that persists, lower rx_gain_db or tx_gain_db")
+
+
+def load_kernels(sweeps: bool) -> None:
+    """Compiles or loads the receiver, which must not happen while a transmitter is on or a deadline runs."""
+    for name in ("windows", "sweeps", "gains") if sweeps else ("windows",):
+        import_module(f"controller.receiver_kernels.{name}")
+
 
 def estimate_link(
     captures: list[Capture], waveform: Waveform | WaveformSettings, table: np.ndarray, estimator: str = "auto"
@@ -32,18 +46,26 @@ def estimate_link(
     if estimator not in ESTIMATORS:
         raise InputError(f"unknown estimator {estimator!r}; choose from {', '.join(ESTIMATORS)}")
     waveform = waveform if isinstance(waveform, Waveform) else to_waveform(waveform)
-    if any(peak(capture.samples) >= CLIPPED for capture in captures):
-        raise Clipped("the capture clipped; if that persists, lower rx_gain_db or tx_gain_db")
-    first = captures[0]
-    reflections = table[np.concatenate([capture.patterns for capture in captures])]
-    samples = first.centred() if first.dwell_s else np.array([capture.centred() for capture in captures])
-    samples *= np.float32(first.noise_power**-0.5)
+    if any(steady_peak(capture.samples, waveform, capture.noise) >= CLIPPED for capture in captures):
+        raise Clipped
+    first, rate_hz = captures[0], waveform.sample_rate_hz
     if first.dwell_s:
         if estimator == "magnitudes":
             raise InputError('a sweep has too few patterns for magnitudes; record with loop.sounding = "stepped"')
-        dwell_samples = first.dwell_s * waveform.sample_rate_hz
-        return estimate_sweep(samples, reflections, dwell_samples, waveform, denoised=estimator == "auto")
-    pilots = demodulate(split_symbols(samples, waveform), waveform)
+        layout = layout_of(table[first.patterns])
+        sweep = SweepEstimator(layout, first.dwell_s * rate_hz, waveform, first.settle_s * rate_hz)
+        for capture in captures:
+            sweep.add(capture.samples, capture.noise)
+        return sweep.estimate(denoised=estimator == "auto")
+    pilots = receive_captures([capture.samples for capture in captures], waveform, first.noise)
+    usable = pilots.usable
+    reflections = table[np.concatenate([capture.patterns for capture in captures])][usable]
+    if len(reflections) < FEWEST_PATTERNS * min(patterns_needed(reflections.shape[1]), len(captures)):
+        raise Interfered(f"interference destroyed the pilots of {len(captures) - len(reflections)} patterns")
+    variances = pilots.variances[usable]
     if estimator == "least-squares":
-        return fit_links(pilots.responses, reflections, 1 / pilots.symbols)
-    return retrieve_links(np.sqrt(pilots.power(0.5)), reflections, 1 / pilots.symbols)
+        return fit_links(pilots.responses[usable], reflections, float(variances.mean()))
+    # Half of the noise lies at right angles to a response, and adds to its magnitude.
+    magnitudes = np.sqrt(np.maximum(np.abs(pilots.responses[usable]) ** 2 - variances[:, None] / 2, 0))
+    estimate = retrieve_links(magnitudes, reflections, float(variances.mean()))
+    return replace(estimate, powers=np.resize(estimate.powers, pilots.responses.shape), missing=float(np.mean(~usable)))

@@ -1,25 +1,29 @@
 """The open bench as one instrument."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 from controller import Channels, InputError, Solution
-from controller.estimation.estimate import NotFound
+from controller.estimation.estimate import Interfered, NotFound
+from controller.estimation.settling import Settling
 from controller.groups import share
 from controller.matching.exact import match_exact
 from controller.rate import sum_bits
+from firmware_iface.board import SweepingBoard
 from testbed.bench.topology import Link
 from testbed.devices.devices import Devices
-from testbed.lab.estimators import Clipped
+from testbed.lab.estimators import Clipped, load_kernels
 from testbed.lab.patterns import check_matching, check_states, states_of
 from testbed.lab.planner import Plan, Planner
 from testbed.lab.reading import Reading, to_db
 from testbed.lab.settings import Settings
+from testbed.lab.settling import guard_s, measure_settling
 from testbed.lab.sounding import Lap, Sounder, Sounding
 from testbed.lab.start_up import measure_costs, set_levels
-from testbed.lab.transceivers import Transceivers
+from testbed.lab.transceivers import GAIN_ATTEMPTS, Heard, Transceivers
 
 SOUNDING_ATTEMPTS = 4  # each rejection makes the next sounding four times as sensitive
 
@@ -39,13 +43,21 @@ class Lab:
         self._matching: np.ndarray | None = None
         self._latched: int | None = None  # the row of `_patterns` that the surface shows, if any
         self._closed = False
+        self.settling: Settling | None = None
+        """The elements' time constant. None if the board has no timer, or the surface was too faint to show it."""
 
     def start(self) -> None:
-        """Sets the receivers' gains and times the devices, so that soundings can be planned."""
+        """Sets the receivers' gains and times the devices and the elements, so that soundings can be planned."""
         radios, settings = self.transceivers, self.settings
+        load_kernels(sweeps=isinstance(self.board, SweepingBoard))
         snr = set_levels(self._devices, radios, settings, self._rng)
+        settle_s = given_s = settings.settle_s
+        if isinstance(self.board, SweepingBoard):
+            self.settling = measure_settling(self.board, radios, settings, self._rng)
+            settle_s = max(given_s, guard_s(self.settling, self.board, settings))
         self.costs = measure_costs(self._devices, radios, settings, self._rng)
-        self.planner = Planner(settings, self.board, self.costs, snr)
+        radios.settling_wait_s = max(settle_s - given_s - self.costs.capture_s / 2, 0)
+        self.planner = Planner(settings, self.board, self.costs, snr, settle_s)
         self._sounder = Sounder(self._devices, radios, settings, self.costs, self._rng)
 
     def close(self) -> None:
@@ -104,21 +116,49 @@ class Lab:
     def measure(self, *links: str) -> Reading:
         """Sends pilots over the named links, or over all of them, under what `show` or `apply` set."""
         with self._in_use():
-            if unknown := [link for link in links if link not in self.links]:
-                raise InputError(f"this bench has no link {unknown[0]!r}; choose from {', '.join(self.links)}")
-            wanted = [link for link in self.settings.all_links if link.name in (links or self.links)]
-            snrs: dict[Link, np.ndarray] = {}
-            clipped, times_s = False, []
+            wanted = self._named(links or self.links)
+            heard: list[Heard] = []
+            times_s = []
             self.transceivers.adjust()
             for slot in sorted({link.slot for link in wanted}):
-                heard = [link for link in wanted if link.slot == slot]
                 self.select(slot)
-                values, clipped_now = self.transceivers.measure(heard)
-                snrs.update(zip(heard, values, strict=True))
-                clipped |= clipped_now
+                heard += self.transceivers.measure([link for link in wanted if link.slot == slot])
                 times_s.append(self.clock.now_s())
-            snr_db = {link.name: to_db(snrs[link]) for link in wanted}
-            return Reading(snr_db, self._sum_bits(snrs), clipped, tuple(times_s))
+            snrs = {one.capture.link: one.sinr for one in heard}
+            return Reading(
+                {link.name: to_db(snrs[link]) for link in wanted},
+                self._sum_bits(snrs),
+                any(one.capture.clipped for one in heard),
+                tuple(times_s),
+                sum(one.lost for one in heard) / len(heard),
+                any(one.jammed for one in heard),
+            )
+
+    def measure_each(self, patterns: Sequence[np.ndarray] | np.ndarray, link: str) -> np.ndarray:
+        """(P, N) linear SNRs of one link under each of P patterns, all at one gain and over one noise floor.
+
+        The sender stays on, so this is quicker than `show` and `measure`. If a pattern clips, all are measured again at
+        a lower gain. A pattern that clips even so, or that bursts kept destroying, has a row of NaN. The surface then
+        goes back to what it showed.
+        """
+        with self._in_use():
+            (own,), radios = self._named([link]), self.transceivers
+            checked = [check_states(pattern, self.settings.surface) for pattern in patterns]
+            snrs = np.full((len(checked), self.settings.waveform.subcarriers), np.nan)
+            self._latched = None
+            radios.adjust()
+            for attempt in range(1, GAIN_ATTEMPTS + 1):
+                clipped = False
+                with radios.sending(own.slot):
+                    for row, pattern in zip(snrs, checked, strict=True):
+                        self.board.show(pattern)
+                        (heard,) = radios.read([own])
+                        row[:] = np.nan if heard.capture.clipped or heard.jammed else heard.sinr
+                        clipped |= heard.capture.clipped
+                if not clipped or attempt == GAIN_ATTEMPTS or not radios.adjust():
+                    break
+            self.select(0)
+            return snrs
 
     def sound(self) -> Channels:
         """Estimates each element's channel, over the noise. The surface then goes back to what it showed.
@@ -140,16 +180,26 @@ class Lab:
             links[self.settings.links.index(link)] = estimate.links
         return Channels.from_links(share(links, plan.groups), waveform.sample_rate_hz / waveform.fft_size)
 
-    def sound_groups(self, plan: Plan, lap: Lap = lambda stage: None) -> Sounding:
-        """One sounding by this plan, good or not. The surface is left on its training patterns."""
+    def sound_groups(self, plan: Plan, lap: Lap = lambda stage: None, limit_s: float = math.inf) -> Sounding:
+        """One sounding by this plan, good or not. The surface is left on its training patterns.
+
+        What bursts destroy is captured again while that fits within `limit_s` of the first pilot.
+        """
         with self._in_use():
             self.transceivers.adjust(plan.samples)
             self._latched = None
-            sounding = self._sounder.sound(plan, lap)
+            sounding = self._sounder.sound(plan, lap, limit_s)
         errors = [sounding.rejections[link] for link in sounding.failed]
-        if errors and not any(isinstance(error, Clipped) for error in errors):
+        if errors:
+            self.transceivers.forget_floors()
+        if errors and not any(isinstance(error, Clipped | Interfered) for error in errors):
             self.planner.rejected(any(isinstance(error, NotFound) for error in errors))
         return sounding
+
+    def _named(self, names: Sequence[str]) -> list[Link]:
+        if unknown := [name for name in names if name not in self.links]:
+            raise InputError(f"this bench has no link {unknown[0]!r}; choose from {', '.join(self.links)}")
+        return [link for link in self.settings.all_links if link.name in names]
 
     def _sum_bits(self, snrs: dict[Link, np.ndarray]) -> float | None:
         if any(link.hop and link not in snrs for link in self.settings.links):

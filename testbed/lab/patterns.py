@@ -38,3 +38,8 @@ def check_matching(matching: object, subcarriers: int) -> np.ndarray | None:
     if array.shape != (subcarriers,) or not np.array_equal(np.sort(array), np.arange(subcarriers)):
         raise InputError(f"the matching must hold each subcarrier from 0 to {subcarriers - 1} once")
     return array.astype(np.int64)
+
+
+def opposite_states(table: np.ndarray) -> np.ndarray:
+    """The two states that reflect most differently."""
+    return np.array(divmod(np.argmax(np.abs(table[:, None] - table).round(9)), len(table)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller import InputError
 from controller.estimation.magnitudes import patterns_needed
-from controller.estimation.switching import capture_samples
+from controller.estimation.switching import capture_samples, dwell_samples_for
 from controller.groups import block_groups
 from firmware_iface.board import Board, SweepingBoard
 from firmware_iface.sweep import BLOCK_ROWS, period
@@ -24,6 +24,7 @@ MOST_GROUPS = {"sweep": 1024, "stepped": 256}
 FALLBACK_GROUPS = 64
 MAX_SWEEP_SAMPLES = 2**21
 MAX_DWELL_S = 3e-3
+LEAST_PILOTS = 0.25  # of the settling time: fewer could not carry the carrier's phase across it
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,8 @@ class Plan:
     """None for one capture per pattern."""
     cycle_s: float
     """As the measured costs predict it."""
+    settle_s: float = 0.0
+    """The part of each dwell that is left for the elements to settle."""
 
     @property
     def sounding(self) -> str:
@@ -52,8 +55,8 @@ def sweep_rows(groups: int) -> int:
 
 
 class Planner:
-    def __init__(self, settings: Settings, board: Board, costs: Costs, snr: float) -> None:
-        self._settings, self._costs, self._snr = settings, costs, snr
+    def __init__(self, settings: Settings, board: Board, costs: Costs, snr: float, settle_s: float = 0.0) -> None:
+        self._settings, self._costs, self._snr, self._settle_s = settings, costs, snr, settle_s
         self._decay, self._slowness = 0.0, 1.0
         if settings.loop.sounding == "sweep" and not isinstance(board, SweepingBoard):
             raise InputError('loop.sounding = "sweep" needs a rislink board, and only one; leave it out')
@@ -62,6 +65,10 @@ class Planner:
             self._plans = self._sweeps(board)
         if not self._plans and settings.loop.sounding != "sweep":
             self._plans = self._steps()
+        if not self._plans and settings.loop.sounding == "sweep" and (1 + LEAST_PILOTS) * settle_s > MAX_DWELL_S:
+            raise InputError(
+                f"elements that settle in {settle_s * 1e3:.1f} ms are too slow for a sweep; leave out loop.sounding"
+            )
         if not self._plans:
             raise InputError(
                 f"loop.groups = {settings.loop.groups} is more than this bench can sound (at most "
@@ -127,12 +134,15 @@ class Planner:
 
     def _sweeps(self, board: SweepingBoard) -> list[Plan]:
         waveform, plans = self._settings.waveform, []
-        guard = 2 * waveform.prefix_samples
+        settle = math.ceil(self._settle_s * waveform.sample_rate_hz)
+        guard, settle_s = dwell_samples_for(0, waveform, settle), settle / waveform.sample_rate_hz
         shortest = board.min_dwell_s * waveform.sample_rate_hz
         fewest = max(2, math.ceil((shortest - guard) / waveform.fft_size))
+        shortest_fits = fewest > 2 and not settle
+        fewest = max(fewest, math.ceil(LEAST_PILOTS * settle / waveform.fft_size))
         lengths = (round(fewest * 2 ** (step / 2)) for step in range(10))
         dwells = {symbols: symbols * waveform.fft_size + guard for symbols in lengths}
-        if fewest > 2:  # the shortest dwell that the board has, with its spare samples as guard
+        if shortest_fits:  # the shortest dwell that the board has, with its spare samples as guard
             dwells[fewest - 1] = math.ceil(shortest)
         for groups in self._groupings(min(board.max_sweep_rows, MOST_GROUPS["sweep"])):
             count = int(groups.max()) + 1
@@ -142,7 +152,7 @@ class Planner:
                 if samples <= MAX_SWEEP_SAMPLES and dwell_s <= min(MAX_DWELL_S, board.max_dwell_s):
                     capture_s = self._costs.capture_s + samples * self._costs.sample_s
                     cycle_s = self._cycle_s(capture_s + 2e-3, capture_s - samples / waveform.sample_rate_hz)
-                    plans.append(Plan(groups, count, patterns, symbols, samples, dwell_s, cycle_s))
+                    plans.append(Plan(groups, count, patterns, symbols, samples, dwell_s, cycle_s, settle_s))
         return plans
 
     def _steps(self) -> list[Plan]:

@@ -9,7 +9,7 @@ FLOOR_DB = -60.0  # stands for an SNR of zero, which JSON could not hold
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """SNRs measured by pilots."""
+    """SNRs measured by pilots, over each subcarrier's noise and steady interference."""
 
     snr_db: dict[str, np.ndarray]
     """(N,) for each link: `relay`, `forward` and `overheard`, or `link` on a plain link. None is under -60."""
@@ -22,6 +22,10 @@ class Reading:
     """Whether a receiver clipped even so, which makes its SNRs too low."""
     times_s: tuple[float, ...]
     """When each measured slot was heard, on the bench's clock."""
+    lost_to_interference: float = 0.0
+    """The share of the pilots that bursts destroyed. They were left out, or taken again."""
+    jammed: bool = False
+    """Whether bursts destroyed every try at some link, whose SNRs are then not to be trusted."""
 
 
 def to_db(snr: np.ndarray) -> np.ndarray:

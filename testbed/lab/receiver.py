@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controller.ofdm.pilots import measure_floor
+from controller.ofdm.noise import Noise, measure_noise
+from controller.ofdm.pilots import steady_peak
 from controller.ofdm.waveform import Waveform
 from testbed.bench.topology import Link
 from testbed.devices.radios.radio import Radio
@@ -15,7 +16,8 @@ from testbed.lab.capture import Capture
 CLIPPED = 2046.5 / 2048
 QUIET_DBFS, AIM_DBFS, LOUD_DBFS = -11, -7, -3  # such peaks leave room to move, and keep the ADC's own noise small
 FIRST_GAIN_DB = 40.0
-FLOOR_SYMBOLS = 63
+FLOOR_SYMBOLS = 63  # the fewest: they give the noise to 0.1 dB, and a tone's frequency to a thousandth of a subcarrier
+FLOOR_RISE = 2.0  # noise that has risen by more than the gain and this factor may be one long burst
 
 
 def peak(samples: np.ndarray) -> float:
@@ -25,12 +27,12 @@ def peak(samples: np.ndarray) -> float:
 
 
 class Receiver:
-    """With no fixed gain, it picks one that keeps the peaks clear of both ends of the ADC."""
+    """With no fixed gain, it picks one that keeps the pilots' peaks clear of both ends of the ADC. Bursts may clip."""
 
     def __init__(self, radio: Radio, fixed_gain_db: float | None, waveform: Waveform) -> None:
         self._radio, self._waveform, self._fixed = radio, waveform, fixed_gain_db is not None
         self.gain_db = FIRST_GAIN_DB if fixed_gain_db is None else fixed_gain_db  # as `set_levels` first sets it
-        self.dc, self.noise_power = 0j, 1.0
+        self.noise, self._noise_gain_db = Noise(), self.gain_db
         self.heard_focus = False
         """Set once a pushed pattern has been measured: only such a peak shows how much room is spare."""
         self._count = 0
@@ -68,24 +70,30 @@ class Receiver:
         """Whether such a capture starts one round trip after it is asked for. A new length needs a new buffer."""
         return count == self._count
 
-    def measure_floor(self, count: int) -> Callable[[], None]:
-        """Starts measuring the DC spur and the noise. Every transmitter must be muted."""
-        used = FLOOR_SYMBOLS * self._waveform.fft_size
-        wait = self._start(max(count, used))
+    def measure_floor(self, count: int) -> Callable[[], Noise]:
+        """Starts measuring the DC spur, the noise and the interference. Every transmitter must be muted."""
+        least = FLOOR_SYMBOLS * self._waveform.fft_size
+        wait = self._start(max(count, least))
+        return lambda: measure_noise(wait()[: 4 * least], self._waveform)
 
-        def finish() -> None:
-            self.dc, noise_power = measure_floor(wait()[:used], self._waveform)
-            self.noise_power = max(noise_power, 1 / (6 * 2048**2 * self._waveform.fft_size))  # a 12-bit ADC's own
+    def is_plausible(self, noise: Noise) -> bool:
+        """Whether it is no higher than the last noise that was adopted, at the present gain."""
+        gain = 10 ** (max(self.gain_db - self._noise_gain_db, 0) / 10)
+        return noise.sample_power(self._waveform) <= FLOOR_RISE * gain * self.noise.sample_power(self._waveform)
 
-        return finish
+    def adopt(self, noise: Noise) -> None:
+        self.noise, self._noise_gain_db = noise, self.gain_db
 
-    def capture(self, link: Link, count: int, patterns: np.ndarray, dwell_s: float | None) -> Callable[[], Capture]:
+    def capture(
+        self, link: Link, count: int, patterns: np.ndarray, dwell_s: float | None, settle_s: float, asked_s: float
+    ) -> Callable[[], Capture]:
         wait = self._start(count)
 
         def finish() -> Capture:
             samples = np.ascontiguousarray(wait(), np.complex64)
-            self._peak = max(self._peak, peak(samples))
-            return Capture(link, samples, patterns, dwell_s, self.dc, self.noise_power)
+            own_peak = steady_peak(samples, self._waveform, self.noise)
+            self._peak = max(self._peak, own_peak)
+            return Capture(link, samples, patterns, dwell_s, self.noise, own_peak >= CLIPPED, settle_s, asked_s)
 
         return finish
 

@@ -27,6 +27,8 @@ class Settings:
     surface: Surface
     solver: SolverSettings
     loop: LoopSettings
+    settle_s: float
+    """The least time that the elements are given to settle."""
 
     @property
     def deadline_s(self) -> float:
@@ -57,7 +59,8 @@ class Settings:
 
 
 def settings_of(bench: "Bench", surface: Surface) -> Settings:
-    return Settings(bench.topology, bench.radios, to_waveform(bench.waveform), surface, bench.solver, bench.loop)
+    waveform, settle_s = to_waveform(bench.waveform), bench.surface.settle_ms / 1e3
+    return Settings(bench.topology, bench.radios, waveform, surface, bench.solver, bench.loop, settle_s)
 
 
 @cache

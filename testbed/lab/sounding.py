@@ -1,5 +1,6 @@
 """Showing training patterns while the receivers capture, and estimating each link from them."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -7,7 +8,9 @@ from typing import cast
 
 import numpy as np
 
-from controller.estimation.estimate import Estimate, Rejected
+from controller.estimation.estimate import Estimate, Interfered, Rejected
+from controller.estimation.sequence import Layout, layout_of
+from controller.estimation.sweep import AUDIBLE, SweepEstimator
 from controller.groups import spread
 from firmware_iface.board import SweepingBoard
 from firmware_iface.sweep import Sweep
@@ -15,6 +18,7 @@ from testbed.bench.topology import Link
 from testbed.devices.devices import Devices
 from testbed.lab.capture import Capture
 from testbed.lab.estimators import Clipped, estimate_link
+from testbed.lab.patterns import opposite_states
 from testbed.lab.planner import Plan, sweep_rows
 from testbed.lab.settings import Settings
 from testbed.lab.start_up import Costs
@@ -23,6 +27,11 @@ from testbed.lab.transceivers import Transceivers
 Lap = Callable[[str], None]
 """Charges the time since its last call to a stage."""
 MARGIN_DECAY = 0.98  # per sounding: a margin that one hiccup doubled is back within a second
+# The share of a sweep's patterns that may stay lost to bursts. It costs a hop as much of its power, 0.2 dB: less
+# than another capture's delay would. A link that is only overheard adds less to the rate, and so may lose more.
+ENOUGH_MISSING, ENOUGH_MISSING_OVERHEARD = 0.05, 0.25
+MOST_CAPTURES, OVERDUE_CAPTURES = 10, 3  # of one link; and once time is up, of one that has no estimate yet
+FAINT_REFERENCE = 0.1  # of a random pattern's power: so faint a reference shows the carrier's phase poorly
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +44,18 @@ class Sounding:
     """The moment that each link's captures stand for."""
     estimates: dict[Link, Estimate] = field(default_factory=dict)
     rejections: dict[Link, Rejected] = field(default_factory=dict)
+    lost: dict[Link, float] = field(default_factory=dict)
+    """The share of each link's pilots that bursts of interference destroyed."""
 
     @property
     def failed(self) -> list[Link]:
         """The links that make it useless. One that is only overheard and too weak to find is taken as zero."""
         return [link for link, error in self.rejections.items() if link.hop or isinstance(error, Clipped)]
+
+    @property
+    def lost_share(self) -> float:
+        """The mean of `lost` over the links."""
+        return round(sum(self.lost.values()) / max(len(self.lost), 1), 4)
 
     @property
     def notes(self) -> list[str]:
@@ -55,10 +71,12 @@ class Sounder:
     ) -> None:
         self._board, self._clock, self._radios = devices.board, devices.clock, transceivers
         self._settings, self._costs, self._rng = settings, costs, rng
-        self._sweep: tuple[Plan, Sweep, np.ndarray] | None = None
+        self._sweep: tuple[Plan, Sweep, np.ndarray, Layout] | None = None
+        self._gathered: dict[Link, SweepEstimator] = {}
         self._margins = 1.0
 
-    def sound(self, plan: Plan, lap: Lap) -> Sounding:
+    def sound(self, plan: Plan, lap: Lap, limit_s: float = math.inf) -> Sounding:
+        """What bursts destroy is captured again while that fits within `limit_s` of the first pilot."""
         sounding = Sounding(plan)
         # The last slot first: the relay has then finished sending when its own samples tie it up.
         slots = self._settings.slots[::-1]
@@ -70,26 +88,51 @@ class Sounder:
             return sounding
         patterns = self._play(plan)
         lap("prepare")
+        self._gathered, end_s = {}, self._clock.now_s() + limit_s
         late = self._capture_sweep(sounding, slots, patterns, lap, overlapped=True)
         self._margins = max(self._margins * MARGIN_DECAY, 1.0)
         # A radio that started late missed the end of the pilots. If a second, unhurried capture is good, that was it.
-        failed = [link for link in sounding.failed if not isinstance(sounding.rejections[link], Clipped)]
+        late = [link for link in late if not _is_whole(sounding.estimates.get(link), plan)]
+        failed = [link for link in sounding.failed if not isinstance(sounding.rejections[link], Clipped | Interfered)]
         if spoilt := [links for links in slots if {*late, *failed}.intersection(links)]:
+            self._discard(sounding, [*late, *failed])
             self._capture_sweep(sounding, spoilt, patterns, lap, overlapped=False)
             self._margins *= 1 if sounding.failed else 2
-        if sounding.failed:
+        while wanted := self._incomplete(sounding, end_s - self._clock.now_s()):
+            self._capture_sweep(sounding, wanted, patterns, lap, overlapped=False)
+        if sounding.failed or any(_is_faint(sounding.estimates[link]) for link in self._settings.hops):
             self._sweep = None  # so that an unlucky draw does not persist
         return sounding
+
+    def _incomplete(self, sounding: Sounding, left_s: float) -> list[list[Link]]:
+        """The slot that lacks most of its patterns, if it is worth another capture, with the links that lack them."""
+        costs, missing = self._costs, {}
+        overdue = left_s < 2 * costs.switch_s + costs.capture_s + sounding.plan.samples * costs.sample_s
+        for link, gathered in self._gathered.items():
+            most = (OVERDUE_CAPTURES if link in sounding.failed else 0) if overdue else MOST_CAPTURES
+            enough = ENOUGH_MISSING if link.hop else ENOUGH_MISSING_OVERHEARD
+            if gathered.missing > enough and len(sounding.captures[link]) < (most if link.hop else most // 3):
+                missing[link] = gathered.missing - enough
+        if not missing or any(isinstance(error, Clipped) for error in sounding.rejections.values()):
+            return []
+        slot = max(missing, key=lambda link: (link.hop, missing[link])).slot
+        return [[link for link in missing if link.slot == slot]]
+
+    def _discard(self, sounding: Sounding, links: Sequence[Link]) -> None:
+        for link in links:
+            self._gathered.pop(link, None)
+            sounding.captures.pop(link, None)
 
     def _play(self, plan: Plan) -> np.ndarray:
         """Starts the plan's sweep, and returns its (P, G) patterns. The board keeps its planes from the last time."""
         if self._sweep is None or self._sweep[0] is not plan:
             table, rows = self._settings.surface.table, sweep_rows(plan.count)
-            pair = np.array(divmod(np.argmax(np.abs(table[:, None] - table).round(9)), len(table)))
+            pair = opposite_states(table)
             swapped = self._rng.integers(2, size=plan.count)
             parts = pair[swapped], pair[1 - swapped], np.arange(plan.count) + (plan.count < rows)
             base, flipped, codes = (spread(part, plan.groups) for part in parts)
-            self._sweep = plan, Sweep(base, flipped, codes, rows), Sweep(*parts, rows).patterns()
+            patterns = Sweep(*parts, rows).patterns()
+            self._sweep = plan, Sweep(base, flipped, codes, rows), patterns, layout_of(table[patterns])
         cast(SweepingBoard, self._board).play(self._sweep[1], cast(float, plan.dwell_s))
         return self._sweep[2]
 
@@ -118,7 +161,8 @@ class Sounder:
         for links in slots:
             with self._radios.sending(links[0].slot):
                 prompt = all(self._radios.receivers[link.receiver].starts_promptly(plan.samples) for link in links)
-                start_s, wait = clock.now_s(), self._radios.listen(links, plan.samples, patterns, plan.dwell_s)
+                start_s = clock.now_s()
+                wait = self._radios.listen(links, plan.samples, patterns, plan.dwell_s, plan.settle_s)
                 earlier = pending()
                 if {capture.link.receiver for capture in earlier} & {link.receiver for link in links}:
                     start_s = clock.now_s()  # that receiver begins only now
@@ -129,31 +173,69 @@ class Sounder:
                 else:
                     pending = wait().copy
                     start_s = clock.now_s() - costs.capture_s - air_s - transfer_s
-                sounding.times_s.update(dict.fromkeys(links, start_s + costs.capture_s + air_s / 2))
+                for link in links:  # an estimate stands for the mean time of its captures
+                    middle_s, count = start_s + costs.capture_s + air_s / 2, len(sounding.captures.get(link, ()))
+                    sounding.times_s[link] = (count * sounding.times_s.get(link, 0) + middle_s) / (count + 1)
         self._estimate(sounding, pending(), lap)
         return late
 
-    def _step_through(self, sounding: Sounding, links: Sequence[Link], patterns: np.ndarray, lap: Lap) -> None:
-        """One capture a pattern."""
-        start_s, captures = self._clock.now_s(), []
-        with self._radios.sending(links[0].slot):
-            for pattern in patterns:
-                self._board.show(spread(pattern, sounding.plan.groups))
-                captures += self._radios.listen(links, sounding.plan.samples, pattern[None])()
-        sounding.times_s.update(dict.fromkeys(links, (start_s + self._clock.now_s()) / 2))
-        self._estimate(sounding, captures, lap)
-
     def _estimate(self, sounding: Sounding, captures: list[Capture], lap: Lap) -> None:
+        """Adds a capture of the sweep to what each of its links has gathered."""
         lap("sound")
-        for link in dict.fromkeys(capture.link for capture in captures):
-            own = sounding.captures[link] = [capture for capture in captures if capture.link == link]
+        assert self._sweep
+        waveform, rate_hz = self._settings.waveform, self._settings.waveform.sample_rate_hz
+        for capture in captures:
+            link, dwell_samples = capture.link, cast(float, capture.dwell_s) * rate_hz
+            if link not in self._gathered:
+                self._gathered[link] = SweepEstimator(
+                    self._sweep[3], dwell_samples, waveform, capture.settle_s * rate_hz
+                )
+            own, gathered = sounding.captures.setdefault(link, []), self._gathered[link]
+            own.append(capture)
             sounding.estimates.pop(link, None)
             sounding.rejections.pop(link, None)
+            gathered.add(capture.samples, capture.noise)
             try:
-                sounding.estimates[link] = estimate_link(own, self._settings.waveform, self._settings.surface.table)
+                if any(one.clipped for one in own):
+                    raise Clipped
+                sounding.lost[link] = gathered.lost
+                sounding.estimates[link] = gathered.estimate()
             except Rejected as error:
                 sounding.rejections[link] = error
         lap("estimate")
+
+    def _step_through(self, sounding: Sounding, links: Sequence[Link], patterns: np.ndarray, lap: Lap) -> None:
+        """One capture a pattern."""
+        start_s, heard = self._clock.now_s(), []
+        with self._radios.sending(links[0].slot):
+            for pattern in patterns:
+                self._board.show(spread(pattern, sounding.plan.groups))
+                heard.append(self._radios.read(links, sounding.plan.samples, pattern[None]))
+        sounding.times_s.update(dict.fromkeys(links, (start_s + self._clock.now_s()) / 2))
+        lap("sound")
+        for link, own in zip(links, zip(*heard, strict=True), strict=True):
+            sounding.captures[link] = [one.capture for one in own]
+            sounding.lost[link] = sum(one.lost for one in own) / len(own)
+            try:
+                table = self._settings.surface.table
+                sounding.estimates[link] = estimate_link(sounding.captures[link], self._settings.waveform, table)
+            except Rejected as error:
+                sounding.rejections[link] = error
+        lap("estimate")
+
+
+def _is_whole(estimate: Estimate | None, plan: Plan) -> bool:
+    """Whether the pilots surely lasted to the capture's end: the estimator would have missed them."""
+    return (
+        estimate is not None and not estimate.missing and float(np.median(estimate.powers)) * plan.symbols > 2 * AUDIBLE
+    )
+
+
+def _is_faint(estimate: Estimate) -> bool:
+    return (
+        cast(np.ndarray, estimate.reference_power).sum() * len(estimate.powers)
+        < FAINT_REFERENCE * estimate.powers.sum()
+    )
 
 
 def _random_patterns(plan: Plan, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.ofdm.waveform import Waveform
 from testbed.devices.devices import Devices
 from testbed.lab.settings import Settings
-from testbed.lab.transceivers import MEASURE_SYMBOLS, Transceivers
+from testbed.lab.transceivers import Heard, Transceivers
 
 FOCUSED_DBFS = -14.0  # the rms to aim for once the surface is focused: the pilot's and the payload's peaks then fit
 MOST_ROOM_DB = 22.0  # kept free for the surface's gain; any more, and the ADC's own noise would hide random patterns
@@ -40,18 +41,26 @@ def set_levels(devices: Devices, radios: Transceivers, settings: Settings, rng: 
     for hop in settings.hops:
         for _ in range(LEVEL_ATTEMPTS):
             radios.measure_floors()
-            captures = []
+            heard = []
             with radios.sending(hop.slot):
                 for pattern in surface.random_patterns(LEVEL_PATTERNS, rng):
                     devices.board.show(pattern)
-                    captures += radios.listen([hop], MEASURE_SYMBOLS * radios.waveform.fft_size)()
-            level_dbfs = 10 * np.log10(np.mean([np.var(capture.samples) for capture in captures]) + 1e-12)
+                    heard += radios.read([hop])
+            level_dbfs = 10 * np.log10(np.mean([_steady_power(one, radios.waveform) for one in heard]) + 1e-12)
             error_db = float(np.clip(target_dbfs - level_dbfs, -30, 30))
             if not radios.receivers[hop.receiver].change_gain(error_db) or abs(error_db) < NEAR_DB:
                 break
-        snrs.append(np.mean([radios.snr(capture) for capture in captures]))
+        snrs.append(np.mean([one.sinr for one in heard]))
     radios.measure_floors()
     return float(min(snrs))
+
+
+def _steady_power(heard: Heard, waveform: Waveform) -> float:
+    """Per sample, without the bursts."""
+    if heard.capture.clipped or heard.jammed:
+        return float(np.var(heard.capture.samples))
+    noise = heard.capture.noise
+    return float(heard.sinr @ heard.pilots.noise_powers) + noise.sample_power(waveform) + noise.tone_power
 
 
 def measure_costs(devices: Devices, radios: Transceivers, settings: Settings, rng: np.random.Generator) -> Costs:

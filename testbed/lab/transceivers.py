@@ -3,21 +3,43 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
 import numpy as np
 
-from controller.ofdm.pilots import demodulate, split_symbols
+from controller.ofdm.pilots import Pilots, receive_captures
 from testbed.bench.topology import Link
 from testbed.devices.devices import Devices
 from testbed.lab.capture import Capture
-from testbed.lab.receiver import CLIPPED, Receiver, peak
+from testbed.lab.receiver import Receiver
 from testbed.lab.settings import Settings
 
 BUFFER_SAMPLES = 1024  # the longest symbol
 MEASURE_SYMBOLS = 24  # at an SNR of 20 dB, a subcarrier's reading is then good to 0.13 dB
 FLOOR_AGE_S = 2.0  # a receiver's DC spur and noise follow its temperature, which takes far longer to change
 GAIN_ATTEMPTS = 4  # each takes at least 10 dB off a clipping receiver: more than any surface can add
+BURST_ATTEMPTS = 8  # with bursts for a third of the time, all of so many captures are lost once in 5000
 NO_PATTERN = np.zeros((1, 0), int)
+
+
+@dataclass(frozen=True, eq=False)
+class Heard:
+    """One link's pilots under one pattern: the best of the captures that it took."""
+
+    capture: Capture
+    pilots: Pilots
+    lost: float
+    """The share of all those captures that bursts destroyed."""
+
+    @property
+    def sinr(self) -> np.ndarray:
+        """(N,) over the noise and the steady interference."""
+        return self.pilots.sinr[0]
+
+    @property
+    def jammed(self) -> bool:
+        """Whether even the best capture was destroyed, so that `sinr` is not to be trusted."""
+        return not (self.pilots.usable[0] or self.capture.clipped)
 
 
 class Transceivers:
@@ -30,6 +52,8 @@ class Transceivers:
         self._pilot = np.tile(symbol, BUFFER_SAMPLES // len(symbol)).astype(np.complex64)
         self._may_be_sending = False
         self._floor_s = -math.inf
+        self.settling_wait_s = 0.0
+        """What slow elements need, beyond a capture's own latency, before a pattern is read."""
         self.receivers = {
             role: Receiver(devices.radios[role], getattr(settings.radios, role).rx_gain_db, self.waveform)
             for role in dict.fromkeys(link.receiver for link in settings.all_links)
@@ -50,10 +74,18 @@ class Transceivers:
         radio.mute()
 
     def listen(
-        self, links: Sequence[Link], count: int, patterns: np.ndarray = NO_PATTERN, dwell_s: float | None = None
+        self,
+        links: Sequence[Link],
+        count: int,
+        patterns: np.ndarray = NO_PATTERN,
+        dwell_s: float | None = None,
+        settle_s: float = 0.0,
     ) -> Callable[[], list[Capture]]:
         """Starts these links' receivers together. The result waits for them."""
-        waits = [self.receivers[link.receiver].capture(link, count, patterns, dwell_s) for link in links]
+        waits = [
+            self.receivers[link.receiver].capture(link, count, patterns, dwell_s, settle_s, self._clock.now_s())
+            for link in links
+        ]
         return lambda: [wait() for wait in waits]
 
     def adjust(self, count: int = 0) -> bool:
@@ -71,28 +103,48 @@ class Transceivers:
         return bool(moved)
 
     def measure_floors(self, count: int = 0) -> None:
-        """Each receiver's DC spur and noise, with every transmitter muted."""
-        self._floor_s = -math.inf
-        for finish in [receiver.measure_floor(count) for receiver in self.receivers.values()]:
-            finish()
+        """Each receiver's DC spur, noise and tones, with every transmitter muted. A rise must last to be believed."""
+        self.forget_floors()
+        doubtful = list(self.receivers.values())
+        for attempt in range(1, BURST_ATTEMPTS + 1):
+            for receiver, wait in [(receiver, receiver.measure_floor(count)) for receiver in doubtful]:
+                if receiver.is_plausible(noise := wait()) or attempt == BURST_ATTEMPTS:
+                    receiver.adopt(noise)
+                    doubtful.remove(receiver)
         self._floor_s = self._clock.now_s()
 
-    def measure(self, links: Sequence[Link]) -> tuple[list[np.ndarray], bool]:
-        """The (N,) SNRs by pilots of one slot's links, under whatever the surface shows, and whether they clipped."""
-        for _ in range(GAIN_ATTEMPTS):
+    def forget_floors(self) -> None:
+        """Has `adjust` measure them again, as when a new tone may be spoiling every capture."""
+        self._floor_s = -math.inf
+
+    def read(self, links: Sequence[Link], count: int = 0, patterns: np.ndarray = NO_PATTERN) -> list[Heard]:
+        """The pilots of a sender that is on, under the pattern that is shown. What bursts destroy is taken again."""
+        self._clock.sleep(self.settling_wait_s)
+        tries: dict[Link, list[Heard]] = {link: [] for link in links}
+        for _ in range(BURST_ATTEMPTS):
+            wanted = [link for link, own in tries.items() if not own or own[-1].jammed]
+            for capture in self.listen(wanted, count or MEASURE_SYMBOLS * self.waveform.fft_size, patterns)():
+                pilots = receive_captures([capture.samples], self.waveform, capture.noise)
+                tries[capture.link].append(Heard(capture, pilots, 0.0 if capture.clipped else pilots.lost))
+        heard = []
+        for own in tries.values():
+            best = min(own, key=lambda one: (one.jammed, one.pilots.variances[0]))
+            heard.append(Heard(best.capture, best.pilots, sum(one.lost for one in own) / len(own)))
+            if best.jammed:
+                self.forget_floors()
+        return heard
+
+    def measure(self, links: Sequence[Link]) -> list[Heard]:
+        """Sends pilots over one slot's links, and again at another gain or floor if they clipped or were jammed."""
+        for attempt in range(GAIN_ATTEMPTS):
             with self.sending(links[0].slot):
-                captures = self.listen(links, MEASURE_SYMBOLS * self.waveform.fft_size)()
-            clipped = any(peak(capture.samples) >= CLIPPED for capture in captures)
-            if not clipped or not self.adjust():
+                heard = self.read(links)
+            jammed = not attempt and any(one.jammed for one in heard)
+            if not (jammed or any(one.capture.clipped for one in heard)) or not (self.adjust() or jammed):
                 break
         for link in links:
             self.receivers[link.receiver].heard_focus |= link.hop
-        return [self.snr(capture) for capture in captures], clipped
-
-    def snr(self, capture: Capture) -> np.ndarray:
-        """(N,) of a capture of pilots under one pattern."""
-        pilots = demodulate(split_symbols(capture.centred(), self.waveform)[None], self.waveform)
-        return pilots.power(capture.noise_power)[0] / capture.noise_power
+        return heard
 
     def reload_pilots(self) -> None:
         """Uploads the pilot to every sender, so that no cycle pays for it."""

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from controller import InputError
+from controller.ofdm.noise import Noise
 from testbed.bench.topology import Link
 from testbed.lab.capture import Capture
 from testbed.records import layout
@@ -52,7 +53,7 @@ class _Recording:
             "core:hw": f"{'simulated radio' if header.run.simulated else 'PlutoSDR'}, as the {role}",
             "core:recorder": "ris-testbed",
             "core:description": f"Pilots of the run {header.run.name}, started {header.run.started}",
-            "core:extensions": [{"name": "ris", "version": "1.0.0", "optional": True}],
+            "core:extensions": [{"name": "ris", "version": "1.1.0", "optional": True}],
         }
         self._part = self._samples = self._meta_bytes = self._described = 0
         self._captures: list[str] = []
@@ -72,11 +73,14 @@ class _Recording:
             "ris:cycle": cycle,
             "ris:link": self._links.index(capture.link),
             "ris:patterns": capture.patterns.tolist(),
-            "ris:dc": [float(capture.dc.real), float(capture.dc.imag)],
-            "ris:noise_power": float(capture.noise_power),
+            "ris:dc": [float(capture.noise.dc.real), float(capture.noise.dc.imag)],
+            "ris:noise_power": float(capture.noise.power),
         }
         if capture.dwell_s is not None:
             annotation["ris:dwell_s"] = float(capture.dwell_s)
+        optional: dict[str, object] = {"tones": capture.noise.tones, "excess_noise": capture.noise.excess}
+        optional["settle_s"] = capture.settle_s
+        annotation |= {f"ris:{name}": value for name, value in optional.items() if value}
         self._captures.append(json.dumps({"core:sample_start": self._samples, "core:frequency": self._carrier_hz}))
         self._annotations.append(json.dumps(annotation, separators=(",", ":")))
         self._samples += len(capture.samples)
@@ -140,6 +144,11 @@ def _capture(meta: Path, annotation: dict, links: Sequence[Link]) -> Capture:
         np.fromfile(data, _SAMPLE, count, offset=start * _SAMPLE.itemsize),
         np.array(annotation["ris:patterns"], int),
         annotation.get("ris:dwell_s"),
-        complex(*annotation["ris:dc"]),
-        annotation["ris:noise_power"],
+        Noise(
+            complex(*annotation["ris:dc"]),
+            float(annotation["ris:noise_power"]),
+            tuple((float(frequency), float(power)) for frequency, power in annotation.get("ris:tones", ())),
+            tuple(map(float, annotation.get("ris:excess_noise", ()))),
+        ),
+        settle_s=float(annotation.get("ris:settle_s", 0)),
     )

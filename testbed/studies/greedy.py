@@ -27,7 +27,7 @@ def greedy_search(lab: Lab, rng: np.random.Generator) -> Iterator[Answer]:
     def measure(hop: Link, element: int, state: int) -> np.ndarray:
         states[hop.slot, element] = state
         lab.show(states[hop.slot])
-        return radios.snr(radios.listen([hop], SYMBOLS * radios.waveform.fft_size)()[0])
+        return radios.read([hop], SYMBOLS * radios.waveform.fft_size)[0].sinr
 
     while True:
         for block in np.array_split(live, -(-len(live) // BLOCK)):

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from controller.ofdm.pilots import demodulate, split_symbols
 from testbed.bench.file import Bench
 from testbed.devices.rig import open_rig
 from testbed.experiments.scorer import Scorer
@@ -31,8 +30,7 @@ def radios(rig):
 
 def hear(radios):
     with radios.sending(0):
-        capture = radios.listen(BENCH.links[:1], 2048)()[0]
-    return demodulate(split_symbols(capture.centred(), radios.waveform)[None], radios.waveform)
+        return radios.read(BENCH.links[:1], 2048)[0].pilots
 
 
 def test_no_phase_or_timing_carries_over_between_captures(radios):
@@ -47,7 +45,7 @@ def test_pilots_measure_the_true_channel_under_what_the_board_latched(rig, radio
     for pattern in np.random.default_rng(0).integers(4, size=(3, 64)):
         rig.devices.board.show(pattern)
         truth = np.abs(links[:, :-1] @ rig.world.panel.reflect(pattern[None])[0] + links[:, -1])
-        np.testing.assert_allclose(np.sqrt(radios.measure(BENCH.links[:1])[0][0]), truth, atol=0.45, rtol=0.05)
+        np.testing.assert_allclose(np.sqrt(radios.measure(BENCH.links[:1])[0].sinr), truth, atol=0.45, rtol=0.05)
 
 
 def test_samples_have_twelve_bits_a_spur_and_a_ceiling(rig, radios):
@@ -68,7 +66,7 @@ def test_distortion_caps_the_snr_of_a_strong_signal():
         radios.receivers["relay"].set_gain(26)
         radios.measure_floors()
         pilots = hear(radios)
-    assert 28 < 10 * np.log10(np.mean(np.abs(pilots.responses) ** 2) / pilots.scatter[0]) < 37
+    assert 28 < 10 * np.log10(np.mean(np.abs(pilots.responses) ** 2) / pilots.scatter) < 37
 
 
 def test_a_capture_costs_a_call_its_samples_and_their_transfer(rig):

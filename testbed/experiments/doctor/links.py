@@ -4,7 +4,6 @@ from collections.abc import Generator
 
 import numpy as np
 
-from controller.ofdm.pilots import measure_floor
 from controller.ofdm.waveform import MAX_OFFSET
 from testbed.bench.radio_settings import RadioSettings
 from testbed.experiments.doctor.finding import Finding, Findings
@@ -29,10 +28,10 @@ def check_link(
     if _peak_dbfs(captures) > CLIPPED_DBFS:
         yield Finding("skipped", "snr", probe.name, "it cannot be measured while the receiver clips")
         return None
-    dc, noise_power = measure_floor(probe.listen(), probe.waveform)
-    pilots = probe.pilots(captures)
-    snr_db = _db(pilots.power(noise_power).mean()) - _db(noise_power)
-    noise = f"noise {_db(noise_power):.0f} dBFS a subcarrier, DC spur {_db(abs(dc) ** 2):.0f} dBFS"
+    floor = probe.noise()
+    pilots = probe.pilots(captures, floor)
+    snr_db = _db(pilots.sinr.mean())
+    noise = f"noise {_db(floor.power):.0f} dBFS a subcarrier, DC spur {_db(abs(floor.dc) ** 2):.0f} dBFS"
     cure = f"check the antennas and cables (TX sends, RX listens), then raise radios.{probe.sender}.tx_gain_db"
     if snr_db < UNHEARD_DB:
         unheard = f"the {probe.receiver} does not hear the {probe.sender} ({noise}); "

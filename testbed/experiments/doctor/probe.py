@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.ofdm.pilots import Pilots, demodulate, split_symbols
+from controller.ofdm.noise import Noise, measure_noise
+from controller.ofdm.pilots import Pilots, receive_captures
 from controller.ofdm.waveform import Waveform
 from testbed.bench.topology import Link
 from testbed.lab.lab import Lab
@@ -56,6 +57,9 @@ class Probe:
                 taken.append(self.listen())
         return np.array(taken)
 
-    def pilots(self, captures: np.ndarray) -> Pilots:
+    def noise(self) -> Noise:
+        return measure_noise(self.listen(), self.waveform)
+
+    def pilots(self, captures: np.ndarray, noise: Noise | None = None) -> Pilots:
         widened = replace(self.waveform, carrier_hz=self.waveform.carrier_hz * WIDER_SEARCH)
-        return demodulate(split_symbols(captures - captures.mean(axis=1, keepdims=True), widened), widened)
+        return receive_captures(captures, widened, noise or self.noise())

@@ -16,6 +16,7 @@ from testbed.lab.reading import FLOOR_DB
 from testbed.lab.sounding import Sounding
 
 BASELINES = ("random", "relay-only")  # never taken back, or they would not be baselines
+SOUNDING_SHARE = 0.9  # of the deadline, within which what bursts destroyed is captured again
 RETRY_S = 0.1  # the pause after a device failed
 
 
@@ -44,7 +45,9 @@ class Loop:
 
     def _run(self, watch: Stopwatch) -> Cycle:
         lab, csi = self._lab, self._csi
-        sounding = lab.sound_groups(lab.planner.plan, watch.lap)
+        sounding = lab.sound_groups(
+            lab.planner.plan, watch.lap, SOUNDING_SHARE * self._settings.deadline_s - lab.costs.load_s
+        )
         if sounding.failed:
             return self._hold(watch, sounding)
         csi.update(sounding)
@@ -91,6 +94,7 @@ class Loop:
             watch.lap("payload")
         unheard = np.full(self._settings.waveform.subcarriers, FLOOR_DB)
         clipped = "the measurement clipped; lower rx_gain_db or tx_gain_db"
+        jammed = "interference destroyed the measurement, so its SNRs are not to be trusted"
         return self._describe(
             watch,
             sounding,
@@ -102,7 +106,7 @@ class Loop:
             snr_db=dict.fromkeys(self._lab.links, unheard) | reading.snr_db,
             shown_s=reading.times_s,
             payload=payload,
-            notes=(*sounding.notes, why_held * held, clipped * reading.clipped),
+            notes=(*sounding.notes, why_held * held, clipped * reading.clipped, jammed * reading.jammed),
         )
 
     def _describe(self, watch: Stopwatch, sounding: Sounding | None, **fields: Any) -> Cycle:
@@ -115,6 +119,7 @@ class Loop:
             method=self._settings.solver.method,
             groups=plan.count,
             sounding=plan.sounding,
+            lost_to_interference=sounding.lost_share if sounding else None,
             captures=[capture for heard in sounding.captures.values() for capture in heard] if sounding else [],
             **fields,
         )

@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from controller.ofdm import burst, qam
+from controller.ofdm import packet, qam
 from testbed.bench.topology import Link
 from testbed.lab.lab import Lab
+from testbed.lab.transceivers import BURST_ATTEMPTS
 
 CRC_BITS = 16
 
 
 def send_payload(lab: Lab, matching: np.ndarray, modulation: str, rng: np.random.Generator) -> dict[str, Any]:
-    """Sends one burst through the loaded patterns, and reports what arrived."""
+    """Sends one packet through the loaded patterns, and reports what arrived."""
     waveform, width = lab.settings.waveform, qam.BITS[modulation]
-    data = rng.integers(2, size=(waveform.subcarriers, burst.SYMBOLS * width - CRC_BITS), dtype=np.uint8)
+    data = rng.integers(2, size=(waveform.subcarriers, packet.SYMBOLS * width - CRC_BITS), dtype=np.uint8)
     sent = np.hstack([data, _crc(data)])
     symbols = qam.to_symbols(sent, width)
 
@@ -31,11 +32,14 @@ def send_payload(lab: Lab, matching: np.ndarray, modulation: str, rng: np.random
 
     # Each hop's receiver combines all that it has heard of a frame, decodes it, and passes it on if its CRC holds.
     heard: defaultdict[str, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
-    reports, outgoing, carriers = {}, symbols, np.arange(len(sent))
+    reports, outgoing, carriers, repeats = {}, symbols, np.arange(len(sent)), 0
     intact = forwarded = np.ones(len(sent), bool)
     for hop, links in zip(lab.settings.hops, lab.settings.slots, strict=True):
-        for link, (received, channel) in zip(links, _cross(lab, links, outgoing, width), strict=True):
-            heard[link.receiver].append((received[carriers], channel[carriers]))
+        packets = _cross(lab, links, outgoing, width)
+        repeats += packets[hop].repeats
+        for link, received in packets.items():
+            weights = received.sinr[carriers, None] / np.maximum(received.damage, 1) ** 2
+            heard[link.receiver].append((received.values[carriers], weights))
         values = _combine(heard[hop.receiver])
         decoded = qam.to_bits(values, width)
         forwarded, intact = intact, _passes(decoded)
@@ -45,34 +49,38 @@ def send_payload(lab: Lab, matching: np.ndarray, modulation: str, rng: np.random
     delivered = intact & (decoded == sent).all(axis=1)
     lab.transceivers.reload_pilots()
 
-    airtime_s = len(reports) * burst.burst_samples(waveform) / waveform.sample_rate_hz
+    airtime_s = (len(reports) + repeats / packet.SYMBOLS) * packet.packet_samples(waveform) / waveform.sample_rate_hz
     return {
         "modulation": modulation,
         **reports,
         "frames": len(sent),
         "frames_dropped": int(np.count_nonzero(~forwarded)),
         "frame_errors": int(np.count_nonzero(~delivered)),
+        "symbols_repeated": repeats,
         "goodput_bps": float(data[delivered].size / airtime_s),
     }
 
 
-def _cross(lab: Lab, links: Sequence[Link], symbols: np.ndarray, width: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each of one slot's links: the (N, S) received values and the (N,) channel, both over the noise."""
+def _cross(lab: Lab, links: Sequence[Link], symbols: np.ndarray, width: int) -> dict[Link, packet.Packet]:
+    """What each of one slot's links received. The sender goes on repeating until the hop has every symbol."""
     radios, waveform, slot = lab.transceivers, lab.settings.waveform, links[0].slot
     lab.select(slot)
-    with radios.sending(slot, burst.modulate_burst(symbols, waveform)):
-        captures = radios.listen(links, burst.capture_samples(waveform))()
-    heard = []
-    for capture in captures:
-        received, channel = burst.demodulate_burst(capture.centred() / np.sqrt(capture.noise_power), waveform)
-        heard.append((burst.follow_phase(received, channel, width), channel))
+    lab.clock.sleep(radios.settling_wait_s)
+    heard: dict[Link, packet.Packet] = {}
+    with radios.sending(slot, packet.modulate_packet(symbols, waveform)):
+        for _ in range(BURST_ATTEMPTS):
+            for capture in radios.listen(links, packet.capture_samples(waveform))():
+                received = packet.receive_packet(capture.samples, waveform, capture.noise, width)
+                heard[capture.link] = heard[capture.link].mended(received) if capture.link in heard else received
+            if all(heard[link].damage.max() <= 1 for link in links if link.hop):
+                break
     return heard
 
 
 def _combine(branches: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Maximal-ratio combining."""
-    total = np.sum([channel.conj()[:, None] * received for received, channel in branches], axis=0)
-    return total / (np.sum([np.abs(channel) ** 2 for _, channel in branches], axis=0)[:, None] + 1e-12)
+    """Maximal-ratio combining of equalised values and their SINRs."""
+    total = np.sum([values * weights for values, weights in branches], axis=0)
+    return total / np.sum([weights for _, weights in branches], axis=0)
 
 
 def _crc(bits: np.ndarray) -> np.ndarray:

@@ -44,7 +44,8 @@ def restore(lab: Lab, answer: Answer) -> Verified:
 def keep_better(lab: Lab, new: Verified, old: Verified) -> Verified:
     """Leaves the better of the two on the board. The old one is measured again, as the channel may have moved."""
     count = lab.settings.waveform.subcarriers
-    if db_per_subcarrier(old.bits - new.bits, count) < SUSPECT_DB:
+    if new.reading.jammed or db_per_subcarrier(old.bits - new.bits, count) < SUSPECT_DB:
         return new
     again = restore(lab, old.answer)
-    return again if db_per_subcarrier(again.bits - new.bits, count) > CLEARLY_DB else restore(lab, new.answer)
+    better = not again.reading.jammed and db_per_subcarrier(again.bits - new.bits, count) > CLEARLY_DB
+    return again if better else restore(lab, new.answer)

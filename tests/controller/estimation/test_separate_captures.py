@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from controller import InputError
-from controller.estimation.estimate import Rejected
+from controller.estimation.estimate import NotFound, Rejected
 from controller.estimation.least_squares import fit_links
 from controller.estimation.magnitudes import patterns_needed, retrieve_links
 from controller.ofdm.waveform import Waveform
@@ -56,3 +56,32 @@ def test_a_channel_that_changed_midway_or_never_is_rejected():
     for magnitudes in (np.abs(np.vstack([one[:66], other[66:]])), np.ones(one.shape), np.zeros(one.shape)):
         with pytest.raises(Rejected):
             retrieve_links(magnitudes, reflections, 1e-3)
+
+
+def beside_a_direct_path(seed, table, direct_db, surface=1.0):
+    """Magnitudes with 0.03 dB of gain jitter."""
+    rng = np.random.default_rng(seed)
+    links = selective(rng, WAVEFORM, 33, 1) * surface / np.sqrt(32)
+    links[:, -1] = 10 ** (direct_db / 20)
+    reflections = rng.choice(table, (patterns_needed(32), 32))
+    responses = (reflections @ links[:, :-1].T + links[:, -1]) * rng.normal(1, 0.0035, (len(reflections), 1))
+    return np.abs(responses + 0.1 * gaussian(rng, *responses.shape)), reflections, links
+
+
+@pytest.mark.parametrize("direct_db", [8, 14, 20, 30, 40])
+@pytest.mark.parametrize("table", [(1, -1), (1, 1j, -1, -1j)])
+def test_a_strong_direct_path_does_not_hide_the_best_pattern(table, direct_db):
+    magnitudes, reflections, links = beside_a_direct_path(0, table, direct_db)
+
+    def gain_db(believed):
+        best = np.take(table, np.argmax(np.real(np.outer(believed[0, :-1] / believed[0, -1], table)), axis=1))
+        return 20 * np.log10(np.abs(links[0, :-1] @ best + links[0, -1]))
+
+    assert gain_db(retrieve_links(magnitudes, reflections, 0.01).links) > gain_db(links) - 0.1
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_jitter_of_the_gain_is_not_taken_for_a_surface(seed):
+    magnitudes, reflections, _ = beside_a_direct_path(seed, (1, -1), 10 + 5 * seed, surface=0)
+    with pytest.raises(NotFound):
+        retrieve_links(magnitudes, reflections, 0.01)

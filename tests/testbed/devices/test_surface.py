@@ -123,7 +123,7 @@ def test_a_sweep_is_wired_too_and_runs_by_the_boards_own_clock():
 
 @pytest.mark.parametrize(
     ("keys", "sweeps"),
-    [({}, True), ({"settle_ms": 1}, False), ({"rows": 32, "columns": 32}, False), ({"board": "text"}, False)],
+    [({}, True), ({"settle_ms": 1}, True), ({"rows": 32, "columns": 32}, False), ({"board": "text"}, False)],
 )
 def test_only_a_board_that_can_sweep_offers_to(keys, sweeps):
     with simulated(**keys) as (board, *_):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from controller import Channels, solve
+from controller.ofdm.noise import Noise
 from testbed.bench.file import Bench
 from testbed.bench.topology import TOPOLOGIES
 from testbed.lab.capture import Capture
@@ -53,8 +54,7 @@ def cycle(number):
             gains(200).astype(np.complex64),
             rng.integers(4, size=(3, count)),
             dwell_s,
-            0.01 - 0.02j,
-            1e-6,
+            Noise(0.01 - 0.02j, 1e-6),
         )
         for link, dwell_s in ((0, 1e-4), (1, None), (2, 1e-4), (1, None))
     ]
