@@ -37,14 +37,14 @@ def kernels() -> ModuleType:
     return sweeps
 
 
-def dwell_samples_for(symbols: int, waveform: Waveform, settle_samples: float = 0) -> int:
+def dwell_samples_for(symbols: int, waveform: Waveform, settle_samples: int = 0) -> int:
     """The dwell that leaves so many symbols, clear of the settling and of a prefix on each side."""
-    return symbols * waveform.fft_size + 2 * waveform.prefix_samples + math.ceil(settle_samples)
+    return symbols * waveform.fft_size + 2 * waveform.prefix_samples + settle_samples
 
 
 def dwell_symbols(dwell_samples: float, waveform: Waveform, settle_samples: float = 0) -> int:
     """The whole symbols that a dwell leaves."""
-    return int((dwell_samples + 0.5 - dwell_samples_for(0, waveform, settle_samples)) // waveform.fft_size)
+    return int((dwell_samples + 0.5 - settle_samples - dwell_samples_for(0, waveform)) // waveform.fft_size)
 
 
 def capture_samples(patterns: int, dwell_samples: float) -> int:

@@ -6,7 +6,7 @@ from controller.estimation.estimate import Interfered, NotFound, Rejected
 from controller.estimation.sequence import layout_of
 from controller.estimation.settling import fit_settling
 from controller.estimation.sweep import SweepEstimator
-from controller.estimation.switching import find_switches
+from controller.estimation.switching import dwell_samples_for, dwell_symbols, find_switches
 from controller.ofdm.noise import Noise, measure_noise
 from controller.ofdm.waveform import Waveform
 from tests.controller.signals import WAVEFORM, SweptLink, error_db, gaussian, selective
@@ -115,6 +115,13 @@ def test_a_strong_direct_path_and_its_phase_noise_leave_the_gains_in_phase_with_
     link = SweptLink(seed, 32, 12, direct_db, taps=1, ppm=ppm, jitter_deg=1)
     found, true = (np.real(x[:, -1].conj() @ x[:, :-1]) for x in (estimate(link).links, link.links))
     assert np.corrcoef(found, true)[0, 1] > 0.95
+
+
+@pytest.mark.parametrize("rate_hz", [4e6, 30.72e6])
+def test_a_dwell_keeps_its_symbols_through_seconds_and_back(rate_hz):
+    for settle in range(2000):
+        dwell = dwell_samples_for(2, WAVEFORM, settle)
+        assert dwell_symbols(dwell / rate_hz * rate_hz, WAVEFORM, settle / rate_hz * rate_hz) == 2
 
 
 def test_slow_elements_are_waited_for():
