@@ -20,8 +20,8 @@ def zero_rows(rows: int, width: int) -> np.ndarray:
 @kernel
 def project(left: np.ndarray, count: int, right: np.ndarray, result: np.ndarray) -> None:
     """result[:count] = left[:count] @ right.T, for `left` and `right` in lanes."""
-    for row in range(count):
-        for column in range(len(right)):
+    for column in range(len(right)):
+        for row in range(count):
             product = left[row, 0] * right[column, 0]
             for block in range(1, right.shape[1]):
                 product = multiply_add(left[row, block], right[column, block], product)
@@ -31,8 +31,8 @@ def project(left: np.ndarray, count: int, right: np.ndarray, result: np.ndarray)
 @kernel
 def combine(weights: np.ndarray, count: int, rows: np.ndarray, result: np.ndarray) -> None:
     """result[:count] = weights[:count] @ rows, for `rows` and `result` in lanes."""
-    for row in range(count):
-        for block in range(rows.shape[1]):
+    for block in range(rows.shape[1]):
+        for row in range(count):
             mixture = every(0j)
             for index in range(len(rows)):
                 mixture = multiply_add(weights[row, index], rows[index, block], mixture)

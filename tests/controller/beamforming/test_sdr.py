@@ -19,7 +19,7 @@ from tests.controller.problems import loss_db, normal, random_links, value
 DRAWS = int(os.environ.get("RELAXATION_DRAWS", 36))  # for each case
 SIZES = ((2, 3), (4, 8), (6, 5), (8, 12))
 SCS_TOLERANCE = 1e-6
-SCS_ERROR_DB = 0.0005  # the most that this tolerance has been seen to move SCS's value
+SCS_ERROR_DB = 0.0001  # what that tolerance may move SCS's value by
 
 
 @cache
