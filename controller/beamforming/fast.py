@@ -1,6 +1,5 @@
 """The `fast` method: joint beamforming and matching. The work is done in `controller.kernels`."""
 
-import ctypes
 import math
 import time
 from functools import cache
@@ -9,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from controller.kernels.cache import is_stored
+from controller.kernels.clock import CLOCK_ADDRESS
 from controller.problem import Problem, Solution
 
-_CLOCK = ctypes.CFUNCTYPE(ctypes.c_double)(time.perf_counter)
-_CLOCK_ADDRESS = ctypes.cast(_CLOCK, ctypes.c_void_p).value
 _NO_TABLE, _NO_START, _NO_MATCHING = np.empty(0, complex), np.empty((0, 0), complex), np.empty(0, np.int64)
 
 
@@ -66,13 +64,11 @@ def _search(
         raise ValueError("the matching must be a permutation of the subcarriers")
     deadline_s = problem.deadline_s if problem.deadline_s > time.perf_counter() else -math.inf
     found = np.zeros(shape, complex)
-    done = search(links, case, table, given, explore, pairs, problem.seed % 2**31, _CLOCK_ADDRESS, deadline_s, found)
+    done = search(links, case, table, given, explore, pairs, problem.seed % 2**31, CLOCK_ADDRESS, deadline_s, found)
     answers = []
     for reflection in (found,) if start is None else (given, found):
         states, matching = np.empty(shape, np.int64), np.empty(subcarriers, np.int64) if fixed is None else pairs
-        bits, exact = settle(
-            links, case, table, fixed is None, _CLOCK_ADDRESS, deadline_s, reflection, states, matching
-        )
+        bits, exact = settle(links, case, table, fixed is None, CLOCK_ADDRESS, deadline_s, reflection, states, matching)
         answers.append((reflection, states if len(table) else None, matching, bits))
         done &= exact
     best = answers[-1] if answers[-1][3] > answers[0][3] else answers[0]

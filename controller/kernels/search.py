@@ -1,9 +1,13 @@
-"""The schedule of `fast`: 16 starts side by side, through continuous steps, discrete steps and single moves."""
+"""The schedule of `fast`: 16 starts side by side, through continuous steps, discrete steps and single moves.
+
+Where the subcarriers fade apart, the steps pause for sweeps of annealing.
+"""
 
 import math
 
 import numpy as np
 
+from controller.kernels.anneal import cooling, count_sweeps, sweep
 from controller.kernels.cache import entry, kernel
 from controller.kernels.lanes import LANES, Lanes, call_address, conj, count_from, dot, every, log2, pick, random, where
 from controller.kernels.pairs import Pairs, make_pairs, measure, weigh
@@ -12,24 +16,26 @@ from controller.kernels.steps import move_to_states, quantise, try_single_moves,
 
 WORK_PER_CLOCK_READING = 500_000  # complex multiplications in lanes, about 1 ms; reading the clock takes the GIL
 EXACT_STEPS = 3  # the last steps use the links themselves if their factors are rough
+CULLS = 12  # times during the annealing that the worse lanes adopt the phases of the best
 
 
 @kernel
-def _plan(first: Slot, second: Slot, states: int, explore: bool) -> tuple[int, int, int]:
-    """The steps at which continuous steps, discrete steps and passes of single moves end.
+def _plan(first: Slot, second: Slot, states: int, explore: bool, anneals: bool) -> tuple[int, int, int, int]:
+    """The steps at which continuous steps, discrete steps and passes of single moves end, and at which to anneal.
 
     The links' rank, more than their size, sets how rugged the objective is. Further steps and single moves
-    matter most on a small surface, which is also where they are cheap.
+    matter most on a small surface, which is also where they are cheap. Some steps come before the annealing, so that
+    an early deadline still finds a fair answer.
     """
     rank, excess = max(first.rank, second.rank), max(0, second.rank - 7)
     free = 2 * max(rank, 4) + 4 * excess + (8 if len(second.field) > 4 else 0) + min(128 // len(first.x), 24)
     free = min(free, 160) if explore else 0
     if not states:
-        return free, free, free
+        return free, free, free, free // 2
     free //= 3
-    steps = free + 6 + min(rank * 2 // 5 + 20 * excess, 400)
+    steps = free + 6 + (30 if anneals else min(rank * 2 // 5 + 20 * excess, 400))
     pass_cost = len(first.x) * (len(first.field) + len(second.field) + states)
-    return free, steps, steps + min(max(1, 20_000 // pass_cost), 100)
+    return free, steps, steps + min(max(1, 20_000 // pass_cost), 100), free + 6
 
 
 @kernel
@@ -130,21 +136,25 @@ def search(
         _begin(slots[index], start, index, explore, counter)
         counter += len(slots[index].pull)
 
-    free, steps, last = _plan(first, second, len(table), explore)
+    sweeps = count_sweeps(first, second, subcarriers, len(table)) if explore else 0
+    free, steps, last, pause = _plan(first, second, len(table), explore, sweeps > 0)
+    cull, move_bits = max(1, sweeps // CULLS), np.zeros(2)
     period, exact = max(4, steps // 6), first.exact and second.exact
     record, work, expired = -np.inf, 0, deadline_s == -np.inf
-    for step in range(last + 1):
+    for tick in range(last + sweeps + 1):
+        swept, annealing = min(max(tick - pause, 0), sweeps), pause <= tick < pause + sweeps
+        step = tick - swept
         if work > WORK_PER_CLOCK_READING and deadline_s < np.inf:
             work, expired = 0, call_address(clock) >= deadline_s
-        rough = not (exact or expired or step >= steps - EXACT_STEPS)
+        rough = not (exact or expired or annealing or step >= steps - EXACT_STEPS)
         for slot in slots:
             if discrete and (step == free or (expired and step < free)):
                 quantise(slot, states)
-            if step <= steps:
+            if step <= steps and not (annealing and swept % cull):  # a sweep keeps the field, but a cull does not
                 work += 2 * propagate(slot, rough) + (4 + len(table)) * size + 40 * len(slot.field)
-        values = measure(pairs, first.field, second.field, step % 4 == 0 or step >= steps or expired)
+        values = measure(pairs, first.field, second.field, step % 4 == 0 or step >= steps or expired or annealing)
         winner = _best_lane(values)
-        counts = expired or (not rough and step >= (free if discrete else steps // 2))
+        counts = expired or annealing or (not rough and step >= (free if discrete else steps // 2))
         if counts and pick(values, winner) > record:
             record = pick(values, winner)
             for index in range(2):
@@ -158,6 +168,15 @@ def search(
         weigh(pairs, first, second)
         for index in range(2):
             slot = slots[index]
+            if annealing:
+                heat = move_bits[index] * cooling(len(table), swept / sweeps)
+                measure(pairs, first.field, second.field, np.bool_(False))
+                counter += 2 * size
+                own, move_bits[index] = sweep(slot, index == 0, pairs, states, heat, counter)
+                work += size * (3 * len(slot.field) + 2 * len(table) + 20) + 40 * len(slot.field)
+                if swept % cull == cull - 1:
+                    _adopt(slot, pairs, own, (index + swept // cull) % 2)
+                continue
             propagate_back(slot, rough)
             if step < free:
                 turn_to_slope(slot, 0.25 + 0.25 * step / free, 0.25 if step else 0.0)

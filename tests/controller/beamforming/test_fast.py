@@ -1,3 +1,4 @@
+import ctypes
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from itertools import count
@@ -14,6 +15,7 @@ from controller.problem import Problem
 from controller.states import ideal_table, round_to_states
 from sim.propagation import draw_channels
 from sim.scene import Scene
+from tests.controller.beamforming.annealer import anneal, independent_links
 from tests.controller.problems import exhaustive, loss_db, normal, random_links, value
 
 UNEVEN = np.array([0.5 * np.exp(2.6j), 0.9, 0.7 * np.exp(1.1j)])
@@ -101,6 +103,50 @@ def test_an_independent_optimiser_finds_little_more(scene, case):
         best = -min(minimize(cost, start, options={"maxiter": 40}).fun for start in starts)
         losses.append(loss_db(best, solution.sum_bits, links))
     assert np.mean(losses) < 0.03
+
+
+@pytest.mark.parametrize("subcarriers", [16, 48])
+def test_independent_subcarriers_reach_the_optimum_of_16_one_bit_elements(subcarriers):
+    """A hop's own sum of bits bounds the pair's, so only the few patterns above the answer need be paired."""
+    patterns, losses = 1 - 2 * (np.arange(2**16)[:, None] >> np.arange(17) & 1).astype(complex), []
+    for seed in range(8):
+        links = independent_links(seed, subcarriers, 16)
+        found = solved(links, bits=1).sum_bits
+        hops = (np.log2(1 + np.abs(patterns @ link.T) ** 2) for link in links[:2])
+        relay, forward = (np.sort(bits[bits.sum(1) > found - 1e-9]) for bits in hops)
+        losses.append(loss_db(max(np.minimum(one, forward).sum(1).max() for one in relay), found, links))
+    assert -1e-9 < np.mean(losses) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("subcarriers", "elements", "case", "bits", "gains"),
+    [
+        (3, 96, 1, 1, (1, 1, 1)),
+        (16, 64, 1, 1, (1, 1, 1)),
+        (16, 48, 2, 1, (1, 0.7, 0.3)),
+        (12, 96, 1, 2, (1, 1, 1)),
+        (48, 8, 1, None, (1, 1, 1)),
+    ],
+)
+def test_independent_subcarriers_lose_little_to_a_plain_annealer(subcarriers, elements, case, bits, gains):
+    draws = np.array([independent_links(seed, subcarriers, elements, gains) for seed in range(6)])
+    found = np.array([solved(links, case, bits=bits).sum_bits for links in draws])
+    assert loss_db(anneal(draws, case, bits, sweeps=6000 // elements), found, draws[0]).mean() < 0.05
+
+
+def test_only_channels_that_fade_apart_take_the_long_search(monkeypatch):
+    """The clock is read after each fixed amount of work, so its readings count that work."""
+    readings = []
+    clock = ctypes.CFUNCTYPE(ctypes.c_double)(lambda: readings.append(1) or 0)
+    monkeypatch.setattr(fast, "CLOCK_ADDRESS", ctypes.cast(clock, ctypes.c_void_p).value)
+    rng = np.random.default_rng(0)
+    for scene, subcarriers, elements in ((Scene(), 48, 64), (Scene(preset="paper"), 4, 256)):
+        for case in (1, 2) * 10:
+            solved(draw_channels(scene, elements, subcarriers, rng).links, case, bits=2, time_limit_s=1000)
+    assert not readings
+    half_dead = independent_links(0, 8, 256) * (np.arange(8) < 5)[:, None]
+    solved(half_dead, bits=2, time_limit_s=1000)
+    assert readings
 
 
 @pytest.mark.parametrize(("rank", "noise"), [(2, 0), (5, 0), (5, 0.2), (12, 0), (60, 0)])
@@ -199,8 +245,8 @@ def test_a_time_limit_gives_the_best_so_far(bits):
 @pytest.mark.parametrize("table", [None, ideal_table(2)])
 def test_the_clock_is_read_during_a_long_search(table, monkeypatch):
     ticks = count()
-    clock = type(fast._CLOCK)(lambda: 1e300 if next(ticks) >= 3 else 0)
-    monkeypatch.setattr(fast, "_CLOCK_ADDRESS", fast.ctypes.cast(clock, fast.ctypes.c_void_p).value)
+    clock = ctypes.CFUNCTYPE(ctypes.c_double)(lambda: 1e300 if next(ticks) >= 3 else 0)
+    monkeypatch.setattr(fast, "CLOCK_ADDRESS", ctypes.cast(clock, ctypes.c_void_p).value)
     solution = solved(random_links(0, 128, 256, rank=128), state_table=table, time_limit_s=1000)
     assert (solution.status, next(ticks)) == ("time-limit", 4)
 
