@@ -15,20 +15,23 @@ from testbed.cli.study_options import Scheduler, Workers
 
 def command(
     out: Annotated[Path, typer.Option(help="The .onnx file. Its curves go beside it, as .csv and .png.")],
-    arch: Annotated[str, typer.Option(help="unrolled (serves any size), or paper (the paper's pair).")] = "unrolled",
+    arch: Annotated[
+        str,
+        typer.Option(help="unrolled (any size), paper (the paper's pair), or paper-tuned (that pair, on the rate)."),
+    ] = "unrolled",
     case: Annotated[int, typer.Option(min=1, max=2, help="2: the destination also uses what it overhears.")] = 1,
     scene: Annotated[
-        str | None, typer.Option(help="mixed (unrolled's default), paper (the pair's), lab, or a bench file.")
+        str | None, typer.Option(help="mixed (unrolled's default), paper (a pair's), lab, or a bench file.")
     ] = None,
     channels: Annotated[
         Path | None, typer.Option(help="Stored channels, as `solve` reads, in place of a scene.")
     ] = None,
     axes: Axes = None,
     subcarriers: Annotated[
-        int | None, typer.Option(min=1, help="Left out: the bench file's, a mix for unrolled, 4 for paper.")
+        int | None, typer.Option(min=1, help="Left out: the bench file's, a mix for unrolled, 4 for a pair.")
     ] = None,
     elements: Annotated[
-        int | None, typer.Option(min=1, help="Left out: the bench file's, a mix for unrolled, 8 for paper.")
+        int | None, typer.Option(min=1, help="Left out: the bench file's, a mix for unrolled, 8 for a pair.")
     ] = None,
     draws: Annotated[int | None, typer.Option(min=1, help="How many to use; a sixth are held out.")] = None,
     steps: Annotated[int | None, typer.Option(min=1, help="Batches to train on.")] = None,
@@ -43,12 +46,12 @@ def command(
     from rich.console import Console
     from rich.progress import Progress
 
-    from testbed.channel_files import read_channels
     from testbed.channel_files.export import check_destination
+    from testbed.channel_files.reader import read_two_hops
     from testbed.training.plan import make_plan
 
     check_destination(out, (".onnx",), [channels])
-    stored = read_channels(channels, axes) if channels else None
+    stored = read_two_hops(channels, axes) if channels else None
     sizes = {"subcarriers": subcarriers, "elements": elements, "draws": draws, "steps": steps, "batch": batch}
     plan = make_plan(arch, case, scene=scene, stored=stored, labels=labels, seed=seed, **sizes)
     if not (find_spec("torch") and find_spec("onnx")):
@@ -76,5 +79,6 @@ def _summary(out: Path, labels: str, results: dict[str, float]) -> str:
         f"{out}: {results['weights']:,} weights; it agrees with torch to {results['export_difference']:.0e}\n"
         f"dB per subcarrier behind {labels} on {results['held_out_draws']} held-out draws: "
         f"{results['loss_db']:.3f} (untrained {results['untrained_loss_db']:.3f}, "
+        f"or {results['untrained_exact_matching_loss_db']:.3f} with the exact matching; "
         f"random phases {results['random_loss_db']:.3f})"
     )

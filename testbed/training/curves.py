@@ -14,6 +14,8 @@ TITLES = {
     "loss_db": ("Unrolled network", "dB behind the labels"),
     "matching_cross_entropy": ("Paper's matching network", "Cross-entropy (nats)"),
     "beamforming_mse": ("Paper's beamforming network", "Mean squared error"),
+    "tuned_beamforming_db": ("Tuned beamforming network", "dB behind the labels"),
+    "tuned_matching_db": ("Tuned matching network", "dB behind exact"),
 }
 
 
@@ -62,7 +64,7 @@ def draw_shipped(figure: "Figure") -> list[dict[str, Any]]:
 
     by_case: dict[int, list[Point]] = {1: [], 2: []}
     rows = []
-    for arch in ("unrolled", "paper"):
+    for arch in ("unrolled", "paper", "paper-tuned"):
         for case, points in by_case.items():
             found = read_curves(shipped_folder() / f"{arch}-case{case}.csv")
             points += found

@@ -18,7 +18,7 @@ def check_fits_memory(plan: Plan) -> None:
     elements = plan.elements or max(data.MIXED_ELEMENTS)
     memory = memory_bytes()
     links = (plan.case + 1) * subcarriers * (elements + 1)
-    if plan.arch == "paper":
+    if plan.arch != "unrolled":
         weights = paper.weight_count(plan.case, subcarriers, elements)
         most = min(MAX_WEIGHTS, memory / BYTES_PER_WEIGHT)
         if weights > most:

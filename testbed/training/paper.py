@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from testbed.training.network import Batch, Network
+from testbed.training.network import SLOTS, Batch, Network
 
 
 def widths(case: int, subcarriers: int, elements: int) -> tuple[list[int], list[int]]:
@@ -37,7 +37,7 @@ class PaperPair(Network):
         super().__init__()
         self.case, self.subcarriers, self.elements, self.amplitude = case, subcarriers, elements, amplitude
         self.noise_axes = (2, elements, 2)
-        self.matching, self.beamforming = map(_perceptron, widths(case, subcarriers, elements))
+        self.matching, self.beamforming = map(perceptron, widths(case, subcarriers, elements))
 
     def forward(self, links: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         start = noise / (noise * noise).sum(-1, keepdim=True).sqrt()
@@ -52,7 +52,7 @@ class PaperPair(Network):
 
     def _predict(self, links: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
         real, imaginary = (links / self.amplitude).unbind(-1)
-        cosine, sine = start[:, [0, 1, 0][: self.case + 1], None].unbind(-1)
+        cosine, sine = start[:, SLOTS[: self.case + 1], None].unbind(-1)
         field_real = (real[..., :-1] * cosine - imaginary[..., :-1] * sine).sum(-1) + real[..., -1]
         field_imaginary = (real[..., :-1] * sine + imaginary[..., :-1] * cosine).sum(-1) + imaginary[..., -1]
         levels = (field_real * field_real + field_imaginary * field_imaginary + 1e-12).log()
@@ -65,7 +65,7 @@ class PaperPair(Network):
         return reflection.reshape(-1, 2, self.elements, 2), scores.reshape(-1, self.subcarriers, self.subcarriers)
 
 
-def _perceptron(layers: list[int]) -> nn.Sequential:
+def perceptron(layers: list[int]) -> nn.Sequential:
     parts: list[nn.Module] = [nn.BatchNorm1d(layers[0], affine=False)]
     for inputs, outputs in pairwise(layers[:-1]):
         parts += [nn.Linear(inputs, outputs), nn.BatchNorm1d(outputs), nn.LeakyReLU()]

@@ -11,7 +11,7 @@ from sim.scene import Scene
 
 MIN_DRAWS = 12
 # Draws, steps and batch: about five minutes on one core.
-DEFAULTS = {"unrolled": (24_000, 6_000, 12), "paper": (120_000, 6_000, 128)}
+DEFAULTS = {"unrolled": (24_000, 6_000, 12), "paper": (120_000, 6_000, 128), "paper-tuned": (120_000, 6_000, 128)}
 PAPER_SIZE = (4, 8)
 
 
@@ -49,7 +49,7 @@ def make_plan(
 ) -> Plan:
     """Checks the options of `train`, and fills in those left out."""
     if arch not in DEFAULTS:
-        raise InputError(f"--arch {arch} is unknown; choose {' or '.join(DEFAULTS)}")
+        raise InputError(f"--arch {arch} is unknown; choose one of {', '.join(DEFAULTS)}")
     check_method(labels)
     default_draws, default_steps, default_batch = DEFAULTS[arch]
     room, draws = None, draws or default_draws
@@ -59,8 +59,8 @@ def make_plan(
         check_case(stored[0], case)
         draws, subcarriers, elements = min(draws, len(stored)), stored[0].subcarriers, stored[0].elements
     else:
-        room, size = _scene(scene or ("paper" if arch == "paper" else "mixed"))
-        size = size or (PAPER_SIZE if arch == "paper" else (None, None))
+        room, size = _scene(scene or ("mixed" if arch == "unrolled" else "paper"))
+        size = size or ((None, None) if arch == "unrolled" else PAPER_SIZE)
         subcarriers, elements = subcarriers or size[0], elements or size[1]
     check_size(subcarriers or 1, elements or 1, case)
     if draws < MIN_DRAWS:

@@ -21,6 +21,7 @@ from testbed.training.fit import fit
 from testbed.training.limits import check_fits_memory
 from testbed.training.network import Network
 from testbed.training.paper import PaperPair
+from testbed.training.paper_tuned import TunedPair
 from testbed.training.plan import Plan
 from testbed.training.unrolled import Unrolled
 
@@ -93,6 +94,8 @@ def _build(plan: Plan, training: data.Draws) -> Network:
     if plan.arch == "unrolled":
         return Unrolled(plan.case)
     _, _, subcarriers, columns, _ = training["links"].shape
+    if plan.arch == "paper-tuned":
+        return TunedPair(plan.case, subcarriers, columns - 1)
     amplitude = float(np.sqrt(np.mean(np.square(training["links"][:1000], dtype=float))))
     return PaperPair(plan.case, subcarriers, columns - 1, amplitude or 1.0)
 

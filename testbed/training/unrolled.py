@@ -21,14 +21,13 @@ import torch
 from torch import Tensor, nn
 
 from controller.rate import DB_PER_BIT
-from testbed.training.network import Batch, Network
+from testbed.training.network import SLOTS, Batch, Network
 
 STARTS = 16
 STEPS = {1: 5, 2: 7}  # by case
 HIDDEN = 24
 SHARPNESS_PER_DB = 3.0  # of the soft maximum over starts in training
 TINY = 1e-30
-SLOTS = [0, 1, 0]  # of the relay, forward and overheard links
 
 
 class Step(nn.Module):

@@ -64,7 +64,7 @@ def write_figures(names: Sequence[str], added_methods: Sequence[str], plan: Plan
             elif name == "runtime":
                 rows = draw_runtime(figure, methods, plan)
             else:
-                figure.set_size_inches(COLUMN_IN, 5)
+                figure.set_size_inches(COLUMN_IN, 8)
                 rows = draw_shipped(figure)
             write_csv(plan.out / f"{name}.csv", rows)
             figure.savefig(plan.out / f"{name}.pdf", metadata={"CreationDate": None})

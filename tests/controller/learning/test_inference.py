@@ -147,15 +147,46 @@ def test_the_papers_pair_beats_random_phases_and_keeps_its_own_matching(case):
     assert np.mean(gains_db) > 1
 
 
+@both_cases
+def test_the_tuned_pair_stays_near_fast(case):
+    path, rng = shipped_folder() / f"paper-tuned-case{case}.onnx", np.random.default_rng(7)
+    losses_db = [
+        db_per_subcarrier(solve(one, case=case).sum_bits - solve(one, "learned", case, model=path).sum_bits, 4)
+        for one in (scene_draws(4, 8, preset="paper")(rng) for _ in range(300))
+    ]
+    assert np.mean(losses_db) < 0.4
+
+
+@both_cases
+def test_the_tuned_pair_is_blind_to_level_and_to_each_paths_phase(case):
+    path, rng = shipped_folder() / f"paper-tuned-case{case}.onnx", np.random.default_rng(8)
+    links, turns = scene_draws(4, 8, preset="paper")(rng).links, np.exp(7j * rng.random(8))
+    changed = 1e-4 * links * np.r_[turns, 1] * np.exp(7j * rng.random((3, 4, 1)))
+    first, second = (solve(Channels.from_links(one), "learned", case, model=path) for one in (links, changed))
+    assert np.allclose(first.reflection, second.reflection * turns, atol=1e-3)
+
+
+@both_cases
+@pytest.mark.parametrize("silent", [np.s_[:], np.s_[1], np.s_[:, 2], np.s_[..., :-1], np.s_[..., -1]])
+def test_the_tuned_pair_answers_silent_links(silent, case):
+    links = gaussian(np.random.default_rng(3), 3, 4, 9)
+    links[silent] = 0
+    answer = solve(Channels.from_links(links), "learned", case, model=shipped_folder() / f"paper-tuned-case{case}.onnx")
+    assert np.allclose(abs(answer.reflection), 1)
+
+
 def test_it_needs_neither_torch_nor_fast():
     script = """
 import sys
 sys.modules.update(dict.fromkeys(["torch", "onnx", "controller.beamforming.fast"]))
 import numpy as np
 from controller import Channels, solve
+from controller.learning.model_file import shipped_folder
 for case in (1, 2):
     for bits in (None, 2):
         print(round(solve(Channels.from_links(np.ones((3, 1, 3))), "learned", case, bits).sum_bits, 3))
+    tuned = shipped_folder() / f"paper-tuned-case{case}.onnx"
+    assert solve(Channels.from_links(np.ones((3, 4, 9))), "learned", case, model=tuned).sum_bits > 0
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.split() == [f"{np.log2(1 + 3**2):.3f}"] * 4, done.stderr

@@ -135,7 +135,8 @@ def test_a_version_1_file_still_opens():
 
 def test_the_shipped_files_are_small_hold_no_path_and_match_their_readme():
     files = sorted(shipped_folder().glob("*.onnx"))
-    assert [file.stem for file in files] == ["paper-case1", "paper-case2", "unrolled-case1", "unrolled-case2"]
+    names = [f"{arch}-case{case}" for arch in ("paper", "paper-tuned", "unrolled") for case in (1, 2)]
+    assert [file.stem for file in files] == names
     assert sum(file.stat().st_size for file in shipped_folder().iterdir()) <= 10e6
     readme = (shipped_folder() / "README.md").read_text(encoding="utf-8")
     for file in files:

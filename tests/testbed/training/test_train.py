@@ -10,10 +10,11 @@ torch = pytest.importorskip("torch", reason="needs the train extra")
 from matplotlib.figure import Figure  # noqa: E402
 
 from controller import Channels, InputError, solve  # noqa: E402
-from testbed.training import curves, data, paper, unrolled  # noqa: E402
+from testbed.training import curves, data, paper, paper_tuned, unrolled  # noqa: E402
 from testbed.training.export import check_export, export  # noqa: E402
 from testbed.training.plan import make_plan  # noqa: E402
 from testbed.training.train import train  # noqa: E402
+from tests.controller.problems import value  # noqa: E402
 
 TINY_PAIR = {"arch": "paper", "subcarriers": 2, "elements": 2, "draws": 100, "steps": 20, "batch": 8}
 
@@ -33,6 +34,7 @@ def one_block(**options):
     [
         ("unrolled", 1, ["--channels", "lab.npz", "--steps", 150]),
         ("paper", 2, ["--subcarriers", 4, "--elements", 6, "--draws", 2400, "--steps", 200, "--batch", 64]),
+        ("paper-tuned", 2, ["--subcarriers", 4, "--elements", 6, "--draws", 1200, "--steps", 60, "--batch", 64]),
     ],
 )
 def test_a_tiny_model_learns_and_runs_through_solve(cli, tmp_path, arch, case, source):
@@ -94,6 +96,23 @@ def test_the_rate_that_training_sees_is_the_exported_graphs(tmp_path, monkeypatc
     assert behind_db == pytest.approx(3.0103 * (draws["sum_bits"][0] - bits) / 6, abs=1e-3)
 
 
+@pytest.mark.parametrize("case", [1, 2])
+def test_the_untrained_tuned_pair_is_the_alignment_and_trains_on_the_true_rate(tmp_path, case):
+    draws = data.take(one_block(arch="paper-tuned", case=case, scene="lab", subcarriers=5, elements=6), slice(8))
+    network = paper_tuned.TunedPair(case, 5, 6)
+    (tmp_path / "m.onnx").write_bytes(export(network, draws, {}))
+    exact, scored = [], []
+    for links in draws["links"].view(np.complex64)[..., 0].astype(complex):
+        answer = solve(Channels.from_links(links), "learned", case, model=tmp_path / "m.onnx")
+        aligned = np.exp(-1j * np.angle((links[:2, :, :-1] * links[:2, :, -1:].conj()).sum(1)))
+        np.testing.assert_allclose(answer.reflection, aligned, atol=1e-4)
+        exact.append(value(links[[0, 1, -1]], case, aligned))
+        scored.append(answer.sum_bits)
+    seen = network.losses({name: torch.tensor(values) for name, values in draws.items()})[1]
+    expected = 3.0103 / 5 * np.mean([draws["sum_bits"] - exact, np.subtract(exact, scored)], 1)
+    assert [seen["tuned_beamforming_db"].item(), seen["tuned_matching_db"].item()] == pytest.approx(expected, abs=1e-3)
+
+
 def test_the_check_passes_at_other_sizes_and_catches_other_weights(tmp_path):
     torch.manual_seed(0)
     traced, other = (data.take(one_block(case=2, subcarriers=n, elements=m), slice(5)) for n, m in ((1, 1), (7, 12)))
@@ -125,16 +144,19 @@ def test_the_pair_has_the_papers_layers():
     assert paper.widths(1, 4, 64) == ([8 + 256, 2560, 2560, 2560, 16], [16 * 65**2 + 256, 3840, 3840, 3840, 256])
     matrices = [weights for weights in paper.PaperPair(2, 3, 2, 1.0).parameters() if weights.dim() == 2]
     assert sum(map(torch.numel, matrices)) == paper.weight_count(2, 3, 2)
+    tuned = [weights for weights in paper_tuned.TunedPair(2, 3, 2).parameters() if weights.dim() == 2]
+    assert [weights.shape for weights in tuned] == [weights.shape for weights in matrices]
 
 
 @pytest.mark.parametrize(
     ("options", "words"),
     [
         ({"arch": "paper", "elements": 128}, r"has 2,22\d,\d{3},\d{3} weights"),
+        ({"arch": "paper-tuned", "elements": 128}, r"has 2,22\d,\d{3},\d{3} weights"),
         ({"draws": 10**12}, "lower --draws"),
         ({"batch": 10**9}, "lower --batch"),
         ({"draws": 5}, "12 draws or more"),
-        ({"arch": "resnet"}, "unrolled or paper"),
+        ({"arch": "resnet"}, "unrolled, paper, paper-tuned"),
         ({"labels": "best"}, "unknown method"),
         ({"scene": "office"}, "--scene office"),
         ({"stored": [Channels.from_links(np.ones((2, 2, 2)))] * 20, "case": 2}, "h_sid"),
@@ -162,7 +184,7 @@ def test_a_bench_file_gives_its_scene_and_size(tmp_path):
 def test_the_shipped_curves_are_drawn_and_fall():
     figure = Figure()
     rows = curves.draw_shipped(figure)
-    assert [len(axes.lines) for axes in figure.axes] == [4, 4, 4]
+    assert [len(axes.lines) for axes in figure.axes] == [4] * 5
     for curve in curves.TITLES:
         for case in (1, 2):
             values = [row["held_out"] for row in rows if (row["curve"], row["case"]) == (curve, case)]
