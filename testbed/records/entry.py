@@ -1,5 +1,6 @@
 """A cycle as it is stored: its JSON line, and the arrays beside it."""
 
+import time
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,3 +13,5 @@ class Entry:
     line: dict[str, Any]
     solver_input: SolverInput | None = None
     captures: list[Capture] = field(default_factory=list)
+    ended_utc_s: float = field(default_factory=time.time)
+    """By the computer's calendar clock, when the cycle was handed over."""

@@ -1,7 +1,5 @@
 """The names in a record's folder."""
 
-from testbed.files.atomic import replace_text as replace_text
-
 FORMAT = "ris-testbed record"
 VERSION = 2
 PLAIN_VERSION = 1  # a relay's record with every cycle's channels needs nothing newer

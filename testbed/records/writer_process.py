@@ -47,6 +47,8 @@ def record(directory: Path) -> None:
             synced_s = time.monotonic()
     lines.close()
     estimates.close()
+    if iq:
+        iq.close()
 
 
 def _batches() -> Iterator[list[Entry]]:

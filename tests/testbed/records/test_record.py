@@ -4,6 +4,9 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import closing
+from dataclasses import replace
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -90,13 +93,38 @@ def test_sigmf_reads_each_capture_with_its_patterns(original):
 
 def test_samples_are_found_across_parts(original, tmp_path, monkeypatch):
     monkeypatch.setattr(iq, "PART_SAMPLES", 900)  # parts end in the middle of cycles
-    iq.IqWriter(tmp_path / "iq", open_record(original).header).append([made_up.cycle(n) for n in range(CYCLES)])
+    with closing(iq.IqWriter(tmp_path / "iq", open_record(original).header)) as writer:
+        writer.append([made_up.cycle(n) for n in range(CYCLES)])
     assert len(list(tmp_path.glob("iq/destination-*meta"))) == 16
     reader = iq.IqReader(tmp_path / "iq", open_record(original).header.run)
     for number in (0, 1, 6, 13, 14, 29):
         np.testing.assert_equal(
             list(map(vars, reader.captures(number))), list(map(vars, made_up.cycle(number).captures))
         )
+
+
+def test_other_tools_see_when_each_capture_was_taken(original, tmp_path):
+    entry, header = made_up.cycle(0), open_record(original).header
+    captures = [
+        replace(each, asked_s=at_s) for each, at_s in zip(entry.captures, (50, 50.01, 50.002, 50.01), strict=True)
+    ]
+    with closing(iq.IqWriter(tmp_path / "iq", header)) as writer:
+        writer.append([replace(entry, captures=captures, ended_utc_s=86_400 + entry.line["cycle_s"])])
+    segments = json.loads((tmp_path / "iq/destination-000000.sigmf-meta").read_text())["captures"]
+    per_ms = header.bench["waveform"]["sample_rate_hz"] / 1e3
+    assert [each["core:global_index"] for each in segments] == [2 * per_ms, 10 * per_ms, 10 * per_ms + 201]
+    assert [each["core:datetime"] for each in segments[:2]] == [f"1970-01-02T00:00:00.0{ms}000Z" for ms in ("02", "10")]
+
+
+def test_metadata_that_another_program_holds_catches_up(original, tmp_path, monkeypatch):
+    monkeypatch.setattr(iq, "PART_SAMPLES", 900)
+    header = open_record(original).header
+    with closing(iq.IqWriter(tmp_path / "iq", header)) as writer, monkeypatch.context() as held:
+        held.setattr("pathlib.Path.replace", Mock(side_effect=PermissionError))
+        writer.append([made_up.cycle(number) for number in range(6)])
+        assert not list(tmp_path.glob("iq/*meta"))
+    reader = iq.IqReader(tmp_path / "iq", header.run)
+    assert [len(reader.captures(number)) for number in range(6)] == [4] * 6
 
 
 def test_samples_are_kept_only_on_request(tmp_path):
