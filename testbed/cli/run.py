@@ -2,7 +2,6 @@
 
 import json
 from contextlib import ExitStack
-from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -71,13 +70,14 @@ def command(
                 open_loop(
                     bench,
                     seed,
+                    cycles=cycles or None,
                     charge_host=not repeatable,
                     payload=modulation.lower() if payload else None,
                     notify=options.notify,
                 )
             )
             show = _print_json if as_json else stack.enter_context(summary.live())
-            for cycle in islice(loop, cycles or None):
+            for cycle in loop:
                 for sink in sinks:
                     sink(cycle)
                 summary.add(cycle)

@@ -1,7 +1,6 @@
 """`timing`."""
 
 import json
-from itertools import islice
 from typing import Annotated
 
 import typer
@@ -38,8 +37,8 @@ def command(
             "--subcarriers and --elements go with --inference; the loop takes its sizes from the bench file"
         )
     else:
-        with open_loop(bench, seed, notify=options.notify) as loop:
-            result = timing.time_cycles(bench, islice(loop, cycles))
+        with open_loop(bench, seed, cycles=cycles, notify=options.notify) as loop:
+            result = timing.time_cycles(bench, loop)
     print(json.dumps(result) if as_json else timing.describe(result))
     if not result["passed"]:
         raise typer.Exit(1)

@@ -3,8 +3,6 @@
 import gc
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import replace
-from itertools import islice
 from typing import Any, cast
 
 from threadpoolctl import threadpool_limits
@@ -16,6 +14,7 @@ from sim.clock import SimClock
 from testbed.bench.file import Bench
 from testbed.devices.surface import load_surface
 from testbed.experiments.loop.loop import Loop
+from testbed.experiments.loop.shortfall import EXPLANATIONS
 from testbed.experiments.loop.solving import Solver
 from testbed.experiments.scorer import Scorer
 from testbed.lab.cycle import Cycle
@@ -24,6 +23,7 @@ from testbed.lab.opening import open_lab_and_rig
 from testbed.lab.planner import Planner
 from testbed.lab.settings import settings_of
 
+TOO_FAST_CYCLES = 5  # the first few measure the coherence time roughly
 Notify = Callable[[str], None]
 
 
@@ -32,8 +32,8 @@ def run_cycles(bench: Bench, cycles: int, seed: int = 0, *, charge_host: bool = 
 
     With `charge_host=False` a simulated bench charges no time for computing, so that a seed repeats exactly.
     """
-    with open_loop(bench, seed, charge_host=charge_host) as loop:
-        return [cycle.line for cycle in islice(loop, cycles)]
+    with open_loop(bench, seed, cycles=cycles, charge_host=charge_host) as loop:
+        return [cycle.line for cycle in loop]
 
 
 @contextmanager
@@ -41,15 +41,12 @@ def open_loop(
     bench: Bench,
     seed: int = 0,
     *,
+    cycles: int | None = None,
     charge_host: bool = True,
     payload: str | None = None,
     notify: Notify = lambda message: None,
-    planned: Callable[[float, int], None] = lambda period_s, groups: None,
 ) -> Iterator[Iterator[Cycle]]:
-    """Endless cycles. Leaving the block, in any way, mutes the transmitters.
-
-    Before the first cycle, `planned` is told the expected period and the number of groups.
-    """
+    """So many cycles, or endless ones. Leaving the block, in any way, mutes the transmitters."""
     if payload not in (None, *BITS):
         raise InputError(f"unknown modulation {payload!r}; choose from {', '.join(BITS)}")
     settings = settings_of(bench, load_surface(bench.surface, bench.waveform.carrier_hz))
@@ -61,39 +58,36 @@ def open_loop(
         solver.warm(lab.planner.plan.count)
         loop = Loop(lab, solver, seed, payload)
         notify(_describe(lab.planner, settings.deadline_s))
-        planned(lab.planner.cycle_s + lab.costs.show_s, lab.planner.plan.count)
         gc.freeze()  # a full collection of everything imported would stall a cycle
         stack.callback(gc.unfreeze)
-        yield _cycles(loop, lab, Scorer(rig.world, settings) if rig.world else None, notify)
+        yield _cycles(loop, cycles, lab, Scorer(rig.world, settings) if rig.world else None, notify)
 
 
-def _cycles(loop: Loop, lab: Lab, scorer: Scorer | None, notify: Notify) -> Iterator[Cycle]:
-    too_fast, last_s = 0, 0.0
-    while True:
-        groups = lab.planner.plan.groups
-        cycle = loop.cycle()
+def _cycles(loop: Loop, limit: int | None, lab: Lab, scorer: Scorer | None, notify: Notify) -> Iterator[Cycle]:
+    too_fast, causes = 0, set[str | None]()
+    for cycle in loop.cycles(limit):
         if scorer:
             with cast(SimClock, lab.clock).paused():
-                pushed_s, truth = loop.origin_s + cycle.time_s + cycle.cycle_s, None
-                if cycle.matching is not None:
-                    truth = scorer.score(pushed_s, cycle.shown_s, cycle.matching, groups)
-                cycle = replace(cycle, times="modelled", truth=truth)
+                cycle = scorer.scored(cycle, loop.origin_s)
         # A channel that changes completely between two cycles measures as about the time between them.
-        limit_s = max(lab.planner.shortest_coherence_s, 1.2 * (cycle.time_s - last_s))
-        last_s = cycle.time_s
-        if cycle.coherence_s and cycle.coherence_s < limit_s and (too_fast := too_fast + 1) == 5:
+        shortest_s = max(lab.planner.shortest_coherence_s, 1.2 * (cycle.period_s or 0))
+        if cycle.coherence_s and cycle.coherence_s < shortest_s and (too_fast := too_fast + 1) == TOO_FAST_CYCLES:
             notify(
-                f"This bench may not keep up: the channel's coherence time is under {_time(limit_s)}, "
+                f"This bench may not keep up: the channel's coherence time is under {_time(shortest_s)}, "
                 f"and the shortest that it can follow is about {_time(lab.planner.shortest_coherence_s)}."
             )
+        if cycle.shortfall and cycle.shortfall not in causes:
+            causes.add(cycle.shortfall)
+            notify(f"Warning: {EXPLANATIONS[cycle.shortfall]}.")
         yield cycle
 
 
 def _announce_compiling(method: str, notify: Notify) -> None:
     from controller.beamforming import fast, sdr
+    from controller.ofdm import pilots
 
-    if not fast.is_compiled() or (method in RELAXED and not sdr.is_compiled()):
-        notify("Compiling the solver. This happens once, and takes up to about 40 s.")
+    if not (fast.is_compiled() and pilots.is_compiled()) or (method in RELAXED and not sdr.is_compiled()):
+        notify("Compiling the solver and the receiver. This happens once, and takes up to about a minute.")
 
 
 def _describe(planner: Planner, deadline_s: float) -> str:

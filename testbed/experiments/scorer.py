@@ -1,6 +1,7 @@
 """Judging a simulated cycle on the true channel, which the loop never sees."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -9,7 +10,7 @@ from controller import Channels, Solution, solve
 from controller.groups import block_groups, gather, spread
 from controller.rate import snrs, sum_bits
 from sim.world import World
-from testbed.lab.cycle import Truth
+from testbed.lab.cycle import Cycle, Truth
 from testbed.lab.settings import Settings, solver_states
 
 # Gauss-Legendre on 0 to 1: three instants give the mean of any curve up to the fifth degree.
@@ -25,6 +26,8 @@ class Scorer:
         self._states = solver_states(settings.solver, settings.surface)
         self._elements = block_groups(settings.surface.shape, settings.surface.dead, len(settings.surface.dead))
         self._frequencies = settings.waveform.bins / settings.waveform.fft_size
+        self._previous: tuple[np.ndarray, np.ndarray] | None = None  # the last push's reflections and matching
+        self._groups = self._elements
 
     def true_links(self, time_s: float | np.ndarray, reflections: np.ndarray | None = None) -> np.ndarray:
         """`Channels.links` over thermal noise. With mutual coupling they are exact for the slots' `reflections`."""
@@ -33,15 +36,31 @@ class Scorer:
         around = () if reflections is None else [reflections[link.slot] for link in settings.all_links]
         return self._world.true_links(self._frequencies, time_s, gains_db, around=around)
 
+    def scored(self, cycle: Cycle, origin_s: float) -> Cycle:
+        """The cycle with its truth. Give it each cycle in turn; `origin_s` is the clock at a `time_s` of 0."""
+        previous, self._previous = self._previous, None
+        if cycle.states is None or cycle.matching is None:
+            return replace(cycle, times="modelled")
+        # Pilots show each slot's pattern, which checks the driver and the wiring. Otherwise only the first is latched.
+        latched = self.shown(cycle.shown_s) if cycle.shown_s else self._panel.reflect(cycle.states)
+        pushed_s, given = origin_s + cycle.time_s + cycle.cycle_s, cycle.solver_input
+        self._groups = given.groups if given else self._groups
+        truth = self.score(pushed_s, latched, cycle.matching, self._groups)
+        if previous and cycle.period_s:
+            applied, perfect = self.mean(pushed_s - cycle.period_s, pushed_s, *previous)
+            truth = replace(truth, applied_mean=applied, perfect_csi_mean=perfect)
+        self._previous = latched, cycle.matching
+        return replace(cycle, times="modelled", truth=truth)
+
     def shown(self, shown_s: Sequence[float]) -> np.ndarray:
         """(slots, M) true reflections of what the board had latched at each slot's moment, which must be recent."""
         return np.array([self._panel.shown(moment_s) for moment_s in shown_s])
 
     def score(
-        self, time_s: float, shown_s: tuple[float, ...], matching: np.ndarray, groups: np.ndarray | None = None
+        self, time_s: float, latched: np.ndarray, matching: np.ndarray, groups: np.ndarray | None = None
     ) -> Truth:
-        """sum_bits at `time_s`. What was applied is what the board had latched at each slot's moment in `shown_s`."""
-        settings, case, latched = self._settings, self._settings.solver.case, self.shown(shown_s)
+        """sum_bits at `time_s`. What was applied is `latched`, the reflections that `shown` gives."""
+        settings, case = self._settings, self._settings.solver.case
         links = self._over_interference(time_s, latched)
         perfect = self._best(time_s, links, self._elements)
         single = groups is not None and groups.max() == self._elements.max()

@@ -11,6 +11,7 @@ from testbed.lab.cycle import HOST_STAGES, TIMED_STAGES, Cycle
 
 ALLOWED_MISSES = 0.01
 BINS = 12
+_TOTALS = ("device_s", "host_s", "cycle_s", "period_s", "pattern_age_s")
 
 
 def cause_of_miss(cycle: Cycle) -> str | None:
@@ -25,7 +26,10 @@ def cause_of_miss(cycle: Cycle) -> str | None:
 def time_cycles(bench: Bench, cycles: Iterable[Cycle]) -> dict[str, Any]:
     """The line that `timing --json` prints."""
     rows, causes, stand_ins = [], Counter[str | None](), 0
+    intervals = []
     for cycle in cycles:
+        if cycle.period_s:
+            intervals.append((cycle.period_s, cycle.pattern_age_s, cycle.pushed_share))
         rows.append((cycle.cycle_s, cycle.host_s, *(cycle.stage_s[stage] for stage in TIMED_STAGES)))
         causes[cause_of_miss(cycle)] += 1
         stand_ins += bool(cycle.stand_in)
@@ -40,6 +44,7 @@ def time_cycles(bench: Bench, cycles: Iterable[Cycle]) -> dict[str, Any]:
         "cycle_s": _spread(cycle_s),
         "host_s": _spread(host_s),
         "device_s": _spread(cycle_s - host_s),
+        **_between_pushes(np.array(intervals, float)),
         "stage_s": {stage: _spread(times_s) for stage, times_s in zip(TIMED_STAGES, stages_s, strict=True)},
         "times": "modelled" if bench.simulated else "measured",
         "model": {
@@ -77,12 +82,16 @@ def time_network(bench: Bench, subcarriers: int | None, elements: int | None, ca
 
 
 def describe(result: dict[str, Any]) -> str:
-    rows = [f"{'ms':<10}{'p50':>10}{'p99':>10}{'max':>10}"]
-    totals = {name.removesuffix("_s"): result[name] for name in ("device_s", "host_s", "cycle_s") if name in result}
+    rows = [f"{'ms':<12}{'p50':>10}{'p99':>10}{'max':>10}"]
+    totals = {name.removesuffix("_s"): result[name] for name in _TOTALS if result.get(name)}
     for name, spread in (result["stage_s"] | (totals if "device" in totals else {})).items():
         kind = "measured" if name in (*HOST_STAGES, "host") else result["times"]
-        kind = "both" if name == "cycle" and result["model"] else kind
-        rows.append(f"{name:<10}" + "".join(f"{value * 1e3:10.2f}" for value in spread.values()) + f"  {kind}")
+        kind = "both" if name in ("cycle", "period", "pattern_age") and result["model"] else kind
+        rows.append(
+            f"{name.replace('_', ' '):<12}" + "".join(f"{value * 1e3:10.2f}" for value in spread.values()) + f"  {kind}"
+        )
+    if result.get("period_s"):
+        rows.append(f"The surface showed the pushed patterns for {result['pushed_share']:.0%} of the time.")
     if model := result["model"]:
         rows.append(
             f"Modelled: {model['radio_call_s'] * 1e3:g} ms a radio call plus jitter, samples taken at "
@@ -103,6 +112,18 @@ def describe(result: dict[str, Any]) -> str:
     if result["stand_ins"]:
         rows.append(f"fast stood in for {result['method']} in {result['stand_ins']}.")
     return "\n".join(rows)
+
+
+def _between_pushes(intervals: np.ndarray) -> dict[str, Any]:
+    """From (K, 3) periods, ages and shares. One cycle has none."""
+    if not len(intervals):
+        return {"period_s": None, "pattern_age_s": None, "pushed_share": None}
+    period_s, age_s, share = intervals.T
+    return {
+        "period_s": _spread(period_s),
+        "pattern_age_s": _spread(age_s),
+        "pushed_share": float(np.average(share, weights=period_s)),
+    }
 
 
 def _verdict(times_s: np.ndarray, deadline_s: float, missed: int) -> dict[str, Any]:

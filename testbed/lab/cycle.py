@@ -35,9 +35,12 @@ class Truth:
     relay_only: float | None = None
     """With no surface. A plain link has `direct_only` instead."""
     direct_only: float | None = None
+    applied_mean: float | None = None
+    """Of the previous answer, from the previous push to this one. None in the first cycle, and after a failed one."""
+    perfect_csi_mean: float | None = None
 
-    def to_json(self) -> dict[str, float]:
-        return {name: bits for name, bits in vars(self).items() if bits is not None}
+    def to_json(self) -> dict[str, float | None]:
+        return {name: bits for name, bits in vars(self).items() if bits is not None or not name.endswith("_only")}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,12 @@ class Cycle:
     sum_bits_measured: float | None = None
     sum_bits_baseline: float | None = None
     snr_db: dict[str, np.ndarray] | None = None
+    verified_by: Literal["pilots", "sounding"] | None = None
+    shortfall: Literal["surface", "motion"] | None = None
+    """The likely cause, if the measured SNR keeps falling short of the prediction."""
+    period_s: float | None = None
+    pattern_age_s: float | None = None
+    pushed_share: float | None = None
     stand_in: str | None = None
     """The method whose answer is on the board, if it is not `method`."""
     solver_status: str | None = None
@@ -72,7 +81,7 @@ class Cycle:
     solver_input: SolverInput | None = None
     captures: list[Capture] = field(default_factory=list)
     shown_s: tuple[float, ...] = ()
-    """A moment at which the board showed each slot's final pattern; empty in a failed cycle."""
+    """A moment at which the board showed each slot's final pattern; empty unless pilots verified it."""
 
     @property
     def cycle_s(self) -> float:
@@ -111,5 +120,6 @@ class Cycle:
 _PLAIN_FIELDS = (
     *("status", "note", "time_s", "sum_bits_predicted", "sum_bits_measured", "sum_bits_baseline"),
     *("method", "stand_in", "solver_status", "relaxation_gap_db", "groups", "sounding", "coherence_s", "payload"),
+    *("verified_by", "shortfall", "period_s", "pattern_age_s", "pushed_share"),
     *("stage_s", "cycle_s", "host_s", "deadline_s", "late", "times", "lost_to_interference"),
 )

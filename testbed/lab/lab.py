@@ -42,7 +42,7 @@ class Lab:
         self._patterns = np.zeros((1, len(settings.surface.dead)), int)  # one for all slots, or one for each
         self._matching: np.ndarray | None = None
         self._latched: int | None = None  # the row of `_patterns` that the surface shows, if any
-        self._closed = False
+        self._closed = self._has_measured = False
         self.settling: Settling | None = None
         """The elements' time constant. None if the board has no timer, or the surface was too faint to show it."""
 
@@ -118,7 +118,7 @@ class Lab:
         with self._in_use():
             wanted = self._named(links or self.links)
             heard: list[Heard] = []
-            times_s = []
+            times_s, self._has_measured = [], True
             self.transceivers.adjust()
             for slot in sorted({link.slot for link in wanted}):
                 self.select(slot)
@@ -186,6 +186,9 @@ class Lab:
         What bursts destroy is captured again while that fits within `limit_s` of the first pilot.
         """
         with self._in_use():
+            if self._has_measured:  # a new floor also gives the radios' buffers the sounding's length again
+                self.transceivers.forget_floors()
+            self._has_measured = False
             self.transceivers.adjust(plan.samples)
             self._latched = None
             sounding = self._sounder.sound(plan, lap, limit_s)

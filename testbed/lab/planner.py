@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller import InputError
+from controller.estimation.coherence import coherence_s
 from controller.estimation.magnitudes import patterns_needed
 from controller.estimation.switching import capture_samples, dwell_samples_for
 from controller.groups import block_groups
@@ -15,15 +16,19 @@ from testbed.lab.settings import Settings
 from testbed.lab.start_up import Costs
 
 BUDGET = 0.85  # of the deadline: the rest absorbs jitter
-AGES = (0.8, 0.35)  # of the two hops' estimates at the push, as shares of the cycle
+# The time-averaged loss in dB is about a x^2 + b x^3, where x is the period over the coherence time. (a, b) are fitted
+# to the loop on Jakes' fading, with prediction and without.
+AGEING = {True: (1.0, 11.0), False: (14.0, 0.0)}
+FOLLOWED = 0.6  # the x at which prediction loses about 3 dB
 FOCUS = 0.55  # G groups gain about 1 + FOCUS * G over a random pattern
 DENOISING = 4  # the noise that the sweep's estimator removes, as a factor
 FINDABLE = 5  # the SNR per pattern below which soundings begin to be rejected
-TIE_DB, HYSTERESIS_DB = 0.1, 0.25
+TIE_DB, HYSTERESIS_DB = 0.1, 0.25  # the model is no finer, and a change of plan restarts the prediction
 MOST_GROUPS = {"sweep": 1024, "stepped": 256}
 FALLBACK_GROUPS = 64
 MAX_SWEEP_SAMPLES = 2**21
-MAX_DWELL_S = 3e-3
+MAX_DWELL_S = 3e-3  # in any longer, one capture a pattern is as quick
+ESTIMATE_S = 0.5e-3  # a first guess at the host's time for a hop
 LEAST_PILOTS = 0.25  # of the settling time: fewer could not carry the carrier's phase across it
 
 
@@ -81,9 +86,13 @@ class Planner:
         return self.plan.cycle_s * self._slowness
 
     @property
+    def period_s(self) -> float:
+        """From push to push, with the cycles back to back and no pilots between them."""
+        return self._period_s(self.plan)
+
+    @property
     def shortest_coherence_s(self) -> float:
-        """The coherence time at which the first hop's estimate has lost 3 dB by the push."""
-        return 2 * AGES[0] * self.cycle_s
+        return self.period_s / FOLLOWED
 
     def finest(self) -> Plan:
         """The quickest of the best plans with the most groups, whatever the deadline."""
@@ -91,7 +100,7 @@ class Planner:
         return self._quickest_of_best([plan for plan in self._plans if plan.count == most])
 
     def succeeded(self, spent_s: float, snr: float, decay: float | None) -> None:
-        """Takes in a cycle's time without the solver's, the weaker hop's SNR through the surface, and the pace."""
+        """Takes in a cycle's time without the solver's, the weakest hop's SNR, and `Coherence.decay`."""
         self._slowness *= float(np.clip(spent_s / self.cycle_s, 0.5, 1.5)) ** 0.15
         self._snr += 0.5 * (snr - self._snr)
         self._decay = self._decay if decay is None else decay
@@ -123,8 +132,12 @@ class Planner:
     def _gain_db(self, plan: Plan) -> float:
         snr = self._snr * plan.symbols * plan.patterns / plan.count * (DENOISING if plan.dwell_s else 1 / 8)
         focus = FOCUS * plan.count * snr / (1 + snr) * min(self._snr * plan.symbols / FINDABLE, 1)
-        ages_s = (age * plan.cycle_s * self._slowness for age in AGES)
-        return sum(5 * math.log10(1 + focus * math.exp(-2 * self._decay * age_s**2)) for age_s in ages_s)
+        square, cube = AGEING[self._settings.loop.tracking]
+        x = self._period_s(plan) / coherence_s(self._decay)
+        return 10 * math.log10(1 + focus * 10 ** (-(square * x**2 + cube * x**3) / 10))
+
+    def _period_s(self, plan: Plan) -> float:
+        return plan.cycle_s * self._slowness + self._costs.show_s
 
     def _groupings(self, most: int) -> list[np.ndarray]:
         surface, fixed = self._settings.surface, self._settings.loop.groups
@@ -151,7 +164,7 @@ class Planner:
                 samples, dwell_s = capture_samples(patterns, dwell), dwell / waveform.sample_rate_hz
                 if samples <= MAX_SWEEP_SAMPLES and dwell_s <= min(MAX_DWELL_S, board.max_dwell_s):
                     capture_s = self._costs.capture_s + samples * self._costs.sample_s
-                    cycle_s = self._cycle_s(capture_s + 2e-3, capture_s - samples / waveform.sample_rate_hz)
+                    cycle_s = self._cycle_s(capture_s + ESTIMATE_S, capture_s - samples / waveform.sample_rate_hz)
                     plans.append(Plan(groups, count, patterns, symbols, samples, dwell_s, cycle_s, settle_s))
         return plans
 

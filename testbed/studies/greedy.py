@@ -6,18 +6,18 @@ import numpy as np
 
 from controller.matching.exact import match_exact
 from testbed.bench.topology import Link
-from testbed.experiments.loop.verify import Answer
 from testbed.lab.lab import Lab
 
 BLOCK = 8  # elements of one slot, before the other slot has its turn
 SYMBOLS = 16
 
 
-def greedy_search(lab: Lab, rng: np.random.Generator) -> Iterator[Answer]:
-    """Tries each element's other states, and keeps one if its hop's measured rate rises. Yields after each block.
+def greedy_search(lab: Lab, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Tries each element's other states, and keeps one if its hop's measured rate rises.
 
-    The pattern to beat is measured afresh for every element, or on a moving channel a stale record would stand.
-    The sender stays on through a block, so that the search is as quick as a lab's own script would be.
+    It yields the states and the matching after each block. The pattern to beat is measured afresh for every element,
+    or on a moving channel a stale record would stand. The sender stays on through a block, so that the search is as
+    quick as a lab's own script would be.
     """
     surface, hops, radios = lab.settings.surface, lab.settings.hops, lab.transceivers
     live = np.flatnonzero(~surface.dead)
@@ -38,4 +38,4 @@ def greedy_search(lab: Lab, rng: np.random.Generator) -> Iterator[Answer]:
                         trials = np.array([measure(hop, element, state) for state in range(len(surface.table))])
                         best = np.argmax(np.log1p(trials).sum(axis=1))
                         states[hop.slot, element], snrs[hop] = best, trials[best]
-            yield Answer(states.copy(), match_exact(lab.settings.snr_rows(snrs)))
+            yield states.copy(), match_exact(lab.settings.snr_rows(snrs))

@@ -2,7 +2,7 @@
 
 import math
 from itertools import islice
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -57,20 +57,20 @@ def bench_at_snr(snr_db: float, seed: int) -> Bench:
     return bench.changed({"scene.noise_dbm": bench.scene.noise_dbm + now_db - snr_db})
 
 
-def _greedy_truths(bench: Bench, seed: int) -> list[dict[str, float]]:
+def _greedy_truths(bench: Bench, seed: int) -> list[dict[str, Any]]:
     with open_lab_and_rig(bench, seed, True) as (lab, rig):
         scorer, clock, truths = Scorer(cast(World, rig.world), lab.settings), cast(SimClock, lab.clock), []
         answers = greedy_search(lab, np.random.default_rng(seed))
-        for answer in islice(answers, GREEDY_SETTLING, GREEDY_SETTLING + GREEDY_SCORED):
-            lab.apply(answer.states)
+        for states, matching in islice(answers, GREEDY_SETTLING, GREEDY_SETTLING + GREEDY_SCORED):
+            lab.apply(states)
             pushed_s = clock.now_s()
             lab.select(1)
             with clock.paused():
-                truths.append(scorer.score(pushed_s, (pushed_s, clock.now_s()), answer.matching).to_json())
+                truths.append(scorer.score(pushed_s, scorer.shown((pushed_s, clock.now_s())), matching).to_json())
         return truths
 
 
-def _loss_db(bench: Bench, truths: list[dict[str, float]]) -> float:
+def _loss_db(bench: Bench, truths: list[dict[str, Any]]) -> float:
     """NaN if no sounding was ever accepted."""
     losses = [truth["perfect_csi"] - truth["applied"] for truth in truths]
     return db_per_subcarrier(float(np.mean(losses)), bench.waveform.subcarriers) if losses else math.nan

@@ -10,11 +10,13 @@ from typing import Any
 from controller.rate import db_per_subcarrier
 from testbed.bench.file import Bench
 from testbed.bench.topology import slot_count
+from testbed.experiments.loop.shortfall import EXPLANATIONS
 from testbed.lab.cycle import TIMED_STAGES, Cycle
 
 BARS = " ▁▂▃▄▅▆▇█"
 WIDTH = 50
 REFRESH_S = 0.25
+NOTABLE_LOSS = 0.005  # less would print as 0%
 
 
 class Summary:
@@ -27,6 +29,8 @@ class Summary:
         self._counts: Counter[str] = Counter()
         self._recent: deque[tuple[float, float]] = deque(maxlen=WIDTH)
         self._slowest_s = 0.0
+        self._shortfalls: Counter[str] = Counter()
+        self._stood_in = False  # in the last cycle, whose answer the next one's time average scores
         self.last_note = ""
 
     @property
@@ -44,6 +48,16 @@ class Summary:
         values: dict[str, Any] = {"late": cycle.late}
         if cycle.sum_bits_predicted is not None:
             values |= {"cycle_s": cycle.cycle_s, **cycle.stage_s}
+        if period_s := cycle.period_s:  # these are means over time, so each cycle counts by its period
+            values |= {"period_s": period_s, "age": period_s * (cycle.pattern_age_s or 0)}
+            values["pushed_s"] = period_s * (cycle.pushed_share or 0)
+            truth = cycle.truth
+            if truth and truth.applied_mean is not None and truth.perfect_csi_mean is not None and not self._stood_in:
+                values |= {"scored_s": period_s, "mean_loss": period_s * (truth.perfect_csi_mean - truth.applied_mean)}
+        self._stood_in = bool(cycle.stand_in)
+        if cycle.shortfall:
+            self._shortfalls[cycle.shortfall] += 1
+        values |= {"by_sounding": cycle.verified_by == "sounding", "lost": cycle.lost_to_interference}
         values["stand_in"] = bool(cycle.stand_in)
         if not cycle.stand_in:  # its results are not the method's
             values |= {"measured": cycle.sum_bits_measured, "baseline": cycle.sum_bits_baseline}
@@ -70,10 +84,26 @@ class Summary:
             "Deadline": f"{self._bench.loop.deadline_ms:g} ms, missed by {sums['late']:.0f}",
             "Times": self._modelled if self._bench.simulated else "all measured",
         }
+        if total_s := sums["period_s"]:
+            rows["Period"] = (
+                f"mean {mean('period_s') * 1e3:.1f} ms; a pattern in use is {sums['age'] / total_s * 1e3:.1f} ms old, "
+                f"and the surface shows it for {sums['pushed_s'] / total_s:.0%} of the time"
+            )
         if self._counts["baseline"] and self._counts["measured"]:
             rows["Rate"] = self._rate(mean("measured"), mean("baseline"))
+        if sums["by_sounding"]:
+            rows["Verified"] = (
+                f"{sums['by_sounding']:.0f} cycles by the next sounding, and the rest by their own pilots"
+            )
         if self._counts["loss"]:
-            rows["Truth"] = f"{self._db(mean('loss')):.2f} dB per subcarrier under perfect channel knowledge"
+            loss = f"{self._db(mean('loss')):.2f} at the push"
+            if sums["scored_s"]:
+                loss = f"{self._db(sums['mean_loss'] / sums['scored_s']):.2f} over time, {loss}"
+            rows["Truth"] = f"dB per subcarrier under perfect channel knowledge: {loss}"
+        if mean("lost") >= NOTABLE_LOSS:
+            rows["Air"] = f"interference destroyed {mean('lost'):.0%} of the pilots"
+        for cause, count in self._shortfalls.most_common(1):
+            rows["Warning"] = f"in {count} cycles {EXPLANATIONS[cause]}"
         if sums["stand_in"]:
             rows["Stand-in"] = (
                 f"fast answered for {self._bench.solver.method} in {sums['stand_in']:.0f} cycles, "
@@ -84,7 +114,7 @@ class Summary:
                 f"{mean('goodput_bps') / 1e6:.2f} Mbit/s of goodput; {sums['frame_errors']:.0f} of "
                 f"{sums['frames']:.0f} frames lost; {sums['bit_errors']:.0f} of {sums['bits']:.0f} bits wrong"
             )
-        if self.last_note:
+        if self.last_note not in ("", *EXPLANATIONS.values()):
             rows["Last note"] = self.last_note
         return "\n".join(f"{name:<11} {text}" for name, text in rows.items())
 

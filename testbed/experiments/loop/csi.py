@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from controller.estimation.coherence import coherence_s
 from controller.estimation.estimate import Estimate
-from controller.estimation.tracking import Tracker, coherence_s
+from controller.estimation.tracking import Tracker
 from controller.rate import ranked_bits
 from testbed.bench.topology import Link
 from testbed.lab.settings import Settings
@@ -15,25 +16,33 @@ class Csi:
         self._settings = settings
         self._trackers = {link: Tracker() for link in settings.links}
         self._latest: dict[Link, Estimate] = {}
+        self.sounded_s = 0.0
+        """The mean time of the newest estimates."""
 
     def update(self, sounding: Sounding) -> None:
         """Takes in a sounding that did not fail."""
         self._latest = sounding.estimates
+        self.sounded_s = sum(sounding.times_s[hop] for hop in self._settings.hops) / len(self._settings.hops)
         for link, estimate in sounding.estimates.items():
             self._trackers[link].update(estimate, sounding.times_s[link])
 
-    def predict(self, time_s: float) -> np.ndarray:
-        """(links, N, G + 1) gains at a time, in single precision, so that a record holds them exactly."""
+    def learn(self) -> None:
+        """The part of `update` that can wait until after the push."""
+        for link in self._latest:
+            self._trackers[link].learn()
+
+    def predict(self, start_s: float, end_s: float) -> np.ndarray:
+        """(links, N, G + 1) gains for an interval, in single precision, so that a record holds them exactly."""
         links = np.zeros((len(self._trackers), *self._latest[self._settings.hops[0]].links.shape), np.complex64)
         for row, (link, tracker) in zip(links, self._trackers.items(), strict=True):
             if link in self._latest:
-                row[:] = tracker.predict(time_s) if self._settings.loop.tracking else self._latest[link].links
+                row[:] = tracker.predict(start_s, end_s) if self._settings.loop.tracking else self._latest[link].links
         return links.astype(complex)
 
     @property
     def decay(self) -> float | None:
-        """The hops' mean `Tracker.decay`."""
-        decays = [decay for hop in self._settings.hops if (decay := self._trackers[hop].decay) is not None]
+        """The hops' mean `Coherence.decay`."""
+        decays = [decay for hop in self._settings.hops if (decay := self._trackers[hop].coherence.decay) is not None]
         return sum(decays) / len(decays) if decays else None
 
     @property

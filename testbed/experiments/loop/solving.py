@@ -1,6 +1,7 @@
 """An answer by the deadline, whatever the method."""
 
 import time
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,38 @@ QUICK = ("fast", "learned", "dcp", "dcp+fast", "exact+sdr", "random", "relay-onl
 STAND_IN = "fast"
 WORKER_SHARE = 0.85  # of the time left, so that the best answer so far comes back in time
 TRIAL_S = 120.0  # the wait for a worker's first answer, which may include compiling
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    given: SolverInput
+    solution: Solution
+    stand_in: str | None
+    """The method that found it, if that is not the bench's."""
+
+    def fields(self) -> dict[str, Any]:
+        """Its part of a `Cycle`."""
+        return {
+            "solver_input": self.given,
+            "solver_status": self.solution.status,
+            "relaxation_gap_db": self.solution.relaxation_gap_db,
+            "sum_bits_predicted": self.solution.sum_bits,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A solution as the board takes it."""
+
+    states: np.ndarray
+    """(slots, M) the board's states."""
+    matching: np.ndarray
+    groups: np.ndarray
+    reflection: np.ndarray
+    """(slots, G) of the groups."""
+    sounded_s: float
+    """When the channel that it was solved for was last measured."""
+    stand_in: str | None
 
 
 class Solver:
@@ -43,8 +76,7 @@ class Solver:
         if self._worker:
             self._worker.try_out(links, self._arguments(given) | {"time_limit_s": 0.05}, TRIAL_S)
 
-    def solve(self, links: np.ndarray, groups: np.ndarray, limit_s: float) -> tuple[SolverInput, Solution, str | None]:
-        """What the method was given, the answer, and the stand-in's name if the answer is the stand-in's."""
+    def solve(self, links: np.ndarray, groups: np.ndarray, limit_s: float) -> Solved:
         warm = self._settings.loop.tracking and self._start is not None and self._start.shape[1] == groups.max() + 1
         given = SolverInput(links, groups, self._start if warm else None, int(self._rng.integers(2**31)))
         solution, stand_in = self._race(given, limit_s)
@@ -53,13 +85,15 @@ class Solver:
             solution = Problem(links, self._settings.solver.case).solution(parked)
         if not stand_in:  # a method starts only from its own last answer
             self._start = solution.reflection
-        return given, solution, stand_in
+        return Solved(given, solution, stand_in)
 
-    def quantise(self, solution: Solution, groups: np.ndarray) -> np.ndarray:
-        """(slots, M) the board's state for each element."""
-        if solution.states is None:
-            return np.zeros((len(solution.reflection), len(groups)), int)
-        return spread(self._states[solution.states], groups)
+    def quantise(self, solved: Solved, sounded_s: float) -> Answer:
+        """Gives each element the board's state for its group's reflection."""
+        solution, groups = solved.solution, solved.given.groups
+        states = np.zeros(solution.reflection.shape, int) if solution.states is None else self._states[solution.states]
+        return Answer(
+            spread(states, groups), solution.matching, groups, solution.reflection, sounded_s, solved.stand_in
+        )
 
     def close(self) -> None:
         if self._worker:

@@ -5,10 +5,12 @@ from testbed.lab.cycle import TIMED_STAGES
 
 
 class Stopwatch:
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock, number: int) -> None:
         self._clock, self._lap_s = clock, clock.now_s()
-        self.first_pilot_s = self._lap_s
-        self.stage_s = dict.fromkeys(("prepare", *TIMED_STAGES, "verify"), 0.0)
+        self.number = number
+        """Of the cycle."""
+        self.started_s = self.first_pilot_s = self._lap_s
+        self.stage_s = dict.fromkeys(("prepare", *TIMED_STAGES, "learn", "verify"), 0.0)
 
     def lap(self, stage: str) -> None:
         """Charges the time since the last lap to a stage, so that none goes uncounted."""

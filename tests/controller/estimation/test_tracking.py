@@ -1,8 +1,11 @@
 import numpy as np
 import pytest
+from scipy.special import j0
 
+from controller.estimation.coherence import coherence_s
+from controller.estimation.doppler import DopplerSpectrum
 from controller.estimation.estimate import Estimate
-from controller.estimation.tracking import Tracker, coherence_s
+from controller.estimation.tracking import Tracker
 from tests.controller.signals import error_db, gaussian
 
 
@@ -18,6 +21,7 @@ def follow(rng, channel, noise, tracker=None, first=0, count=20):
     for time_s in 0.04 * np.arange(first, first + count):
         seen = (channel(time_s) + np.sqrt(noise) * gaussian(rng, 12, 65)) * np.exp(7j * rng.random((12, 1)))
         tracker.update(Estimate(seen, noise, np.zeros((1, 12))), time_s)
+        tracker.learn()
     return tracker, seen, time_s
 
 
@@ -25,7 +29,7 @@ def follow(rng, channel, noise, tracker=None, first=0, count=20):
 def test_the_coherence_time_is_measured(coherence):
     rng = np.random.default_rng(0)
     tracker, _, _ = follow(rng, moving(rng, coherence), 0.01)
-    assert coherence_s(tracker.decay) == pytest.approx(coherence, rel=0.15)
+    assert coherence_s(tracker.coherence.decay) == pytest.approx(coherence, rel=0.15)
 
 
 @pytest.mark.parametrize(("coherence", "noise"), [(0.15, 0.001), (1e6, 0.1)])
@@ -34,14 +38,14 @@ def test_the_prediction_beats_the_newest_estimate(coherence, noise):
     channel = moving(rng, coherence)
     tracker, newest, time_s = follow(rng, channel, noise)
     truth = channel(time_s + 0.02)
-    assert error_db(tracker.predict(time_s + 0.02), truth) < error_db(newest, truth) - 4
+    assert error_db(tracker.predict(time_s + 0.02, time_s + 0.02), truth) < error_db(newest, truth) - 4
 
 
 @pytest.mark.parametrize("coherence", [0.02, 0.05, 0.2, 1e6])
 def test_a_prediction_keeps_the_links_power(coherence):
     rng = np.random.default_rng(0)
     tracker, _, time_s = follow(rng, moving(rng, coherence), 0.001)
-    assert np.mean(np.abs(tracker.predict(time_s + 0.02)) ** 2) == pytest.approx(1, rel=0.15)
+    assert np.mean(np.abs(tracker.predict(time_s + 0.02, time_s + 0.02)) ** 2) == pytest.approx(1, rel=0.15)
 
 
 def test_a_sudden_change_is_followed_at_once():
@@ -49,7 +53,7 @@ def test_a_sudden_change_is_followed_at_once():
     tracker, _, _ = follow(rng, moving(rng, 1e6), 0.01)
     after = moving(rng, 1e6)
     _, _, time_s = follow(rng, after, 0.01, tracker, first=20, count=1)
-    assert error_db(tracker.predict(time_s), after(time_s)) < -18
+    assert error_db(tracker.predict(time_s, time_s), after(time_s)) < -18
 
 
 def test_mirrored_subcarriers_are_turned_back():
@@ -58,4 +62,48 @@ def test_mirrored_subcarriers_are_turned_back():
     for time_s in range(4):
         seen = np.where(rng.random((12, 1)) < 0.5, links, links.conj()) if time_s else links
         tracker.update(Estimate(seen, 1e-4, np.zeros((1, 12)), seen.conj()), time_s)
-    assert error_db(tracker.predict(4), links) < -40
+        tracker.learn()
+    assert error_db(tracker.predict(4, 4), links) < -40
+
+
+@pytest.mark.parametrize("doppler", [0.3, 1.0, 2.0])
+def test_the_learnt_predictor_is_near_the_one_that_knows_jakes_correlation(doppler):
+    times = np.cumsum(np.random.default_rng(0).uniform(0.8, 1.3, 10))
+    noises, target = np.full(10, 0.003), times[-1:] + 1.1
+    covariance = j0(doppler * np.subtract.outer(times, times)) + np.diag(noises)
+    ahead = j0(doppler * (target - times))
+    spectrum = DopplerSpectrum()
+    spectrum.learn(times, noises, covariance, 100)
+
+    def error(weights):
+        return 1 - 2 * weights @ ahead + weights @ covariance @ weights
+
+    assert error(spectrum.weights(times, noises, target)) < 1.25 * error(np.linalg.solve(covariance, ahead))
+
+
+def test_a_jump_in_a_moving_channel_is_not_extrapolated():
+    rng = np.random.default_rng(0)
+    before, other = moving(rng, 0.3), moving(rng, 0.3)
+    tracker, _, _ = follow(rng, before, 0.001)
+
+    def after(time_s):
+        return 0.8 * before(time_s) + 0.6 * other(time_s)
+
+    for cycle in range(20, 24):
+        _, newest, time_s = follow(rng, after, 0.001, tracker, first=cycle, count=1)
+        truth = after(time_s + 0.04)
+        gain_db = error_db(newest, truth) - error_db(tracker.predict(time_s + 0.04, time_s + 0.04), truth)
+        assert gain_db > (-0.1 if cycle < 22 else 4)
+
+
+def test_a_strong_still_direct_path_does_not_hide_moving_elements():
+    rng = np.random.default_rng(0)
+    elements = moving(rng, 0.15)
+
+    def channel(time_s):
+        return np.where(np.arange(65) == 64, 100, elements(time_s))
+
+    tracker, newest, time_s = follow(rng, channel, 0.001)
+    truth, predicted = channel(time_s + 0.03), tracker.predict(time_s + 0.03, time_s + 0.03)
+    assert error_db(predicted[:, :-1], truth[:, :-1]) < error_db(newest[:, :-1], truth[:, :-1]) - 4
+    assert coherence_s(tracker.coherence.decay) < 0.2

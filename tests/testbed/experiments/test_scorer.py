@@ -39,13 +39,13 @@ def test_perfect_csi_is_the_best_that_the_true_surface_can_do(changes):
         shown = world.panel.reflect(np.array([pattern]))
         tones = world.true_interference(scorer._frequencies, 64, 0.0, notched=True)
         rates.append(sum_bits(snrs(scorer.true_links(0.0, shown), shown, 1) / (1 + tones), IDENTITY))
-    truth = scorer.score(0.0, (0.0,), IDENTITY)
+    truth = scorer.score(0.0, scorer.shown((0.0,)), IDENTITY)
     assert truth.applied == pytest.approx(rates[0])
     assert -1e-4 < db_per_subcarrier(max(rates) - truth.perfect_csi, 48) < 0.1
 
 
 def test_the_mean_over_an_interval_is_that_of_many_instants():
     scorer, _ = scorer_of({"scene.coherence_ms": 100})
-    truths = [scorer.score(time_s, (0.0, 0.0), IDENTITY) for time_s in (np.arange(20) + 0.5) * 0.002]
+    truths = [scorer.score(time_s, scorer.shown((0.0, 0.0)), IDENTITY) for time_s in (np.arange(20) + 0.5) * 0.002]
     expected = np.mean([(truth.applied, truth.perfect_csi) for truth in truths], axis=0)
     assert scorer.mean(0.0, 0.04, scorer.shown((0.0, 0.0)), IDENTITY) == pytest.approx(expected, abs=0.8)

@@ -23,7 +23,7 @@ from tests.testbed.experiments.loop.benches import STILL, db, loss_db
 
 @pytest.fixture
 def started(monkeypatch):
-    """Opens the loop, and hands over its rig too."""
+    """Opens the loop, and hands over its rig too. Verified by pilots, each cycle comes out before the next begins."""
     rigs, open_rig = [], opening.open_rig
 
     @contextmanager
@@ -33,8 +33,8 @@ def started(monkeypatch):
             yield rig
 
     @contextmanager
-    def start(bench=STILL):
-        with experiment.open_loop(bench, charge_host=False) as loop:
+    def start(bench=STILL, verify="pilots"):
+        with experiment.open_loop(bench.changed({"loop.verify": verify}), charge_host=False) as loop:
             yield (cycle.line for cycle in loop), rigs[-1]
 
     monkeypatch.setattr(opening, "open_rig", spy)
@@ -157,7 +157,7 @@ def test_nothing_is_kept_from_cycle_to_cycle(started, monkeypatch):
         gc.collect()
         return sys.getallocatedblocks()
 
-    with started(preset("small")) as (lines, _):
+    with started(preset("small"), "auto") as (lines, _):
         settled = blocks_after(60)
         assert blocks_after(300) - settled < 300
 

@@ -1,0 +1,117 @@
+"""The loop's period, the loss over time, and verification by the next sounding."""
+
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+import pytest
+
+from controller.rate import snrs, sum_bits
+from testbed import Bench, run_cycles
+from testbed.devices.radios.radio import RadioError
+from testbed.devices.rig import open_rig
+from testbed.experiments.run import open_loop
+from testbed.experiments.scorer import Scorer
+from testbed.lab.settings import settings_of
+from tests.testbed.experiments.loop.benches import STILL, db
+
+HOME_MADE = {"faults.true_states": [[-0.5, 0], [-2, 215], [-5, 60], [-3, 150]]}
+
+
+@cache
+def moving(coherence_ms, tracking=True):
+    bench = Bench().changed({"scene.coherence_ms": coherence_ms, "loop.tracking": tracking})
+    return run_cycles(bench, 30, charge_host=False)
+
+
+def mean_loss_db(lines):
+    losses = [line["truth"]["perfect_csi_mean"] - line["truth"]["applied_mean"] for line in lines]
+    return db(np.average(losses, weights=[line["period_s"] for line in lines]))
+
+
+@pytest.mark.parametrize(("coherence_ms", "limit_db"), [(100, 0.5), (50, 2.5)])
+def test_the_loss_over_time_is_small(coherence_ms, limit_db):
+    lines = moving(coherence_ms)
+    assert mean_loss_db(lines[1:]) < limit_db
+    assert np.median([line["period_s"] for line in lines[1:]]) < 0.022  # of modelled device time alone
+
+
+def test_prediction_halves_the_loss_over_time():
+    assert mean_loss_db(moving(100)[6:]) < mean_loss_db(moving(100, tracking=False)[6:]) / 2
+
+
+def test_the_time_average_is_that_of_the_previous_answer(monkeypatch):
+    """Against a plain mean of many instants."""
+    spans, mean = [], Scorer.mean
+    monkeypatch.setattr(Scorer, "mean", lambda self, *given: spans.append(given[:2]) or mean(self, *given))
+    bench = Bench().changed({"scene.coherence_ms": 60})
+    first, *_, before, line = run_cycles(bench, 5, charge_host=False)
+    assert first["truth"]["applied_mean"] is first["period_s"] is None
+    pushes_s = [one["time_s"] + one["cycle_s"] for one in (before, line)]
+    assert line["period_s"] == pytest.approx(np.diff(pushes_s)[0]) == np.diff(spans[-1])[0]
+    with open_rig(bench, charge_host=False) as rig:
+        scorer, reflections = Scorer(rig.world, settings_of(bench, rig.surface)), rig.world.panel.reflect
+        instants = scorer.true_links(np.linspace(*spans[-1], 81)[1::2])
+        shown, matching = reflections(np.array(before["states"])), np.array(before["matching"])
+    plain = np.mean([sum_bits(snrs(links, shown, 1), matching) for links in instants])
+    assert abs(db(line["truth"]["applied_mean"] - plain)) < 0.02
+
+
+def test_the_next_sounding_verifies_only_between_pilots_and_reads_as_they_do():
+    lines = run_cycles(STILL.changed({"solver.case": 2}), 8, charge_host=False)
+    assert [line["cycle"] for line in lines] == list(range(8))
+    assert [line["verified_by"] for line in lines] == ["pilots"] + ["sounding"] * 6 + ["pilots"]
+    assert max(abs(db(line["sum_bits_measured"] - line["truth"]["applied"])) for line in lines) < 0.4
+    always = run_cycles(STILL.changed({"loop.verify": "pilots"}), 5, charge_host=False)
+    assert {line["verified_by"] for line in always} == {"pilots"}
+
+
+def test_a_surface_unlike_its_table_is_named_and_always_measured_by_pilots():
+    notices = []
+    with open_loop(Bench().changed(HOME_MADE), cycles=8, charge_host=False, notify=notices.append) as loop:
+        cycles = list(loop)
+    assert {cycle.verified_by for cycle in cycles} == {"pilots"}
+    assert {cycle.shortfall for cycle in cycles[1:]} == {"surface"}
+    assert sum("calibrate" in notice for notice in notices) == 1
+    assert "calibrate" in cycles[-1].note
+
+
+def test_motion_is_not_blamed_on_the_surface():
+    assert {line["shortfall"] for line in moving(100)} == {None}
+    lines = run_cycles(Bench().changed({"scene.coherence_ms": 25, "loop.groups": 64}), 10, charge_host=False)
+    assert {line["shortfall"] for line in lines} == {None, "motion"}
+
+
+def test_a_period_spaces_the_soundings_and_leaves_the_pattern_showing():
+    lines = run_cycles(STILL.changed({"loop.period_ms": 200, "faults.radio_stall_share": 0}), 6, charge_host=False)[2:]
+    assert [b["time_s"] - a["time_s"] for a, b in pairwise(lines)] == pytest.approx([0.2] * 3, abs=0.002)
+    assert {line["verified_by"] for line in lines} == {"pilots"}
+    assert 0.8 < lines[-1]["pushed_share"] < 1 - lines[-1]["cycle_s"] / 0.2
+    assert 0.1 < lines[-1]["pattern_age_s"] < 0.1 + lines[-1]["cycle_s"]
+
+
+def test_an_answer_whose_verification_is_lost_is_not_called_ok(monkeypatch):
+    def away(*arguments):
+        raise RadioError("away")
+
+    with open_loop(STILL, charge_host=False) as loop:
+        assert [next(loop).verified_by for _ in range(4)][-1] == "sounding"
+        with monkeypatch.context() as patch:
+            patch.setattr("sim.radio.SimRadio.capture", away)
+            lost = [next(loop), next(loop)]
+        back = next(loop)
+    assert [(cycle.number, cycle.status, cycle.note) for cycle in lost] == [
+        (4, "failed", "not verified: away"),
+        (5, "failed", "away"),
+    ]
+    assert (back.status, back.verified_by, back.period_s) == ("ok", "pilots", None)
+
+
+def test_pilots_verify_the_waiting_answer_when_the_next_sounding_is_rejected(monkeypatch):
+    with open_loop(STILL, charge_host=False) as loop:
+        assert [next(loop).verified_by for _ in range(2)] == ["pilots", "sounding"]
+        monkeypatch.setattr("firmware_iface.rislink.RislinkBoard.play", lambda *arguments: None)
+        waited, held = next(loop), next(loop)
+    assert [(cycle.status, cycle.verified_by) for cycle in (waited, held)] == [("ok", "pilots"), ("held", "pilots")]
+    assert np.array_equal(waited.states, held.states)
+    assert abs(db(waited.sum_bits_measured - waited.truth.applied)) < 0.4
