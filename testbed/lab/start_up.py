@@ -10,9 +10,10 @@ from testbed.devices.devices import Devices
 from testbed.lab.settings import Settings
 from testbed.lab.transceivers import Heard, Transceivers
 
-FOCUSED_DBFS = -14.0  # the rms to aim for once the surface is focused: the pilot's and the payload's peaks then fit
+FOCUSED_DBFS = -11.0  # the rms to aim for once the surface is focused: the pilot's peaks then fit, with room for error
 MOST_ROOM_DB = 22.0  # kept free for the surface's gain; any more, and the ADC's own noise would hide random patterns
 LEVEL_ATTEMPTS, LEVEL_PATTERNS = 4, 4
+SWING_SAFETY = 10.0  # four patterns show less than a tenth of the true variance once in 25 times
 NEAR_DB = 6.0  # a level this near its target was not clipped or buried, so one step of gain corrects it
 SHORT, LONG = 2048, 32768  # samples of the two captures that are timed
 
@@ -34,7 +35,6 @@ class Costs:
 def set_levels(devices: Devices, radios: Transceivers, settings: Settings, rng: np.random.Generator) -> float:
     """Leaves room for the surface's gain over random patterns. Returns the weakest hop's mean SNR under them."""
     surface = settings.surface
-    target_dbfs = FOCUSED_DBFS - min(10 * np.log10(len(surface.dead)), MOST_ROOM_DB)
     snrs = []
     for receiver in radios.receivers.values():
         receiver.set_gain(receiver.gain_db)
@@ -47,12 +47,20 @@ def set_levels(devices: Devices, radios: Transceivers, settings: Settings, rng: 
                     devices.board.show(pattern)
                     heard += radios.read([hop])
             level_dbfs = 10 * np.log10(np.mean([_steady_power(one, radios.waveform) for one in heard]) + 1e-12)
-            error_db = float(np.clip(target_dbfs - level_dbfs, -30, 30))
+            error_db = float(np.clip(FOCUSED_DBFS - _room_db(heard, len(surface.dead)) - level_dbfs, -30, 30))
             if not radios.receivers[hop.receiver].change_gain(error_db) or abs(error_db) < NEAR_DB:
                 break
         snrs.append(np.mean([one.sinr for one in heard]))
     radios.measure_floors()
     return float(min(snrs))
+
+
+def _room_db(heard: list[Heard], elements: int) -> float:
+    """The most that focusing can add to these random patterns. Beside a strong direct path, that is little."""
+    amplitudes = np.sqrt([one.sinr for one in heard])
+    # Half of the surface's power moves the amplitude.
+    share = SWING_SAFETY * 2 * amplitudes.var(axis=0, ddof=1).sum() / (np.mean(amplitudes**2, axis=0).sum() + 1e-30)
+    return min(20 * np.log10(1 + np.sqrt(elements * share)), 10 * np.log10(elements), MOST_ROOM_DB)
 
 
 def _steady_power(heard: Heard, waveform: Waveform) -> float:
