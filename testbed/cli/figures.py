@@ -14,7 +14,7 @@ def command(
         typer.Option(
             metavar="NAME,...",
             help="power-blocked, power-clear, height, elements, subcarriers, fading, snr-balance, matching, runtime "
-            "or training. Left out: all of these. Only when named: coherence, estimators.",
+            "or training. Left out: all of these. Only when named: coherence, estimators, interference.",
         ),
     ] = None,
     methods: Annotated[
@@ -22,7 +22,7 @@ def command(
     ] = None,
     draws: Annotated[
         int | None,
-        typer.Option(min=1, max=100_000, help="For each point. Left out: 100, or 20 with coherence or estimators."),
+        typer.Option(min=1, max=100_000, help="For each point. Left out: 100, or 20 for a figure of the loop."),
     ] = None,
     seed: Seed = 0,
     out: Annotated[Path, typer.Option(metavar="DIR", help="Results already in it are reused.")] = Path("figures"),

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from testbed.studies.figures.style import COLUMN_IN, Rows
+from testbed.studies.interference import BURSTS_US, loss_under_bursts
 from testbed.studies.journal import Journal, digest, release
 from testbed.studies.loop_losses import loss_of_one_sounding, loss_on_moving_channel
 from testbed.studies.monte_carlo import Plan, interval
@@ -80,6 +81,14 @@ LOOP_FIGURES = {
         "pilot_snr_db",
         (-5, 0, 5, 10, 20, 30),
         "Pilot SNR per subcarrier and symbol (dB)",
+        "linear",
+    ),
+    "interference": LoopCurves(
+        loss_under_bursts,
+        {name: f"bursts of {name}".replace(" us", " µs") for name in BURSTS_US},
+        "duty_percent",
+        (0, 10, 20, 30, 45, 60),
+        "Time taken by bursts 25 dB over the pilots (%)",
         "linear",
     ),
 }

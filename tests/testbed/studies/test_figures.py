@@ -87,7 +87,7 @@ def test_one_draw_is_drawn_without_intervals(tmp_path):
     assert len(column(tmp_path / "fading.csv", "rate_bps", method="dcp+fast", rate_bps_low="")) == 10
 
 
-@pytest.mark.parametrize(("name", "value"), [("coherence", 500), ("estimators", 20)])
+@pytest.mark.parametrize(("name", "value"), [("coherence", 500), ("estimators", 20), ("interference", 10)])
 def test_a_figure_of_the_loop_goes_on_from_its_journal(tmp_path, monkeypatch, name, value):
     short = replace(LOOP_FIGURES[name], values=(value,))
     monkeypatch.setitem(LOOP_FIGURES, name, short)
