@@ -29,7 +29,7 @@ def command(
         for finding in findings:
             counts[finding.status] += 1
             status = typer.style(f"{finding.status:<8}", fg=_COLOURS[finding.status])
-            line = f"{status}{finding.check:<10}{finding.subject:<19}{finding.message}"
+            line = f"{status}{finding.check:<13}{finding.subject:<19}{finding.message}"
             typer.echo(json.dumps(asdict(finding)) if as_json else line)
     if not as_json:
         print(", ".join(f"{counts[status]} {status}" for status in _COLOURS if counts[status]))

@@ -11,11 +11,14 @@ from controller.states import ideal_table
 from sim.iiod.settings import STOCK_LO_HZ
 from testbed.bench.file import Bench
 from testbed.devices.radios.pluto_library import versions
+from testbed.devices.radios.radio import Radio
 from testbed.devices.rig import open_devices, open_rig
 from testbed.devices.surface import Surface, load_surface
-from testbed.experiments.doctor.finding import Finding
+from testbed.experiments.doctor.finding import Finding, Findings
 from testbed.lab.lab import Lab
 from testbed.lab.settings import settings_of
+
+PLUTO_SCHEMES = ("ip:", "usb:", "local:")
 
 
 @dataclass(frozen=True)
@@ -48,12 +51,18 @@ def open_what_works(bench: Bench, seed: int, stack: ExitStack) -> Generator[Find
             elif role in errors:
                 yield Finding("fault", "device", role, str(errors[role]))
             else:
-                serial = getattr(devices.radios[role], "serial", "")
-                where = getattr(bench.radios, role).uri + (f", serial {serial}" if serial else "")
-                yield Finding("ok", "device", role, f"{where}, tuned to {bench.waveform.carrier_hz / 1e6:g} MHz")
+                yield from _describe_radio(bench, role, devices.radios[role])
     geometry = bench.surface.geometry
     ideal = Surface((geometry.rows, geometry.columns), ideal_table(1), np.zeros(geometry.elements, bool))
     return Opened(Lab(devices, settings_of(bench, surface or ideal), seed), "board" not in errors, bool(surface))
+
+
+def _describe_radio(bench: Bench, role: str, radio: Radio) -> Findings:
+    known = [f"{name} {value}" for name in ("serial", "firmware") if (value := getattr(radio, name, ""))]
+    tuned = f"tuned to {bench.waveform.carrier_hz / 1e6:g} MHz"
+    yield Finding("ok", "device", role, ", ".join([getattr(bench.radios, role).uri, *known, tuned]))
+    for caution in getattr(radio, "cautions", ()):
+        yield Finding("warning", "device", role, caution)
 
 
 def _load_surface(bench: Bench) -> Generator[Finding, None, Surface | None]:
@@ -72,7 +81,7 @@ def _load_surface(bench: Bench) -> Generator[Finding, None, Surface | None]:
 
 def _check_libraries(bench: Bench) -> Generator[Finding, None, list[str]]:
     """Returns the roles that cannot be opened for want of them."""
-    direct = [role for role in bench.roles if not getattr(bench.radios, role).uri.startswith("tcp://")]
+    direct = [role for role in bench.roles if getattr(bench.radios, role).uri.startswith(PLUTO_SCHEMES)]
     try:
         if direct:
             yield Finding("ok", "libraries", "bench", versions())

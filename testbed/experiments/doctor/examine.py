@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from controller import InputError
 from testbed.bench.file import Bench
+from testbed.experiments.doctor.amplifier import check_amplifier
+from testbed.experiments.doctor.bands import check_carrier
 from testbed.experiments.doctor.devices import Opened, open_what_works
 from testbed.experiments.doctor.finding import Finding, Findings
+from testbed.experiments.doctor.interference import Disturbed, check_air, suggest_carrier
 from testbed.experiments.doctor.latency import time_board, time_radio
 from testbed.experiments.doctor.links import check_link
 from testbed.experiments.doctor.probe import Probe
-from testbed.experiments.doctor.switching import check_surface
+from testbed.experiments.doctor.surface import check_settling, check_states, check_switching
+from testbed.lab.lab import Lab
 
 RANDOM_PATTERNS = 8
 
@@ -20,13 +25,20 @@ RANDOM_PATTERNS = 8
 def examine(bench: Bench, seed: int = 0) -> Findings:
     """Findings, as they are made. The radios transmit pilots meanwhile; closing the generator mutes them."""
     with ExitStack() as stack:
-        if opened := (yield from open_what_works(bench, seed, stack)):
-            yield from _examine_opened(bench, opened, np.random.default_rng(seed))
-        else:
+        yield from check_carrier(bench.waveform)
+        if not (opened := (yield from open_what_works(bench, seed, stack))):
             yield Finding("skipped", "devices", "bench", "a simulated bench needs the surface's states")
+            return
+        disturbed = yield from _examine_opened(bench, opened, np.random.default_rng(seed))
+    if disturbed:
+        worst = max(disturbed, key=lambda one: one.air.harm_db(one.air.noise_power, bench.waveform.subcarriers))
+        yield from _guarded("carrier", worst.role, suggest_carrier(bench, seed, worst))
 
 
-def _examine_opened(bench: Bench, opened: Opened, rng: np.random.Generator) -> Findings:
+def _examine_opened(
+    bench: Bench, opened: Opened, rng: np.random.Generator
+) -> Generator[Finding, None, list[Disturbed]]:
+    """Returns the receivers that hear somebody else."""
     lab, has_board = opened.lab, opened.has_board
     surface, radios = lab.settings.surface, lab.transceivers.radios
     patterns = surface.random_patterns(RANDOM_PATTERNS, rng)
@@ -39,26 +51,45 @@ def _examine_opened(bench: Bench, opened: Opened, rng: np.random.Generator) -> F
     for role, radio in radios.items():
         yield from _guarded("latency", role, time_radio(bench, role, radio, lab.clock))
 
-    links: list[tuple[Probe, float]] = []
+    working: list[Probe] = []
+    airs: dict[str, Disturbed | None] = {}
     for link in bench.all_links:
         probe = Probe(lab, link, has_board)
         if missing := [role for role in (link.sender, link.receiver) if role not in radios]:
             yield Finding("skipped", "link", probe.name, f"it needs the {' and the '.join(missing)}")
             continue
         checks = check_link(probe, getattr(bench.radios, link.receiver), patterns, link in bench.links)
-        if (gain_db := (yield from _guarded("link", probe.name, checks))) is not None:
-            links.append((probe, gain_db))
+        if not (health := (yield from _guarded("link", probe.name, checks))):
+            continue
+        if link.receiver not in airs:
+            listening = check_air(radios[link.receiver], link.receiver, probe.gain_db, health.snr_db, probe.waveform)
+            airs[link.receiver] = yield from _guarded("interference", link.receiver, listening)
+        if health.usable:
+            working.append(probe)
+            if link.hop:
+                yield from _guarded("amplifier", link.sender, check_amplifier(probe, health.loudest))
 
-    if has_board and opened.has_states and links:
-        yield from _guarded("surface", "board", check_surface(links, surface, rng))
+    if has_board and opened.has_states and working:
+        reads = {probe.name: probe.read for probe in working}
+        skipped = yield from _guarded("surface", "board", check_switching(bench, lab, reads, rng))
+        if skipped is not None and set(lab.settings.hops) <= {probe.link for probe in working}:
+            yield from _guarded("states", "board", _check_started(lab, skipped, rng))
     else:
         yield Finding("skipped", "surface", "board", "it needs the board, its states and one working link")
+    return [air for air in airs.values() if air]
+
+
+def _check_started(lab: Lab, skipped: int, rng: np.random.Generator) -> Findings:
+    """What needs every device, as a run does."""
+    lab.start()
+    yield from check_settling(lab)
+    yield from check_states(lab, skipped, rng)
 
 
 def _guarded(check: str, subject: str, findings: Generator[Finding, None, Any]) -> Generator[Finding, None, Any]:
     """A device that fails during a check is that check's fault."""
     try:
         return (yield from findings)
-    except OSError as error:
+    except (InputError, OSError) as error:
         yield Finding("fault", check, subject, str(error))
         return None

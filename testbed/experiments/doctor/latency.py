@@ -13,7 +13,9 @@ from testbed.experiments.doctor.finding import Finding, Findings
 from testbed.experiments.doctor.probe import CAPTURE_SAMPLES
 
 REPEATS = 7
-FTDI_TIMER_MS = (15.0, 23.0)  # its 16 ms, and at most a pattern's bytes
+FTDI_TIMER_S = np.linspace(15.5e-3, 17e-3, 61)  # nominally 16 ms, and it runs freely
+EXCHANGES = 24
+IN_STEP = 0.75  # the mean of so many phasors of unrelated times is this long about once in a million
 
 
 def time_radio(bench: Bench, role: str, radio: Radio, clock: Clock) -> Findings:
@@ -24,13 +26,17 @@ def time_radio(bench: Bench, role: str, radio: Radio, clock: Clock) -> Findings:
 
 
 def time_board(bench: Bench, board: Board, patterns: np.ndarray, clock: Clock) -> Findings:
-    show_ms = [_time_ms(partial(board.show, pattern), clock) for pattern in patterns]
+    show_ms, ends_s = [], []
+    for index, wait_s in enumerate(np.random.default_rng(0).uniform(0, FTDI_TIMER_S.mean(), EXCHANGES)):
+        clock.sleep(wait_s)
+        show_ms.append(_time_ms(partial(board.show, patterns[index % len(patterns)]), clock))
+        ends_s.append(clock.now_s())
     push_ms = [_time_ms(partial(board.load, patterns[at : at + 2]), clock) for at in range(len(patterns) - 1)]
     found = f"{np.median(show_ms):.1f} ms a pattern, {np.median(push_ms):.1f} ms a checked push ({_kind(bench)})"
-    quickest_ms = min(show_ms) - bench.surface.settle_ms
-    if bench.surface.board != "text" and FTDI_TIMER_MS[0] <= quickest_ms <= FTDI_TIMER_MS[1]:
+    # Whenever they were asked for, replies come at the ticks of a bridge's timer.
+    if np.abs(np.exp(2j * np.pi * np.divide.outer(ends_s, FTDI_TIMER_S)).mean(axis=0)).max() > IN_STEP:
         cure = "if its USB bridge is an FTDI, set the latency timer to 1 ms (see docs/troubleshooting.md)"
-        yield Finding("warning", "latency", "board", f"{found}; {cure}")
+        yield Finding("warning", "latency", "board", f"{found}, and replies come only every 16 ms; {cure}")
     else:
         yield Finding("ok", "latency", "board", found)
 

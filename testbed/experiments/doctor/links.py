@@ -1,6 +1,7 @@
 """The checks of one link: level, SNR, frequency offset, and whether captures are fresh."""
 
 from collections.abc import Generator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,83 +9,105 @@ from controller.ofdm.waveform import MAX_OFFSET
 from testbed.bench.radio_settings import RadioSettings
 from testbed.experiments.doctor.finding import Finding, Findings
 from testbed.experiments.doctor.probe import Probe
-from testbed.lab.receiver import CLIPPED, FIRST_GAIN_DB, peak
+from testbed.lab.receiver import CLIPPED, FIRST_GAIN_DB
 
-CLIPPED_DBFS = 20 * np.log10(CLIPPED)
 ROOM_DB = (10.0, 22.0)  # the least and the most that is kept free for the surface's gain
 SLACK_DB = 4.0
 GAIN_STEP_DB, GAIN_TRIALS = 20.0, 8
 UNHEARD_DB, WEAK_DB = -10.0, 5.0
 RATED_PPM = 50.0  # between two Plutos
 FRESH_SNR_DB = 10.0
-HEAD_SAMPLES = 64
+HEAD_SAMPLES, FRESH_TRIALS = 64, 10
+STALE_SHARE = 0.25  # of the pilots' power, in the head of a capture taken after they stopped
+LOUD_DC_DBFS = -12.0  # a quarter of the range
+
+
+@dataclass(frozen=True, eq=False)
+class Health:
+    snr_db: float | None
+    """Under random patterns; None if the sender is not heard."""
+    usable: bool
+    """For the checks that follow."""
+    loudest: np.ndarray
+    """(M,) the pattern that came through best."""
 
 
 def check_link(
     probe: Probe, settings: RadioSettings, patterns: np.ndarray, needed: bool
-) -> Generator[Finding, None, float | None]:
-    """Returns a receive gain that does not clip, or None if the link is of no use for further checks."""
-    gain_db, captures = yield from _check_level(probe, settings.rx_gain_db, patterns)
-    if _peak_dbfs(captures) > CLIPPED_DBFS:
+) -> Generator[Finding, None, Health | None]:
+    """Leaves the probe at a gain that does not clip. Returns None if its receiver is of no use."""
+    probe.set_gain(FIRST_GAIN_DB if settings.rx_gain_db is None else settings.rx_gain_db)
+    captures = probe.captures(patterns)
+    if np.all(captures == captures[0, 0]):
+        found = f"the {probe.receiver} returns one constant value, without even noise, so it is not a working receiver"
+        yield Finding("fault", "level", probe.name, f"{found}; check its uri, and replug it")
+        return None
+    captures = yield from _check_level(probe, settings.rx_gain_db is not None, captures, patterns)
+    dc_dbfs = _db(abs(probe.noise.dc) ** 2)
+    if dc_dbfs > LOUD_DC_DBFS:
+        found = f"a DC spur of {dc_dbfs:.0f} dBFS at the {probe.receiver} takes much of its range"
+        yield Finding("warning", "level", probe.name, f"{found}; replug it, or try a lower gain or another carrier")
+    if probe.peak(captures) >= CLIPPED:
         yield Finding("skipped", "snr", probe.name, "it cannot be measured while the receiver clips")
         return None
-    floor = probe.noise()
-    pilots = probe.pilots(captures, floor)
-    snr_db = _db(pilots.sinr.mean())
-    noise = f"noise {_db(floor.power):.0f} dBFS a subcarrier, DC spur {_db(abs(floor.dc) ** 2):.0f} dBFS"
-    cure = f"check the antennas and cables (TX sends, RX listens), then raise radios.{probe.sender}.tx_gain_db"
+    pilots = probe.pilots(captures)
+    snrs = np.where(pilots.usable, pilots.sinr.mean(axis=1), 0)
+    snr_db, loudest = _db(snrs.sum() / max(pilots.usable.sum(), 1)), patterns[np.argmax(snrs)]
+    noise = f"noise {_db(probe.noise.power):.0f} dBFS a subcarrier, DC spur {dc_dbfs:.0f} dBFS"
+    cure = (
+        "check the antennas and cables (TX sends, RX listens) and that the surface is in place, then raise "
+        f"radios.{probe.sender}.tx_gain_db"
+    )
     if snr_db < UNHEARD_DB:
         unheard = f"the {probe.receiver} does not hear the {probe.sender} ({noise}); "
         yield Finding(
             "fault" if needed else "ok", "snr", probe.name, unheard + (cure if needed else "only case 2 needs it")
         )
-        return None
+        return Health(None, False, loudest)
     found = f"{snr_db:.1f} dB a subcarrier with random patterns ({noise})"
     if needed and snr_db < WEAK_DB:
         yield Finding("warning", "snr", probe.name, f"only {found}; {cure}")
     else:
         yield Finding("ok", "snr", probe.name, found)
-    yield _judge_offset(probe, pilots.offset * probe.waveform.sample_rate_hz)
+    yield (offset := _judge_offset(probe, pilots.offset * probe.waveform.sample_rate_hz))
     if snr_db > FRESH_SNR_DB:
         yield from _check_freshness(probe)
-    return gain_db
+    return Health(snr_db, offset.status != "fault", loudest)
 
 
 def _check_level(
-    probe: Probe, fixed_db: float | None, patterns: np.ndarray
-) -> Generator[Finding, None, tuple[float, np.ndarray]]:
+    probe: Probe, fixed: bool, captures: np.ndarray, patterns: np.ndarray
+) -> Generator[Finding, None, np.ndarray]:
     """Goes on at a gain that does not clip, if there is one, so that clipping hides no other fault."""
-    gain_db = first_db = probe.set_gain(FIRST_GAIN_DB if fixed_db is None else fixed_db)
-    captures = probe.captures(patterns)
-    first_dbfs, loud_dbfs = _peak_dbfs(captures), _target_dbfs(patterns) + SLACK_DB
-    if fixed_db is None or first_dbfs > loud_dbfs:
-        gain_db, captures = _find_gain(probe, gain_db, captures, patterns)
-    peak_dbfs = _peak_dbfs(captures)
+    first_db, first_dbfs, loud_dbfs = probe.gain_db, _peak_dbfs(probe, captures), _target_dbfs(patterns) + SLACK_DB
+    if not fixed or first_dbfs > loud_dbfs:
+        captures = _find_gain(probe, captures, patterns)
+    gain_db, peak_dbfs = probe.gain_db, _peak_dbfs(probe, captures)
     key = f"radios.{probe.receiver}.rx_gain_db"
     if peak_dbfs > loud_dbfs:
         finding = f"even at its lowest gain, {gain_db:g} dB"
         cure = f"lower radios.{probe.sender}.tx_gain_db, or add an attenuator"
-    elif fixed_db is not None and first_dbfs > loud_dbfs:
+    elif fixed and first_dbfs > loud_dbfs:
         finding, cure, peak_dbfs = f"at a gain of {first_db:g} dB", f"leave out {key} or set {gain_db:g}", first_dbfs
     else:
         yield Finding("ok", "level", probe.name, f"peak {peak_dbfs:.0f} dBFS at a gain of {gain_db:g} dB")
-        return gain_db, captures
-    if peak_dbfs > CLIPPED_DBFS:
+        return captures
+    if peak_dbfs >= 0:
         yield Finding("fault", "level", probe.name, f"clipping at the {probe.receiver} {finding}; {cure}")
     else:
         message = f"peak {peak_dbfs:.1f} dBFS {finding}, which leaves too little room for the surface's gain; {cure}"
         yield Finding("warning", "level", probe.name, message)
-    return gain_db, captures
+    return captures
 
 
-def _find_gain(probe: Probe, gain_db: float, captures: np.ndarray, patterns: np.ndarray) -> tuple[float, np.ndarray]:
+def _find_gain(probe: Probe, captures: np.ndarray, patterns: np.ndarray) -> np.ndarray:
     for _ in range(GAIN_TRIALS):
-        peak_dbfs = _peak_dbfs(captures)
-        step_db = -GAIN_STEP_DB if peak_dbfs > CLIPPED_DBFS else _target_dbfs(patterns) - peak_dbfs
-        if abs(step_db) < SLACK_DB or (next_db := probe.set_gain(gain_db + step_db)) == gain_db:
+        before_db, peak_dbfs = probe.gain_db, _peak_dbfs(probe, captures)
+        step_db = -GAIN_STEP_DB if peak_dbfs >= 0 else min(_target_dbfs(patterns) - peak_dbfs, 2 * GAIN_STEP_DB)
+        if abs(step_db) < SLACK_DB or probe.set_gain(before_db + step_db) == before_db:
             break
-        gain_db, captures = next_db, probe.captures(patterns)
-    return gain_db, captures
+        captures = probe.captures(patterns)
+    return captures
 
 
 def _judge_offset(probe: Probe, offset_hz: float) -> Finding:
@@ -99,14 +122,14 @@ def _judge_offset(probe: Probe, offset_hz: float) -> Finding:
 
 
 def _check_freshness(probe: Probe) -> Findings:
-    """The least of three trials, so that somebody else's burst is not taken for the pilot."""
-    shares = []
-    for _ in range(3):
+    """The least of each power over the trials, so that somebody else's burst is not taken for the pilot."""
+    powers = []
+    for _ in range(FRESH_TRIALS):
         with probe.sending():
             loud = probe.listen()
-        head, quiet = probe.listen()[:HEAD_SAMPLES], probe.listen()
-        shares.append((head.var() - quiet.var()) / max(loud.var() - quiet.var(), quiet.var(), 1e-12))
-    if min(shares) > 0.25:
+        powers.append([loud.var(), probe.listen()[:HEAD_SAMPLES].var(), probe.listen()[-HEAD_SAMPLES:].var()])
+    loud, head, quiet = np.min(powers, axis=0)
+    if head - quiet > STALE_SHARE * max(loud - quiet, 2 * quiet):
         yield Finding(
             "fault",
             "freshness",
@@ -123,8 +146,9 @@ def _target_dbfs(patterns: np.ndarray) -> float:
     return -float(np.clip(_db(patterns.shape[1]), *ROOM_DB))
 
 
-def _peak_dbfs(captures: np.ndarray) -> float:
-    return _db(peak(captures) ** 2)
+def _peak_dbfs(probe: Probe, captures: np.ndarray) -> float:
+    """Of the signal alone, without DC spur or bursts; 0 if it clips."""
+    return 0.0 if probe.peak(captures) >= CLIPPED else min(_db(probe.peak(captures, centred=True) ** 2), -0.1)
 
 
 def _db(power: float) -> float:

@@ -41,7 +41,8 @@ def test_a_healthy_bench_passes_with_the_offsets_that_it_has(cli, tmp_path):
     with emulated(tmp_path, "room.toml") as path:
         lines = [json.loads(line) for line in cli("doctor", path, "--json").stdout.splitlines()]
     checks = {"libraries", "states", "device", "latency", "level", "snr", "offset", "freshness", "surface", "columns"}
-    assert {line["check"] for line in lines if line["status"] == "ok"} == checks
+    checks |= {"interference", "elements", "amplifier", "settling"}
+    assert {line["check"] for line in lines if line["status"] == "ok"} >= checks
     ppms = [float(line["message"].split()[2]) for line in lines if line["check"] == "offset"]
     assert ppms == pytest.approx([45, -20, 25], abs=0.2)
 

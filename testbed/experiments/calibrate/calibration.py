@@ -1,0 +1,107 @@
+"""The whole measurement, in order: is there a surface, has it settled, what do its states reflect, which are dead."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from controller import InputError
+from controller.estimation.settling import Settling
+from controller.estimation.state_table import as_reflections
+from firmware_iface.board import SweepingBoard
+from testbed.bench.file import Bench
+from testbed.devices.surface import load_surface
+from testbed.experiments.calibrate.lag import Lag, measure_lag
+from testbed.experiments.calibrate.powers import patient, reader
+from testbed.experiments.calibrate.states import States, jackknife, measure_states
+from testbed.experiments.calibrate.switching import FAINTEST_DB, Responses, find_dead, whole_contrast
+from testbed.lab.lab import Lab
+from testbed.lab.opening import open_lab
+
+CURE = (
+    "raise tx_gain_db, move the antennas nearer to the surface and aim them at it, screen the direct path, and keep "
+    "the room still. `ris-testbed doctor` checks that it switches at all"
+)
+
+
+class TooFaint(OSError):
+    """The surface changes the signal too little to be measured."""
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    reflections: np.ndarray
+    """(K,) as `surface.calibration` takes them."""
+    believed: np.ndarray
+    """(K,) what the bench file said."""
+    states: States | None
+    """None for two states: any two differ from any other two only by an offset and a factor, so they are kept."""
+    timed: bool
+    """Whether the board plays timed sweeps, the only soundings to which a mirror image matters."""
+    contrast_db: float
+    settling: Settling | None
+    """From a timed sweep, if there was one."""
+    lag: Lag
+    elements: Responses
+    listed_dead: np.ndarray
+    """(rows, columns) bool: those that the bench file lists, which were not tested."""
+
+    @property
+    def deviations(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """One standard deviation of each state's magnitude in dB, and of its phase in degrees."""
+        if not self.states:
+            return None
+        ratios = np.array([as_reflections(table) for table in self.states.replicates]) / self.reflections
+        return jackknife(20 * np.log10(np.abs(ratios))), jackknife(np.angle(ratios, deg=True))
+
+    def places(self, chosen: np.ndarray) -> list[list[int]]:
+        """[row, column] from 1, as `surface.dead` takes them, of (M,) bool."""
+        return (np.argwhere(chosen.reshape(self.listed_dead.shape)) + 1).tolist()
+
+
+def without_unreadable(bench: Bench, out: Path) -> Bench:
+    """The bench may already name the file that is to be written, when that is missing or for another carrier."""
+    if bench.surface.calibration and Path(bench.surface.calibration).resolve() == out.resolve():
+        try:
+            load_surface(bench.surface, bench.waveform.carrier_hz)
+        except InputError:
+            return bench.model_copy(update={"surface": bench.surface.model_copy(update={"calibration": None})})
+    return bench
+
+
+def calibrate_bench(bench: Bench, seed: int = 0, notify: Callable[[str], None] = lambda message: None) -> Calibration:
+    """Soundings only choose the groups here, so they are of single elements, and timed if the board can."""
+    loop = bench.loop.model_copy(update={"groups": None, "sounding": "auto"})
+    with open_lab(bench.model_copy(update={"loop": loop}), seed, charge_host=False) as lab:
+        return calibrate(lab, np.random.default_rng([seed, 3]), notify)
+
+
+def calibrate(lab: Lab, rng: np.random.Generator, notify: Callable[[str], None]) -> Calibration:
+    """Raises TooFaint."""
+    surface, believed = lab.settings.surface, lab.state_table
+    if len(believed) > 2 and np.count_nonzero(~surface.dead) < 2:
+        raise InputError("calibrate compares two groups of elements, so it needs at least two that work")
+    contrasts = {hop.name: whole_contrast(reader(lab, hop.name), surface, rng).db for hop in lab.settings.hops}
+    links = sorted((link for link in contrasts if contrasts[link] >= FAINTEST_DB), key=contrasts.__getitem__)[::-1]
+    if not links:
+        raise TooFaint(
+            f"the surface is too faint to measure: switching it shows {max(contrasts.values()):.0f} dB over "
+            f"noise and movement, and {FAINTEST_DB:.0f} dB are needed; {CURE}"
+        )
+    lag = measure_lag(reader(lab, links[0]), surface, lab.clock, rng)
+    reads = {link: patient(reader(lab, link), lag.readings) for link in links}
+
+    states, reflections = None, believed
+    if len(believed) > 2:
+        notify(f"Measuring {len(believed)} states")
+        states = measure_states(lab, reads, rng)
+        if not states.usable:
+            raise TooFaint(f"the surface is too faint to measure: repeated measurements of its states disagree; {CURE}")
+        reflections = as_reflections(states.table)
+    notify(f"Switching {np.count_nonzero(~surface.dead)} elements one by one")
+    working = replace(surface, table=reflections)
+    elements = find_dead(list(reads.values()), working, np.eye(len(surface.dead), dtype=bool), rng)
+    timed = isinstance(lab.board, SweepingBoard)
+    dead = surface.dead.reshape(surface.shape)
+    return Calibration(reflections, believed, states, timed, contrasts[links[0]], lab.settling, lag, elements, dead)

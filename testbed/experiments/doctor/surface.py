@@ -1,0 +1,140 @@
+"""Whether the surface switches, which of its parts do not, how fast it settles, and whether its states are right."""
+
+from collections.abc import Generator, Mapping, Sequence
+
+import numpy as np
+
+from testbed.bench.file import Bench
+from testbed.devices.boards import panel_elements
+from testbed.devices.surface import Surface
+from testbed.experiments.calibrate.lag import measure_lag
+from testbed.experiments.calibrate.powers import Read, patient, reader
+from testbed.experiments.calibrate.states import measure_states
+from testbed.experiments.calibrate.switching import FAINTEST_DB, find_dead, whole_contrast
+from testbed.experiments.doctor.finding import Finding, Findings
+from testbed.lab.lab import Lab
+
+UNSTEADY = 0.03  # a floor above this share of the link's power could hide a working surface
+MOST_ELEMENTS, MOST_STATES = 1024, 16  # more take minutes, and are left to `calibrate`
+MOST_LISTED = 32
+SLOW_S = 5e-6  # such a time constant begins to reach the pilots of the shortest dwell
+ROUGH = 0.04  # of the states' size: enough to tell a loss of WRONG_DB
+WRONG_DB, BROKEN_DB = 0.3, 1.0
+SIGMAS = 3.0
+_QUIETER = "raise tx_gain_db, shield the direct path and keep the room still, then try again"
+_NO_SWITCH = (
+    "the board acknowledges patterns, but the surface does not switch: no link changes with them; check that a surface "
+    "is connected, the elements' supply and the connectors between controller and panel, that the carrier is in the "
+    "surface's band, and that the antennas face it and not each other"
+)
+_COUNTED = {
+    "panel": "in the order of surface.panels",
+    "column": "from the left, seen from the front",
+    "element": "row and column, seen from the front",
+}
+_DEAD_CURE = "reseat the connectors and check surface.wiring, or list the elements in surface.dead"
+
+
+def check_switching(
+    bench: Bench, lab: Lab, reads: Mapping[str, Read], rng: np.random.Generator
+) -> Generator[Finding, None, int | None]:
+    """`reads` are by the links' titles. Returns the readings that a pattern takes to settle; None if it is faint."""
+    surface = lab.settings.surface
+    contrasts = {name: whole_contrast(read, surface, rng) for name, read in reads.items()}
+    if not any(contrast.responds for contrast in contrasts.values()):
+        if min(contrast.floor for contrast in contrasts.values()) > UNSTEADY:
+            yield Finding("warning", "surface", "board", f"noise or movement hides whether it switches; {_QUIETER}")
+        else:
+            yield Finding("fault", "surface", "board", _NO_SWITCH)
+        yield Finding("skipped", "columns", "board", "they need a surface that is seen to switch")
+        return None
+    for name, contrast in contrasts.items():
+        if contrast.responds:
+            message = f"switching it changes the channel, {contrast.db:.0f} dB above noise and movement"
+            yield Finding("ok", "surface", name, message)
+        else:
+            message = "no effect of the surface shows on this link; turn both antennas to face it"
+            yield Finding("warning", "surface", name, message)
+    best_first = sorted((name for name in reads if contrasts[name].responds), key=lambda name: -contrasts[name].db)
+    clear, skipped = contrasts[best_first[0]].db >= FAINTEST_DB, 0
+    if clear and (lag := measure_lag(reads[best_first[0]], surface, lab.clock, rng)).readings:
+        skipped, wait_ms = lag.readings, np.ceil(bench.surface.settle_ms + 1e3 * lag.extra_s)
+        message = f"slow elements: they are still settling when a pattern is read; set surface.settle_ms = {wait_ms:g}"
+        yield Finding("warning", "settling", "board", message)
+    yield from _check_parts(bench, surface, [patient(reads[name], skipped) for name in best_first], rng)
+    return skipped if clear else None
+
+
+def check_settling(lab: Lab) -> Findings:
+    """Of a lab that has started."""
+    if settling := lab.settling:
+        found = f"a time constant of {1e6 * settling.time_constant_s:.0f} +/- {1e6 * settling.uncertainty_s:.0f} us"
+        if settling.time_constant_s - SIGMAS * settling.uncertainty_s > SLOW_S:
+            cost = "the loop waits for them after each switch, so its soundings take longer"
+            yield Finding("warning", "settling", "board", f"slow elements, with {found}; {cost}")
+        else:
+            yield Finding("ok", "settling", "board", found)
+
+
+def check_states(lab: Lab, skipped: int, rng: np.random.Generator) -> Findings:
+    """Of a lab that has started. Any two states serve as well as the bench file's, so they cannot be wrong."""
+    believed = lab.state_table
+    if len(believed) == 2:
+        return
+    if len(believed) > MOST_STATES or np.count_nonzero(~lab.settings.surface.dead) < 2:
+        yield Finding("skipped", "states", "board", f"only `ris-testbed calibrate` measures {len(believed)} of them")
+        return
+    reads = {hop.name: patient(reader(lab, hop.name), skipped) for hop in lab.settings.hops}
+    states = measure_states(lab, reads, rng, ROUGH)
+    if not states.usable:
+        yield Finding("skipped", "states", "board", f"the surface is too faint to measure them; {_QUIETER}")
+        return
+    loss_db, deviation_db = states.loss_db(believed)
+    if loss_db - SIGMAS * deviation_db <= WRONG_DB:
+        yield Finding("ok", "states", "board", f"over the air they agree with the bench file's to {loss_db:.1f} dB")
+        return
+    message = (
+        f"wrong states: they do not reflect as the bench file says, which costs about {loss_db:.1f} dB; run "
+        "`ris-testbed calibrate BENCH.toml --out states.csv`, and name that file in surface.calibration"
+    )
+    yield Finding("fault" if loss_db > BROKEN_DB else "warning", "states", "board", message)
+
+
+def _check_parts(bench: Bench, surface: Surface, reads: list[Read], rng: np.random.Generator) -> Findings:
+    """From the largest parts to the smallest. What is dead is named once, and left out of the tests that follow."""
+    (rows, columns), elements = surface.shape, len(surface.dead)
+    panels = panel_elements(bench.surface) if bench.surface.panels else {}
+    kinds: dict[str, tuple[np.ndarray, Sequence[object]]] = {
+        "panel": (np.array([np.isin(np.arange(elements), own) for own in panels.values()]), range(1, len(panels) + 1)),
+        "column": (np.tile(np.eye(columns, dtype=bool), rows), range(1, columns + 1)),
+    }
+    if elements <= MOST_ELEMENTS:
+        places = [[row + 1, column + 1] for row in range(rows) for column in range(columns)]
+        kinds["element"] = (np.eye(elements, dtype=bool), places)
+    found_dead = np.zeros(elements, bool)
+    for kind, (masks, names) in kinds.items():
+        if len(masks) < 2:
+            continue
+        masks = masks & ~surface.dead & ~found_dead
+        responses = find_dead(reads, surface, masks, rng)
+        dead, unsure = (
+            _listed(kind, [names[at] for at in np.flatnonzero(each).tolist()])
+            for each in (responses.dead, responses.unsure)
+        )
+        found_dead |= masks[responses.dead].any(axis=0)
+        if responses.dead.any():
+            message = f"dead {dead} ({_COUNTED[kind]}): no response, while the others switch; {_DEAD_CURE}"
+            yield Finding("fault", f"{kind}s", "board", message)
+        elif not responses.unsure.any():
+            others = " not known to be dead" * (not masks.any(axis=1).all())
+            yield Finding("ok", f"{kind}s", "board", f"all {masks.any(axis=1).sum()} {kind}s{others} respond")
+        else:
+            message = f"no response from {unsure}, but the others are too faint to be sure; {_QUIETER}"
+            yield Finding("skipped" if kind == "element" else "warning", f"{kind}s", "board", message)
+    if elements > MOST_ELEMENTS:
+        yield Finding("skipped", "elements", "board", f"only `ris-testbed calibrate` tests {elements} one by one")
+
+
+def _listed(kind: str, names: list[object]) -> str:
+    more = f" and {len(names) - MOST_LISTED} more" * (len(names) > MOST_LISTED)
+    return f"{kind}{'s' * (len(names) > 1)} {', '.join(map(str, names[:MOST_LISTED]))}{more}"
