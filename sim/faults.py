@@ -1,6 +1,6 @@
 """The settings of everything that spoils a simulated bench: its radios, its surface, and other users of the band."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
@@ -44,6 +44,14 @@ class Faults(BaseModel):
     radio_call_ms: float = Field(1.0, ge=0, le=1e3, description="Modelled latency of each radio call, before jitter")
     radio_stall_share: float = Field(0.003, ge=0, le=1, description="Share of radio calls that take 8 times as long")
     usb_rate_hz: float = Field(5e6, ge=1e4, description="Modelled samples a second, moved after each capture")
+    overflow_share: float = Field(
+        0.01, ge=0, le=1, description="Share of a virtual SoapySDR radio's captures with a gap"
+    )
+    instrument_drift_deg: float = Field(1.0, ge=0, le=180, description="rms drift of an analyser's phase in a minute")
+    instrument_fault: Literal["timeout", "short-block", "error"] | None = Field(
+        None, description="What goes wrong with an instrument's readings: timeout, short-block or error"
+    )
+    instrument_fault_share: float = Field(1.0, ge=0, le=1, description="Share of the readings that it hits")
     board_clock_error: float = Field(0.005, ge=-0.1, le=0.1, description="The board's timer: 0.005 is 0.5% slow")
     bridge_timer_ms: float = Field(
         0.0, ge=0, le=255, description="The board's USB bridge holds replies for its timer: 16 for an FTDI"

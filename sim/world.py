@@ -79,6 +79,11 @@ class World:
             self.interference.add(signal, radio, start_s, self._pilots_rms[role])
             return radio.digitise(signal, start_s, self._rng)
 
+    def channel(self, path: Path, start_s: float, count: int, rate_hz: float) -> Channel:
+        """For an instrument, which has a front end of its own: a path's taps over thermal noise, from `start_s` on."""
+        with self._lock:
+            return self._tracers[path].channel(start_s, count, rate_hz, 0.0)
+
     def true_links(
         self,
         frequencies: np.ndarray,

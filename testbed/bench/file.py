@@ -5,6 +5,7 @@ import re
 import tomllib
 import typing
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -13,6 +14,7 @@ from pydantic import BaseModel, Field, ValidationError, model_validator
 from controller import InputError
 from sim.faults import OFFICE, Faults
 from sim.scene import Scene
+from testbed.bench.instrument_settings import InstrumentSettings
 from testbed.bench.radio_settings import Radios
 from testbed.bench.sections import ROLES, LoopSettings, Section, SolverSettings, WaveformSettings
 from testbed.bench.surface_settings import SurfaceSettings
@@ -22,6 +24,8 @@ from testbed.files.text import read_text, typed_path
 VERSION = 1
 PATH_KEYS = ("calibration", "wiring_map", "model", "key_file")  # relative to the bench file
 MAX_BYTES = 2**20
+PLUTO_TOP_HZ = 6e9
+INSTRUMENT_DEADLINE_MS = 60_000.0
 
 
 class Bench(Section):
@@ -33,6 +37,7 @@ class Bench(Section):
         "relay", description="link: a source and a destination alone, which may be one radio"
     )
     radios: Radios = Radios()
+    instrument: InstrumentSettings | None = None
     waveform: WaveformSettings = WaveformSettings()
     surface: SurfaceSettings = SurfaceSettings()
     solver: SolverSettings = SolverSettings()
@@ -56,7 +61,17 @@ class Bench(Section):
 
     @property
     def roles(self) -> tuple[str, ...]:
+        """Those that have a device. An instrument's source may have none: it is its own, or is worked by hand."""
+        if self.topology == "link" and self.radios.source.uri is None and self._receives_by("visa:", "python:"):
+            return ("destination",)
         return roles_of(self.all_links)
+
+    @property
+    def instrument_settings(self) -> InstrumentSettings:
+        return self.instrument or InstrumentSettings()
+
+    def _receives_by(self, *schemes: str) -> bool:
+        return (self.radios.destination.uri or "").startswith(schemes)
 
     @model_validator(mode="before")
     @classmethod
@@ -68,6 +83,19 @@ class Bench(Section):
         preset = scene.get("preset") if isinstance(scene, dict) else getattr(scene, "preset", None)
         return values | {"faults": OFFICE | faults} if preset == "office" and isinstance(faults, dict) else values
 
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_instrument(cls, values: Any) -> Any:
+        """A `visa:` destination implies the table [instrument], and a deadline which its sweeps can meet."""
+        with suppress(AttributeError, KeyError, TypeError):  # not tables, which the fields' own checks report
+            if values.get("instrument") is not None or values["radios"]["destination"]["uri"].startswith("visa:"):
+                loop = {"deadline_ms": INSTRUMENT_DEADLINE_MS} | values.get("loop", {})
+                return values | {
+                    "instrument": {} if values.get("instrument") is None else values["instrument"],
+                    "loop": loop,
+                }
+        return values
+
     @model_validator(mode="after")
     def _fits_topology(self) -> "Bench":
         if self.topology == "link" and self.solver.case != 1:
@@ -77,6 +105,31 @@ class Bench(Section):
         for role in set(ROLES) - set(self.roles):
             if getattr(self.radios, role).uri is not None:
                 raise ValueError(f'topology = "{self.topology}" has no {role}; leave out [radios.{role}]')
+        return self
+
+    @model_validator(mode="after")
+    def _fits_devices(self) -> "Bench":
+        source, destination = self.radios.source.uri, self.radios.destination.uri
+        radios = [getattr(self.radios, role) for role in self.roles]
+        has_instrument = self.instrument or any((radio.uri or "").startswith("visa:") for radio in radios)
+        if has_instrument and self.topology != "link":
+            raise ValueError('an instrument measures one link; put topology = "link" at the top of the file')
+        if has_instrument and destination and not self._receives_by("visa:", "python:"):
+            raise ValueError("[instrument] and a signal generator need a radios.destination.uri of visa: or python:")
+        if self._receives_by("visa:") and self.instrument_settings.kind == "network-analyser":
+            if source not in (None, destination):
+                raise ValueError(
+                    "a network analyser is its own source; leave out radios.source.uri, or set instrument.kind to "
+                    '"spectrum-analyser" or "power-meter"'
+                )
+        elif self._receives_by("visa:") and source == destination:
+            raise ValueError("an instrument that reads a power sends nothing; give radios.source another uri, or none")
+        plutos = any(radio.is_pluto for radio in radios) and not (self.instrument and destination is None)
+        if plutos and self.waveform.carrier_hz > PLUTO_TOP_HZ:
+            raise ValueError(
+                f"waveform.carrier_hz = {self.waveform.carrier_hz:g}: it should be less than or equal to 6e9 on a "
+                "Pluto, real or simulated; only other radios and an [instrument] go higher"
+            )
         return self
 
     @model_validator(mode="after")

@@ -4,6 +4,7 @@ from typing import Any
 
 from controller import InputError
 from testbed.bench.file import VERSION, Bench
+from testbed.bench.sections import ROLES
 
 IN_BAND_HZ = 2.4495e9  # inside the ISM band, between Wi-Fi channels 6 and 11, and no multiple of a Pluto's 40 MHz
 _STILL = {"scene.coherence_ms": float("inf")}
@@ -41,6 +42,26 @@ PRESETS["panels"] = {
     **PRESETS["open-source-ris"],
     "surface.panels": ({"row": 1, "column": 1}, {"row": 1, "column": 17}),
 }
+_INSTRUMENT = {**_STILL, "topology": "link"}
+PRESETS |= {
+    "soapy": {"scene.coherence_ms": 5000.0, "loop.deadline_ms": 500.0},
+    "own-radio": {"scene.coherence_ms": 5000.0, "loop.deadline_ms": 500.0},
+    "analyser": {**_INSTRUMENT, "instrument.kind": "network-analyser"},
+    "spectrum-analyser": {**_INSTRUMENT, "instrument.kind": "spectrum-analyser"},
+    "power-meter": {**_INSTRUMENT, "instrument.kind": "power-meter"},
+    "power-function": {**_INSTRUMENT, "instrument.kind": "power-meter"},
+}
+
+_SOCKET, _GENERATOR = "visa:TCPIP::HOST::5025::SOCKET", "visa:TCPIP::GENERATOR::5025::SOCKET"
+EXAMPLE_URIS = {
+    "soapy": dict.fromkeys(ROLES, "soapy:driver=uhd,serial=SERIAL"),
+    "own-radio": dict.fromkeys(ROLES, "python:my_radio:open_radio"),
+    "analyser": dict.fromkeys(ROLES, _SOCKET),
+    "spectrum-analyser": {"source": _GENERATOR, "destination": _SOCKET},
+    "power-meter": {"source": _GENERATOR, "destination": "visa:USB::VENDOR::PRODUCT::SERIAL::INSTR"},
+    "power-function": {"source": _GENERATOR, "destination": "python:my_meter:power_dbm"},
+}
+"""By preset and role, what the file shows as a comment, where that is not a Pluto's uri."""
 
 
 def preset(name: str) -> Bench:

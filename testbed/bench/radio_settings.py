@@ -1,20 +1,41 @@
 """The bench file's section for the radios."""
 
-from pydantic import Field
+from pydantic import Field, ValidationInfo, field_validator
 
 from testbed.bench.sections import Section
 
+DEFAULT_TX_GAIN_DB = -20.0
+PLUTO_GAINS_DB = {"tx_gain_db": (-89.75, 0), "rx_gain_db": (-10, 77)}
+OTHER_SCHEMES = ("soapy:", "visa:", "python:", "tcp:")
+"""Of the uris that may be something other than a Pluto, whose limits are then checked by its driver."""
+
 
 class RadioSettings(Section):
-    """One PlutoSDR. With no uri on any radio, the whole bench is simulated."""
+    """One radio or instrument. With no uri on any, the whole bench is simulated."""
 
     uri: str | None = Field(
-        None, description="ip:HOST[:PORT], usb:BUS.ADDRESS.INTERFACE, or an agent's tcp://HOST:PORT"
+        None, description="A Pluto's ip:HOST[:PORT] or usb:B.A.I; tcp://AGENT:PORT; soapy:, visa: or python:"
     )
-    serial: str | None = Field(None, description="The radio's hw_serial; any other radio is then refused")
+    serial: str | None = Field(None, description="Its serial number, a Pluto's hw_serial; any other is then refused")
     key_file: str | None = Field(None, description="CURVE keys, for an agent beyond loopback")
-    tx_gain_db: float = Field(-20.0, ge=-89.75, le=0, description="Transmit gain, -89.75 to 0")
-    rx_gain_db: float | None = Field(None, ge=-10, le=77, description="Left out: chosen so that nothing clips")
+    tx_gain_db: float = Field(
+        DEFAULT_TX_GAIN_DB, description="Transmit gain on its own scale: a Pluto's is -89.75 to 0"
+    )
+    rx_gain_db: float | None = Field(None, description="Left out: chosen so that nothing clips")
+
+    @property
+    def is_pluto(self) -> bool:
+        """A simulated radio is one too."""
+        return not (self.uri or "").startswith(OTHER_SCHEMES)
+
+    @field_validator(*PLUTO_GAINS_DB)
+    @classmethod
+    def _fits_a_pluto(cls, gain_db: float | None, info: ValidationInfo) -> float | None:
+        low_db, high_db = PLUTO_GAINS_DB[str(info.field_name)]
+        if gain_db is None or low_db <= gain_db <= high_db or (info.data.get("uri") or "").startswith(OTHER_SCHEMES):
+            return gain_db
+        limit = f"greater than or equal to {low_db}" if gain_db < low_db else f"less than or equal to {high_db}"
+        raise ValueError(f"it should be {limit} on a Pluto, real or simulated")
 
 
 class Radios(Section):

@@ -16,7 +16,7 @@ class Section(BaseModel):
 class WaveformSettings(Section):
     """The OFDM signal."""
 
-    carrier_hz: float = Field(2.4e9, ge=70e6, le=6e9, description="A stock Pluto covers 325e6 to 3.8e9")
+    carrier_hz: float = Field(2.4e9, ge=70e6, le=1e12, description="A stock Pluto covers 325e6 to 3.8e9")
     sample_rate_hz: float = Field(4e6, ge=521e3, le=61.44e6, description="USB carries about 5e6 samples a second")
     fft_size: Literal[16, 32, 64, 128, 256, 512, 1024] = Field(64, description="A power of two, 16 to 1024")
     subcarriers: int = Field(48, ge=2, description="Used subcarriers, half on each side of DC")

@@ -1,6 +1,7 @@
 """Writing a commented bench file."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import asdict, is_dataclass
 from pathlib import Path
 from typing import Any
@@ -14,11 +15,15 @@ from testbed.bench.topology import unused_keys
 _EXAMPLES = {"uri": "ip:HOST", "port": "/dev/ttyUSB0", "rx_gain_db": 40, "groups": 16, "oscillators_ppm": (25, -25, 0)}
 
 
-def write_bench(bench: Bench, path: Path, overwrite: bool = False) -> None:
-    """Keys that were set are written as such; the others are comments that show the value in force."""
+def write_bench(bench: Bench, path: Path, overwrite: bool = False, uris: Mapping[str, str] | None = None) -> None:
+    """Keys that were set are written as such; the others are comments that show the value in force.
+
+    `uris` are by role the examples for those that are not set.
+    """
+    examples = _EXAMPLES | {f"radios.{role}.uri": uri for role, uri in (uris or {}).items()}
     skipped = {f"{table}.{key}" for table, keys in unused_keys(bench.topology).items() for key in keys}
     skipped |= set() if bench.simulated else {"scene", "faults"}
-    text = "\n".join(_lines(bench.changed({"version": VERSION}), "", skipped)).lstrip() + "\n"
+    text = "\n".join(_lines(bench.changed({"version": VERSION}), "", skipped, examples)).lstrip() + "\n"
     try:
         with path.open("w" if overwrite else "x", encoding="utf-8") as file:
             file.write(text)
@@ -28,7 +33,7 @@ def write_bench(bench: Bench, path: Path, overwrite: bool = False) -> None:
         raise InputError(f"{path}: {error.strerror}; name a file in a folder that you can write to") from None
 
 
-def _lines(section: BaseModel, name: str, skipped: set[str]) -> list[str]:
+def _lines(section: BaseModel, name: str, skipped: set[str], examples: Mapping[str, Any]) -> list[str]:
     lines, tables = [], []
     for key, field in type(section).model_fields.items():
         value, dotted = getattr(section, key), f"{name}.{key}".lstrip(".")
@@ -36,16 +41,13 @@ def _lines(section: BaseModel, name: str, skipped: set[str]) -> list[str]:
             continue
         if not section_of(field.annotation):
             mark = "" if key in section.model_fields_set and value is not None else "# "
-            setting = f"{mark}{key} = {'...' if value is None and key not in _EXAMPLES else _toml(_shown(key, value))}"
+            shown = examples.get(dotted, examples.get(key)) if value is None else value
+            setting = f"{mark}{key} = {'...' if shown is None else _toml(shown)}"
             lines.append(f"{setting:<36} # {field.description}")
         elif value is not None:
-            tables += _lines(value, dotted, skipped)
+            tables += _lines(value, dotted, skipped, examples)
     heading = ["", *(f"# {line.strip()}" for line in (section.__doc__ or "").splitlines()[:1])]
     return [*heading, *([f"[{name}]"] if name else []), *lines, *tables] if lines else tables
-
-
-def _shown(key: str, value: Any) -> Any:
-    return _EXAMPLES[key] if value is None else value
 
 
 def _toml(value: Any) -> str:

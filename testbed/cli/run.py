@@ -53,6 +53,8 @@ def command(
     bench = options.bench_with(path, settings, method, case, bits, deadline_ms, coherence_ms, model)
     if (iq or channels_every) and not out:
         raise InputError(f"{'--iq' if iq else '--channels-every'} needs a record to write into; add --out DIR")
+    if iq and bench.instrument:
+        raise InputError("--iq needs radios, since an instrument gives no IQ samples; leave it out")
     summary, stopped = Summary(bench, not repeatable), False
     try:
         with ExitStack() as stack:

@@ -3,7 +3,9 @@
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -12,15 +14,18 @@ from firmware_iface import Board
 from firmware_iface.clock import WallClock
 from sim.clock import SimClock
 from sim.radio import SimRadio
+from sim.scpi.ports import SimPort
 from sim.world import World
 from testbed.bench.file import Bench
 from testbed.bench.topology import slot_count
 from testbed.devices.boards import open_board
-from testbed.devices.devices import AbsentBoard, Devices
-from testbed.devices.radios.connect import open_radio
+from testbed.devices.devices import AbsentBoard, Devices, sort_devices
+from testbed.devices.instruments.scpi import open_scpi
+from testbed.devices.radios.connect import identity_of, open_radio
 from testbed.devices.radios.radio import Radio
 from testbed.devices.surface import Surface, load_surface
 from testbed.devices.virtual_board import serve_board
+from testbed.devices.virtual_instruments import at_scene_levels, build_instruments
 from testbed.devices.virtual_world import build_world
 
 
@@ -52,6 +57,10 @@ def _open_simulated(bench: Bench, surface: Surface, seed: int, clock: SimClock, 
         )
     )
     board = stack.enter_context(closing(open_board(served.settings, clock, served.open_port)))
+    if bench.instrument:
+        return Rig(
+            sort_devices(_open_simulated_instruments(bench, world, clock, seed, stack), board, clock), surface, world
+        )
     rng = np.random.default_rng([seed, 1])
     radios: dict[str, Radio] = {
         role: stack.enter_context(closing(SimRadio(world, role, getattr(bench.radios, role).tx_gain_db, clock, rng)))
@@ -60,9 +69,21 @@ def _open_simulated(bench: Bench, surface: Surface, seed: int, clock: SimClock, 
     return Rig(Devices(radios, board, clock), surface, world)
 
 
+def _open_simulated_instruments(
+    bench: Bench, world: World, clock: SimClock, seed: int, stack: ExitStack
+) -> dict[str, Any]:
+    virtual, settings = build_instruments(bench, world, seed), at_scene_levels(bench)
+    drivers = {}
+    for role in ("destination",) if virtual["source"] is virtual["destination"] else bench.roles:
+        connect = partial(SimPort, virtual[role], clock)
+        driver = open_scpi(getattr(bench.radios, role), bench.waveform, role, settings, connect=connect)
+        drivers[role] = stack.enter_context(closing(driver))
+    return drivers
+
+
 def _open_every_device(bench: Bench, stack: ExitStack) -> Devices:
     """Tries every device, so that one report names all that failed."""
-    if clashes := _clashes(bench, {role: getattr(bench.radios, role).uri for role in bench.roles}):
+    if clashes := _clashes(bench, {role: identity_of(getattr(bench.radios, role)) for role in bench.roles}):
         raise next(iter(clashes.values()))
     devices, errors = open_devices(bench, stack)
     if errors:
@@ -76,8 +97,8 @@ def open_devices(bench: Bench, stack: ExitStack, without: Collection[str] = ()) 
 
     A radio that failed is left out, and a board that failed raises its error at every call.
     """
-    clock, radios = WallClock(), dict[str, Radio]()
-    uris = {role: getattr(bench.radios, role).uri for role in bench.roles}
+    clock, radios = WallClock(), dict[str, Any]()
+    uris = {role: identity_of(getattr(bench.radios, role)) for role in bench.roles}
     errors: dict[str, Exception] = {}
     board: Board
     try:
@@ -95,7 +116,20 @@ def open_devices(bench: Bench, stack: ExitStack, without: Collection[str] = ()) 
             errors[role], serial = error, getattr(error, "serial", "")
         serials[role] = serial and f"serial number {serial}"
     errors |= _clashes(bench, serials, may_share=False)
-    return Devices({role: radio for role, radio in radios.items() if role not in errors}, board, clock), errors
+    errors |= _mismatches(bench, radios)
+    return sort_devices({role: radio for role, radio in radios.items() if role not in errors}, board, clock), errors
+
+
+def _mismatches(bench: Bench, opened: dict[str, Any]) -> dict[str, Exception]:
+    """Whether a user's factory gives a radio or a power shows only once it has been called."""
+    if "destination" not in opened:
+        return {}
+    uri, is_radio = bench.radios.destination.uri, hasattr(opened["destination"], "capture")
+    if is_radio and (bench.radios.source.uri or "visa:").startswith("visa:"):
+        return {"destination": InputError(f"{uri} is a radio, so it needs pilots; give a radio's radios.source.uri")}
+    if not is_radio and bench.topology != "link":
+        return {"destination": InputError(f'{uri} reads a power, which serves only with topology = "link"')}
+    return {}
 
 
 def _clashes(bench: Bench, identities: dict[str, str], may_share: bool = True) -> dict[str, Exception]:
@@ -105,7 +139,11 @@ def _clashes(bench: Bench, identities: dict[str, str], may_share: bool = True) -
     return {
         second: InputError(
             f"two roles on one radio: the {first} and the {second} are the same radio, {identity}; {cure}. "
-            "Plutos all ship with one IP address, so each needs its own subnet (see docs/lab.md)"
+            + (
+                "Radios of one factory are told apart by their keys serial"
+                if identity.startswith("python:")
+                else "Plutos all ship with one IP address, so each needs its own subnet (see docs/lab.md)"
+            )
         )
         for (first, identity), (second, other) in combinations(identities.items(), 2)
         if identity and identity == other and not (one_slot and may_share)

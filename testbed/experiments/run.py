@@ -55,6 +55,8 @@ def open_loop(
         _announce_compiling(bench.solver.method, notify)
         stack.enter_context(threadpool_limits(1))  # on matrices this small, threads add only jitter
         lab, rig = stack.enter_context(open_lab_and_rig(bench, seed, charge_host))
+        if payload and not lab.transceivers.receivers:
+            raise InputError("a payload needs radios, since an instrument receives no data; leave out --payload")
         solver.warm(lab.planner.plan.count)
         loop = Loop(lab, solver, seed, payload)
         notify(_describe(lab.planner, settings.deadline_s))

@@ -16,6 +16,9 @@ from firmware_iface.board import SweepingBoard
 from testbed.bench.topology import Link
 from testbed.devices.devices import Devices
 from testbed.lab.estimators import Clipped, load_kernels
+from testbed.lab.instrument_meter import InstrumentMeter
+from testbed.lab.instrument_sounding import InstrumentSounder
+from testbed.lab.meter import Measurement, Meter
 from testbed.lab.patterns import check_matching, check_states, states_of
 from testbed.lab.planner import Plan, Planner
 from testbed.lab.reading import Reading, to_db
@@ -23,7 +26,7 @@ from testbed.lab.settings import Settings
 from testbed.lab.settling import guard_s, measure_settling
 from testbed.lab.sounding import Lap, Sounder, Sounding
 from testbed.lab.start_up import measure_costs, set_levels
-from testbed.lab.transceivers import GAIN_ATTEMPTS, Heard, Transceivers
+from testbed.lab.transceivers import GAIN_ATTEMPTS, Transceivers
 
 SOUNDING_ATTEMPTS = 4  # each rejection makes the next sounding four times as sensitive
 
@@ -38,6 +41,8 @@ class Lab:
     def __init__(self, devices: Devices, settings: Settings, seed: int = 0) -> None:
         self.settings, self.clock, self.board = settings, devices.clock, devices.board
         self.transceivers = Transceivers(devices, settings)
+        self.meter: Meter = InstrumentMeter(devices, settings) if devices.instrument else self.transceivers
+        """What reads a link under the pattern that is shown. With an instrument, `transceivers` has no receiver."""
         self._devices, self._rng = devices, np.random.default_rng([seed, 2])
         self._patterns = np.zeros((1, len(settings.surface.dead)), int)  # one for all slots, or one for each
         self._matching: np.ndarray | None = None
@@ -48,7 +53,13 @@ class Lab:
 
     def start(self) -> None:
         """Sets the receivers' gains and times the devices and the elements, so that soundings can be planned."""
+        self._sounder: Sounder | InstrumentSounder
         radios, settings = self.transceivers, self.settings
+        if isinstance(self.meter, InstrumentMeter):
+            snr, self.costs = self.meter.start(self._rng)
+            self.planner = Planner(settings, self.board, self.costs, snr)
+            self._sounder = InstrumentSounder(self._devices, self.meter, settings, self._rng)
+            return
         load_kernels(sweeps=isinstance(self.board, SweepingBoard))
         snr = set_levels(self._devices, radios, settings, self._rng)
         settle_s = given_s = settings.settle_s
@@ -117,18 +128,18 @@ class Lab:
         """Sends pilots over the named links, or over all of them, under what `show` or `apply` set."""
         with self._in_use():
             wanted = self._named(links or self.links)
-            heard: list[Heard] = []
+            heard: list[Measurement] = []
             times_s, self._has_measured = [], True
-            self.transceivers.adjust()
+            self.meter.adjust()
             for slot in sorted({link.slot for link in wanted}):
                 self.select(slot)
-                heard += self.transceivers.measure([link for link in wanted if link.slot == slot])
+                heard += self.meter.measure([link for link in wanted if link.slot == slot])
                 times_s.append(self.clock.now_s())
-            snrs = {one.capture.link: one.sinr for one in heard}
+            snrs = {one.link: one.sinr for one in heard}
             return Reading(
                 {link.name: to_db(snrs[link]) for link in wanted},
                 self._sum_bits(snrs),
-                any(one.capture.clipped for one in heard),
+                any(one.clipped for one in heard),
                 tuple(times_s),
                 sum(one.lost for one in heard) / len(heard),
                 any(one.jammed for one in heard),
@@ -142,20 +153,20 @@ class Lab:
         goes back to what it showed.
         """
         with self._in_use():
-            (own,), radios = self._named([link]), self.transceivers
+            (own,), meter = self._named([link]), self.meter
             checked = [check_states(pattern, self.settings.surface) for pattern in patterns]
             snrs = np.full((len(checked), self.settings.waveform.subcarriers), np.nan)
             self._latched = None
-            radios.adjust()
+            meter.adjust()
             for attempt in range(1, GAIN_ATTEMPTS + 1):
                 clipped = False
-                with radios.sending(own.slot):
+                with meter.sending(own.slot):
                     for row, pattern in zip(snrs, checked, strict=True):
                         self.board.show(pattern)
-                        (heard,) = radios.read([own])
-                        row[:] = np.nan if heard.capture.clipped or heard.jammed else heard.sinr
-                        clipped |= heard.capture.clipped
-                if not clipped or attempt == GAIN_ATTEMPTS or not radios.adjust():
+                        (heard,) = meter.read([own])
+                        row[:] = np.nan if heard.clipped or heard.jammed else heard.sinr
+                        clipped |= heard.clipped
+                if not clipped or attempt == GAIN_ATTEMPTS or not meter.adjust():
                     break
             self.select(0)
             return snrs
@@ -187,14 +198,14 @@ class Lab:
         """
         with self._in_use():
             if self._has_measured:  # a new floor also gives the radios' buffers the sounding's length again
-                self.transceivers.forget_floors()
+                self.meter.forget_floors()
             self._has_measured = False
-            self.transceivers.adjust(plan.samples)
+            self.meter.adjust(plan.samples)
             self._latched = None
             sounding = self._sounder.sound(plan, lap, limit_s)
         errors = [sounding.rejections[link] for link in sounding.failed]
         if errors:
-            self.transceivers.forget_floors()
+            self.meter.forget_floors()
         if errors and not any(isinstance(error, Clipped | Interfered) for error in errors):
             self.planner.rejected(any(isinstance(error, NotFound) for error in errors))
         return sounding
@@ -218,5 +229,5 @@ class Lab:
         try:
             yield
         except OSError:
-            self.transceivers.silence()
+            self.meter.silence()
             raise

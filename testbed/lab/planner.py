@@ -8,6 +8,7 @@ import numpy as np
 from controller import InputError
 from controller.estimation.coherence import coherence_s
 from controller.estimation.magnitudes import patterns_needed
+from controller.estimation.shared_phase import training_flips
 from controller.estimation.switching import capture_samples, dwell_samples_for
 from controller.groups import block_groups
 from firmware_iface.board import Board, SweepingBoard
@@ -65,8 +66,10 @@ class Planner:
         self._decay, self._slowness = 0.0, 1.0
         if settings.loop.sounding == "sweep" and not isinstance(board, SweepingBoard):
             raise InputError('loop.sounding = "sweep" needs a rislink board, and only one; leave it out')
+        if settings.loop.sounding == "sweep" and costs.reading != "pilots":
+            raise InputError('loop.sounding = "sweep" needs radios, which take samples; leave it out')
         self._plans = []
-        if settings.loop.sounding != "stepped" and isinstance(board, SweepingBoard):
+        if settings.loop.sounding != "stepped" and costs.reading == "pilots" and isinstance(board, SweepingBoard):
             self._plans = self._sweeps(board)
         if not self._plans and settings.loop.sounding != "sweep":
             self._plans = self._steps()
@@ -130,7 +133,8 @@ class Planner:
         return current if current and keep and current.cycle_s < 1.5 * quickest.cycle_s else quickest
 
     def _gain_db(self, plan: Plan) -> float:
-        snr = self._snr * plan.symbols * plan.patterns / plan.count * (DENOISING if plan.dwell_s else 1 / 8)
+        efficiency = DENOISING if plan.dwell_s else 1 if self._costs.reading == "response" else 1 / 8
+        snr = self._snr * plan.symbols * plan.patterns / plan.count * efficiency
         focus = FOCUS * plan.count * snr / (1 + snr) * min(self._snr * plan.symbols / FINDABLE, 1)
         square, cube = AGEING[self._settings.loop.tracking]
         x = self._period_s(plan) / coherence_s(self._decay)
@@ -170,10 +174,11 @@ class Planner:
 
     def _steps(self) -> list[Plan]:
         costs, plans = self._costs, []
-        for groups in self._groupings(MOST_GROUPS["stepped"]):
+        shares_phase = costs.reading == "response"  # least squares then serves, with a quarter of the patterns
+        for groups in self._groupings(MOST_GROUPS["sweep" if shares_phase else "stepped"]):
             count = int(groups.max()) + 1
-            patterns = patterns_needed(count)
-            for symbols in (16, 64, 256):
+            patterns = len(training_flips(count)) if shares_phase else patterns_needed(count)
+            for symbols in (16, 64, 256) if costs.reading == "pilots" else (costs.reading_symbols,):
                 samples = symbols * self._settings.waveform.fft_size
                 cycle_s = self._cycle_s(patterns * (costs.show_s + costs.capture_s + samples * costs.sample_s))
                 plans.append(Plan(groups, count, patterns, symbols, samples, None, cycle_s))

@@ -81,7 +81,7 @@ class Sounder:
         # The last slot first: the relay has then finished sending when its own samples tie it up.
         slots = self._settings.slots[::-1]
         if not plan.dwell_s:
-            patterns = _random_patterns(plan, self._settings.surface.table, self._rng)
+            patterns = random_patterns(plan, self._settings.surface.table, self._rng)
             lap("prepare")
             for links in slots:
                 self._step_through(sounding, links, patterns, lap)
@@ -238,7 +238,7 @@ def _is_faint(estimate: Estimate) -> bool:
     )
 
 
-def _random_patterns(plan: Plan, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def random_patterns(plan: Plan, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     while True:  # a few groups of two states can, by chance, fail to tell the paths apart
         patterns = rng.integers(len(table), size=(plan.patterns, plan.count))
         if plan.count > 16 or np.linalg.matrix_rank(table[patterns] - table[patterns[0]]) == plan.count:

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from controller.ofdm.waveform import Waveform
+from firmware_iface.clock import Clock
 from testbed.devices.devices import Devices
+from testbed.devices.surface import Surface
 from testbed.lab.settings import Settings
 from testbed.lab.transceivers import Heard, Transceivers
 
@@ -30,6 +33,10 @@ class Costs:
     """Each sample of a capture: taking it and moving it."""
     show_s: float
     load_s: float
+    reading: Literal["pilots", "power", "response"] = "pilots"
+    """What a capture gives. An instrument's is one power, or responses that share a phase with all the others."""
+    reading_symbols: int = 0
+    """The pilot symbols that an instrument's reading is as good as."""
 
 
 def set_levels(devices: Devices, radios: Transceivers, settings: Settings, rng: np.random.Generator) -> float:
@@ -72,22 +79,26 @@ def _steady_power(heard: Heard, waveform: Waveform) -> float:
 
 
 def measure_costs(devices: Devices, radios: Transceivers, settings: Settings, rng: np.random.Generator) -> Costs:
-    board, clock, surface, hop = devices.board, devices.clock, settings.surface, settings.hops[:1]
-
-    def median_s(call: Callable[[], object]) -> float:
-        times_s = []
-        for _ in range(3):
-            start_s = clock.now_s()
-            call()
-            times_s.append(clock.now_s() - start_s)
-        return float(np.median(times_s))
-
-    short_s, long_s = median_s(lambda: radios.listen(hop, SHORT)()), median_s(lambda: radios.listen(hop, LONG)())
+    clock, hop = devices.clock, settings.hops[:1]
+    short_s = median_s(lambda: radios.listen(hop, SHORT)(), clock)
+    long_s = median_s(lambda: radios.listen(hop, LONG)(), clock)
     sample_s = max((long_s - short_s) / (LONG - SHORT), 1 / radios.waveform.sample_rate_hz)
-    return Costs(
-        switch_s=median_s(radios.reload_pilots) / (2 * len(settings.slots)),
-        capture_s=max(short_s - SHORT * sample_s, 0),
-        sample_s=sample_s,
-        show_s=median_s(lambda: board.show(surface.random_patterns(1, rng)[0])),
-        load_s=median_s(lambda: board.load(surface.random_patterns(2, rng))),
+    switch_s = median_s(radios.reload_pilots, clock) / (2 * len(settings.slots))
+    return Costs(switch_s, max(short_s - SHORT * sample_s, 0), sample_s, *time_board(devices, settings.surface, rng))
+
+
+def time_board(devices: Devices, surface: Surface, rng: np.random.Generator) -> tuple[float, float]:
+    """`Costs.show_s` and `Costs.load_s`."""
+    return (
+        median_s(lambda: devices.board.show(surface.random_patterns(1, rng)[0]), devices.clock),
+        median_s(lambda: devices.board.load(surface.random_patterns(2, rng)), devices.clock),
     )
+
+
+def median_s(call: Callable[[], object], clock: Clock) -> float:
+    times_s = []
+    for _ in range(3):
+        start_s = clock.now_s()
+        call()
+        times_s.append(clock.now_s() - start_s)
+    return float(np.median(times_s))

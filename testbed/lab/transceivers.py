@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from controller.ofdm.pilots import Pilots, receive_captures
 from testbed.bench.topology import Link
 from testbed.devices.devices import Devices
+from testbed.devices.radios.radio import RadioError
 from testbed.lab.capture import Capture
 from testbed.lab.receiver import Receiver
 from testbed.lab.settings import Settings
@@ -19,6 +21,7 @@ MEASURE_SYMBOLS = 24  # at an SNR of 20 dB, a subcarrier's reading is then good 
 FLOOR_AGE_S = 2.0  # a receiver's DC spur and noise follow its temperature, which takes far longer to change
 GAIN_ATTEMPTS = 4  # each takes at least 10 dB off a clipping receiver: more than any surface can add
 BURST_ATTEMPTS = 8  # with bursts for a third of the time, all of so many captures are lost once in 5000
+UNDERFLOW_ATTEMPTS = 8  # each underflow makes the sender queue half as much again
 NO_PATTERN = np.zeros((1, 0), int)
 
 
@@ -30,6 +33,18 @@ class Heard:
     pilots: Pilots
     lost: float
     """The share of all those captures that bursts destroyed."""
+
+    @property
+    def link(self) -> Link:
+        return self.capture.link
+
+    @property
+    def clipped(self) -> bool:
+        return self.capture.clipped
+
+    @property
+    def variance(self) -> float:
+        return float(self.pilots.variances[0])
 
     @property
     def sinr(self) -> np.ndarray:
@@ -81,12 +96,34 @@ class Transceivers:
         dwell_s: float | None = None,
         settle_s: float = 0.0,
     ) -> Callable[[], list[Capture]]:
-        """Starts these links' receivers together. The result waits for them."""
-        waits = [
-            self.receivers[link.receiver].capture(link, count, patterns, dwell_s, settle_s, self._clock.now_s())
-            for link in links
-        ]
-        return lambda: [wait() for wait in waits]
+        """Starts these links' receivers together. The result waits for them.
+
+        If the sender's stream broke off meanwhile, which only it can know, the captures are taken again.
+        """
+        senders = [self.radios.get(sender) for sender in {link.sender for link in links}]
+
+        def interruptions() -> int:
+            return sum(getattr(sender, "interruptions", int)() for sender in senders)
+
+        def start() -> list[Callable[[], Capture]]:
+            return [
+                self.receivers[link.receiver].capture(link, count, patterns, dwell_s, settle_s, self._clock.now_s())
+                for link in links
+            ]
+
+        def finish(before: int, waits: list[Callable[[], Capture]]) -> list[Capture]:
+            for _ in range(UNDERFLOW_ATTEMPTS):
+                waits = waits or start()
+                captures = [wait() for wait in waits]
+                if (after := interruptions()) == before:
+                    return captures
+                before, waits = after, []
+            raise RadioError(
+                f"the {links[0].sender} radio ran out of samples (underflow) in {UNDERFLOW_ATTEMPTS} captures in a "
+                "row; lower waveform.sample_rate_hz, give it a USB port of its own, or stop other programs"
+            )
+
+        return partial(finish, interruptions(), start())
 
     def adjust(self, count: int = 0) -> bool:
         """The AGC's step, and then a new noise floor if a gain moved or the last is old. Whether a gain moved.

@@ -13,63 +13,99 @@ from importlib import import_module
 from typing import Any
 
 from testbed.bench.file import Bench
+from testbed.bench.instrument_settings import InstrumentSettings
 from testbed.bench.radio_settings import RadioSettings
 from testbed.bench.sections import WaveformSettings
+from testbed.devices.instruments.scpi import open_scpi
 from testbed.devices.locks import Claim, InUse, address_key
+from testbed.devices.own import open_own
 from testbed.devices.radios.pluto import PlutoRadio, check_uri
 from testbed.devices.radios.pluto_library import load_adi
-from testbed.devices.radios.radio import Radio, WrongRadio
+from testbed.devices.radios.radio import WrongRadio
+from testbed.devices.radios.soapy import SoapyRadio
 from testbed.devices.watchdog import Watchdog
 
 VIRTUAL_SERIAL = "virtual-"  # every emulation gives its radios the same serial numbers, so these identify nothing
 _PLUTO = ("testbed.devices.radios.pluto_silence", "iio")
-_SILENCERS = {"ip": _PLUTO, "usb": _PLUTO, "local": _PLUTO, "tcp": ("testbed.devices.radios.remote",)}
+_SILENCERS = {
+    **dict.fromkeys(("ip", "usb", "local"), _PLUTO),
+    "tcp": ("testbed.devices.radios.remote",),
+    "soapy": ("testbed.devices.radios.soapy",),
+    "visa": ("testbed.devices.instruments.scpi", "pyvisa"),
+}
 """By scheme, a module with a function like `silence` below, and then the libraries that a watchdog loads ahead."""
 
 Identified = Callable[[str], None]
 """A driver calls it with its device's serial number before it changes any setting. It raises if that is in use."""
+NO_INSTRUMENT = InstrumentSettings()
 
 
-def open_radio(bench: Bench, role: str) -> Radio:
-    """One real radio, directly or through its agent."""
-    return open_device(getattr(bench.radios, role), bench.waveform, role)
+def open_radio(bench: Bench, role: str) -> Any:
+    """A role's real device: a `Radio`, directly or through its agent, or else an `Instrument` or a `Generator`."""
+    return open_device(getattr(bench.radios, role), bench.waveform, role, bench.instrument_settings)
 
 
-def open_device(settings: RadioSettings, waveform: WaveformSettings, role: str) -> Radio:
+def open_device(
+    settings: RadioSettings, waveform: WaveformSettings, role: str, instrument: InstrumentSettings = NO_INSTRUMENT
+) -> Any:
     """A device that another process of this computer holds is refused, before any contact if it has the same uri."""
     controller = secrets.token_hex(8)
     with ExitStack() as stack:
-        claim = stack.enter_context(closing(Claim(f"the {role} radio at {settings.uri}")))
+        claim = stack.enter_context(closing(Claim(name_of(settings, role))))
         _hold_as_named(claim, settings)
         watchdog = stack.enter_context(closing(Watchdog(*_silencer(settings))))
-        radio = _open_driver(settings, waveform, role, partial(_hold_serial, claim), controller)
+        radio = _open_driver(settings, waveform, role, instrument, partial(_hold_serial, claim), controller)
         stack.callback(radio.close)
-        watchdog.arm(claim, _order(settings, waveform, role, controller))
-        radio.close = stack.pop_all().close  # type: ignore[method-assign]  # it stays the driver, of the driver's type
+        watchdog.arm(claim, _order(settings, waveform, role, instrument, controller))
+        radio.close = stack.pop_all().close  # it stays the driver, of the driver's type
         return radio
 
 
-def mute_device(settings: RadioSettings, waveform: WaveformSettings, role: str, force: bool = False) -> None:
+def mute_device(
+    settings: RadioSettings, waveform: WaveformSettings, role: str, instrument: InstrumentSettings, force: bool = False
+) -> None:
     """Silences a device that nothing of this computer holds; with `force`, also one that something does."""
-    with closing(Claim(f"the {role} radio at {settings.uri}", passing=True)) as claim:
+    with closing(Claim(name_of(settings, role), passing=True)) as claim:
         with suppress(*([InUse, WrongRadio] if force else [])):
             _hold_as_named(claim, settings)
         if _silencer(settings) == _PLUTO:
             load_adi()
             check_uri(settings.uri, role)
         identified = (lambda serial: None) if force else partial(_hold_serial, claim)
-        import_module(_silencer(settings)[0]).silence(_order(settings, waveform, role, ""), identified)
+        import_module(_silencer(settings)[0]).silence(_order(settings, waveform, role, instrument, ""), identified)
+
+
+def identity_of(settings: RadioSettings) -> str:
+    """What tells devices apart before they are opened. One factory may serve several, by their serial numbers."""
+    serial = settings.serial if _scheme(settings) == "python" else None
+    return " ".join(filter(None, (settings.uri, serial)))
+
+
+def name_of(settings: RadioSettings, role: str) -> str:
+    return f"the {role} {'instrument' if _scheme(settings) == 'visa' else 'radio'} at {settings.uri}"
 
 
 def silence(order: dict[str, Any], identified: Identified = lambda serial: None) -> None:
     """For any kind of device, since every driver opens and closes muted."""
     settings, waveform = RadioSettings(**order["radio"]), WaveformSettings(**order["waveform"])
-    _open_driver(settings, waveform, order["role"], identified, order["controller"]).close()
+    instrument = InstrumentSettings(**order["instrument"])
+    _open_driver(settings, waveform, order["role"], instrument, identified, order["controller"]).close()
 
 
 def _open_driver(
-    settings: RadioSettings, waveform: WaveformSettings, role: str, identified: Identified, controller: str
-) -> Radio:
+    settings: RadioSettings,
+    waveform: WaveformSettings,
+    role: str,
+    instrument: InstrumentSettings,
+    identified: Identified,
+    controller: str,
+) -> Any:
+    if _scheme(settings) == "soapy":
+        return SoapyRadio(settings, waveform, role, identified)
+    if _scheme(settings) == "visa":
+        return open_scpi(settings, waveform, role, instrument, identified)
+    if _scheme(settings) == "python":
+        return open_own(settings, waveform, role, instrument)
     if _scheme(settings) == "tcp":
         from testbed.devices.radios.remote import RemoteRadio
 
@@ -85,14 +121,16 @@ def _silencer(settings: RadioSettings) -> tuple[str, ...]:
     return _SILENCERS.get(_scheme(settings), (__name__,))
 
 
-def _order(settings: RadioSettings, waveform: WaveformSettings, role: str, controller: str) -> dict[str, Any]:
+def _order(
+    settings: RadioSettings, waveform: WaveformSettings, role: str, instrument: InstrumentSettings, controller: str
+) -> dict[str, Any]:
     """What a silencer gets, in plain values. `controller` is the name by which an agent knows the radio's user."""
     plain = {"radio": settings.model_dump(mode="json"), "waveform": waveform.model_dump(mode="json")}
-    return {**plain, "role": role, "controller": controller}
+    return {**plain, "instrument": instrument.model_dump(mode="json"), "role": role, "controller": controller}
 
 
 def _hold_as_named(claim: Claim, settings: RadioSettings) -> None:
-    claim.hold(address_key(settings.uri or ""))
+    claim.hold(address_key(identity_of(settings)))
     if _scheme(settings) != "tcp":  # behind an agent it is the agent that holds the serial number
         _hold_serial(claim, settings.serial or "")
 

@@ -22,6 +22,7 @@ class Radio(Protocol):
     """Samples are complex, and 1 is full scale for I and for Q. A radio opens muted, with manual gain.
 
     A call that fails raises RadioError within a bounded time; a later call reconnects and restores the settings.
+    One that has to keep its transmitter fed also has `interruptions()`, which counts the times that it fell behind.
     """
 
     def transmit(self, samples: np.ndarray) -> None:

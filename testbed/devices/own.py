@@ -1,0 +1,132 @@
+"""A user's own device, from `python:module:factory`: a radio, or a function that returns a power in dBm."""
+
+import inspect
+import math
+import os
+import sys
+from collections.abc import Callable
+from importlib import import_module, invalidate_caches
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from controller import InputError
+from testbed.bench.instrument_settings import InstrumentSettings
+from testbed.bench.radio_settings import RadioSettings
+from testbed.bench.sections import WaveformSettings
+from testbed.devices.instruments.instrument import InstrumentError, amplitude_of
+from testbed.devices.radios.radio import RadioError
+
+LARGEST_DBM = 200.0
+_NEEDED = {"source": ("transmit", "mute"), "relay": ("transmit", "mute", "capture"), "destination": ("capture",)}
+
+
+def open_own(
+    settings: RadioSettings, waveform: WaveformSettings, role: str, instrument: InstrumentSettings
+) -> "OwnRadio | PowerFunction":
+    """The factory gets as many of (settings, waveform, role) as it takes. One that returns a number is the meter."""
+    uri = settings.uri or ""
+    factory = _load(uri)
+    made = factory(*(arguments := _arguments_of(factory, (settings, waveform, role), uri)))
+    if hasattr(made, "capture") or hasattr(made, "transmit"):
+        radio = OwnRadio(made, f"the {role} radio at {uri}")
+        if missing := [name for name in _NEEDED.get(role, ()) if not hasattr(made, name)]:
+            radio.close()
+            raise InputError(f"{uri} cannot be the {role}: its radio has no method {' or '.join(missing)}")
+        radio.mute()
+        return radio
+    if role == "destination" and (callable(made) or isinstance(made, Real)):
+        return PowerFunction(made if callable(made) else lambda: factory(*arguments), uri, instrument.noise_dbm)
+    raise InputError(
+        f"{uri} returned {made!r:.60}; it must return a radio, or for a plain link's destination a power in dBm or a "
+        "function that reads one (see docs/other-gear.md)"
+    )
+
+
+class OwnRadio:
+    """Completes a user's radio. It may lack what its role does not need, and `capture` may return the samples."""
+
+    def __init__(self, driver: Any, name: str) -> None:
+        self._driver, self._name = driver, name
+
+    def transmit(self, samples: np.ndarray) -> None:
+        self._driver.transmit(samples)
+
+    def interruptions(self) -> int:
+        return self._optional("interruptions") or 0
+
+    def mute(self) -> None:
+        self._optional("mute")
+
+    def set_rx_gain(self, gain_db: float) -> float:
+        if not hasattr(self._driver, "set_rx_gain"):
+            return 0.0
+        return float(gain_db if (set_db := self._driver.set_rx_gain(gain_db)) is None else set_db)
+
+    def capture(self, count: int) -> Callable[[], np.ndarray]:
+        if not hasattr(self._driver, "capture"):
+            raise RadioError(f"{self._name} has no method capture")
+        started = self._driver.capture(count)
+
+        def finish() -> np.ndarray:
+            samples = np.asarray(started() if callable(started) else started)
+            if samples.shape != (count,) or samples.dtype.kind != "c":
+                raise RadioError(f"{self._name} gave {samples.shape} of {samples.dtype}, not {count} complex samples")
+            if not np.abs(samples).max() <= 2:
+                raise RadioError(f"{self._name} gave a sample of {np.abs(samples).max():g}; scale full scale to 1")
+            return samples.astype(np.complex64)
+
+        return finish
+
+    def close(self) -> None:
+        try:
+            self.mute()
+        finally:
+            self._optional("close")
+
+    def _optional(self, method: str) -> Any:
+        return getattr(self._driver, method, lambda: None)()
+
+
+class PowerFunction:
+    """An `Instrument`."""
+
+    coherent = False
+
+    def __init__(self, function: Callable[[], Any], uri: str, noise_dbm: float) -> None:
+        self._function, self._uri, self._noise_dbm = function, uri, noise_dbm
+
+    def read(self) -> np.ndarray:
+        power_dbm = self._function()
+        if not (isinstance(power_dbm, Real) and -math.inf <= float(power_dbm) <= LARGEST_DBM):
+            raise InstrumentError(f"{self._uri} returned {power_dbm!r:.60}; it must return one power in dBm")
+        return amplitude_of(float(power_dbm), self._noise_dbm)
+
+    def close(self) -> None:
+        getattr(self._function, "close", lambda: None)()
+
+
+def _load(uri: str) -> Callable[..., Any]:
+    """From the installed modules, and then from the working folder."""
+    module, _, name = uri.removeprefix("python:").strip().partition(":")
+    if module.endswith(".py") or not all(part.isidentifier() for part in (*module.split("."), name)):
+        raise InputError(f"the uri {uri!r} must be python:module:factory, as in python:my_radio:make for my_radio.py")
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    invalidate_caches()
+    try:
+        return getattr(import_module(module), name)
+    except (ImportError, AttributeError, SyntaxError) as error:
+        raise InputError(f"cannot load {uri}: {error}; put {module}.py in this folder, or install it") from None
+
+
+def _arguments_of(factory: Callable[..., Any], offered: tuple[Any, ...], uri: str) -> tuple[Any, ...]:
+    """Those that it requires, so that a parameter with a default keeps it."""
+    for count in range(len(offered) + 1):
+        try:
+            inspect.signature(factory).bind(*offered[:count])
+            return offered[:count]
+        except (TypeError, ValueError):
+            continue
+    raise InputError(f"{uri} must be a function of (settings, waveform, role), or of the first few of them")
