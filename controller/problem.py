@@ -11,22 +11,23 @@ from controller.rate import snrs, sum_bits
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """One answer. `sum_bits` is the value of exactly these reflections and this matching."""
+    """What `solve` returns: a pattern for each slot, the matching, and the rate that they give."""
 
     reflection: np.ndarray
-    """(2, M) complex: slot 1, slot 2."""
+    """(2, M) complex reflection coefficients, a row for each slot; (1, M) on a plain link."""
     states: np.ndarray | None
-    """(2, M) int, or None for continuous phases."""
+    """The state numbers that give `reflection`, from 0 and in the same shape; None for continuous phases."""
     matching: np.ndarray
-    """(N,) int: first-hop subcarrier p is forwarded on matching[p]."""
+    """(N,) integers from 0: first-hop subcarrier `p` is forwarded on subcarrier `matching[p]`."""
     sum_bits: float
+    """The sum over subcarrier pairs of log2(1 + SNR), in bits per OFDM symbol, for exactly this answer."""
     status: str = "done"
     """`done`, `time-limit`, `inaccurate` if a convex step fell short of its tolerance, or `solver-failed`."""
     history: tuple[float, ...] = ()
     """The best sum_bits after each iteration."""
     relaxation_gap_db: float | None = None
-    """How far the solved relaxation P5 can be under its optimum, in dB per subcarrier: the widest certified gap of any
-    round. None if the method has no certificate, or had no time for a round."""
+    """How far the solved semidefinite relaxation can be under its optimum, in dB per subcarrier: the widest certified
+    gap of any round. None if the method has no certificate, or had no time for a round."""
 
 
 @dataclass(frozen=True, eq=False)

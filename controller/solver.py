@@ -52,20 +52,25 @@ def solve(
     seed: int = 0,
     model: str | Path | None = None,
 ) -> Solution:
-    """Choose both slots' reflections and the subcarrier matching. Raises InputError for a bad argument.
+    """Chooses both slots' reflections and the subcarrier matching for the highest sum rate.
 
     A plain link's channels have one slot: the reflections are (1, M), and the matching is the identity.
 
-    method: a name in METHODS, or your own f(channels, case) -> (2, M) reflection, as a callable or as
-        "module:function". Its answer is rounded to the states and matched exactly.
+    channels: the gains of N subcarriers through M elements.
+    method: a method's name, such as `fast`, `dcp` or `learned`. Or your own function of the channels and the case that
+        returns a (2, M) reflection, as a callable or as `module:function`. Its answer is rounded to the states and
+        matched exactly.
     case: 1, or 2 if the destination also uses what it overhears in slot 1.
     bits: 1 to 8 for an ideal surface with 2**bits phases; None for continuous phases.
     state_table: instead, each state's measured complex reflection, in any order.
     start: a (2, M) reflection, such as the last answer's. `fast` never does worse than it.
-    time_limit_s: when it runs out, the best so far is returned with the status `time-limit`. Loading the method is
-        not counted.
+    time_limit_s: in seconds. When it runs out, the best answer so far is returned with the status `time-limit`.
+        Loading the method is not counted.
     seed: the same seed gives the same answer on the same machine, unless the time limit strikes.
     model: an ONNX file for the method `learned`.
+
+    Raises InputError for a bad argument, for case 2 without `h_sid`, and for a size over the method's limit. No method
+    takes more than 8,192 subcarriers (4,096 in case 2), 65,536 elements, or 8,388,608 for their product.
     """
     case = check_case(channels, case)
     table = check_table(bits, state_table)

@@ -12,7 +12,10 @@ class BoardError(OSError):
 
 
 class Board(Protocol):
-    """A pattern is one state per element. Each call returns once the board has confirmed it and has settled."""
+    """What the controller needs from a board's driver. A pattern is one state number, from 0, for each element.
+
+    Each call returns once the board has confirmed it and the elements have settled, or else raises BoardError.
+    """
 
     def show(self, pattern: np.ndarray) -> None:
         """Latch one (M,) training pattern, as quickly as the protocol allows."""

@@ -31,7 +31,7 @@ class Faults(BaseModel):
         None,
         min_length=2,
         max_length=3,
-        description="One for each radio, from source to destination. Left out: each is drawn within 25 ppm",
+        description="Each radio's crystal error, from source to destination. Left out: each is drawn within 25 ppm",
     )
     dc_spur_dbfs: float = Field(-35.0, le=-6, description="The receiver's DC spur, which drifts and moves with gain")
     lo_leak_db: float = Field(-30.0, le=0, description="The transmitter's carrier leak, against the pilots")
@@ -43,7 +43,9 @@ class Faults(BaseModel):
     )
     radio_call_ms: float = Field(1.0, ge=0, le=1e3, description="Modelled latency of each radio call, before jitter")
     radio_stall_share: float = Field(0.003, ge=0, le=1, description="Share of radio calls that take 8 times as long")
-    usb_rate_hz: float = Field(5e6, ge=1e4, description="Modelled samples a second, moved after each capture")
+    usb_rate_hz: float = Field(
+        5e6, ge=1e4, description="Samples a second that the modelled USB link moves after each capture"
+    )
     overflow_share: float = Field(
         0.01, ge=0, le=1, description="Share of a virtual SoapySDR radio's captures with a gap"
     )
@@ -52,7 +54,9 @@ class Faults(BaseModel):
         None, description="What goes wrong with an instrument's readings: timeout, short-block or error"
     )
     instrument_fault_share: float = Field(1.0, ge=0, le=1, description="Share of the readings that it hits")
-    board_clock_error: float = Field(0.005, ge=-0.1, le=0.1, description="The board's timer: 0.005 is 0.5% slow")
+    board_clock_error: float = Field(
+        0.005, ge=-0.1, le=0.1, description="The error of the board's timer: 0.005 is 0.5% slow"
+    )
     bridge_timer_ms: float = Field(
         0.0, ge=0, le=255, description="The board's USB bridge holds replies for its timer: 16 for an FTDI"
     )

@@ -47,7 +47,7 @@ PRESETS = {"paper": PAPER, "room": ROOM, "office": OFFICE}
 
 
 class Scene(BaseModel):
-    """The simulated room."""
+    """The simulated room. A key marked Fading or Geometry applies only with that propagation."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -57,15 +57,20 @@ class Scene(BaseModel):
     propagation: Literal["fading", "geometry"] = Field(
         "fading", description="fading: random taps for each link; geometry: rays between the positions"
     )
-    source_m: Position = Field((-2.0, 0.0, 0.0), description="Position: x, y, z")
-    relay_m: Position = Field((0.0, 0.0, 0.0), description="Position: x, y, z")
-    destination_m: Position = Field((2.0, 0.0, 0.0), description="Position: x, y, z")
+    source_m: Position = Field((-2.0, 0.0, 0.0), description="The source's position: x, y, z")
+    relay_m: Position = Field((0.0, 0.0, 0.0), description="The relay's position: x, y, z")
+    destination_m: Position = Field((2.0, 0.0, 0.0), description="The destination's position: x, y, z")
     surface_m: Position = Field((0.0, 1.5, 0.3), description="The surface's centre; its rows run along x")
     loss_at_1m_db: float = Field(40.0, ge=0, le=200, description="Fading: path loss of every link at one metre")
-    path_loss_exponent: float = Field(2.0, ge=0, le=8, description="Fading: 2 in free space")
+    path_loss_exponent: float = Field(
+        2.0, ge=0, le=8, description="Fading: how fast power falls with distance; 2 in free space"
+    )
     direct_loss_db: float = Field(36.0, ge=0, allow_inf_nan=True, description="Extra loss on each hop's direct path")
     leak_loss_db: float = Field(
-        45.0, ge=0, allow_inf_nan=True, description="Extra loss on source-destination; inf: no such path"
+        45.0,
+        ge=0,
+        allow_inf_nan=True,
+        description="Extra loss on the direct path from source to destination; inf: no such path",
     )
     blockage_db: float = Field(0.0, ge=0, le=200, description="Extra loss on every link to or from the relay")
     taps: int = Field(3, ge=1, le=32, description="Fading: taps per link")
@@ -82,7 +87,7 @@ class Scene(BaseModel):
     )
     horn_gain_dbi: float = Field(11.0, ge=4, le=30, description="Geometry: each horn's gain")
     spacing_m: float | None = Field(
-        None, ge=1e-3, le=1, description="Geometry: from one element to the next. Left out: half a wavelength"
+        None, ge=1e-3, le=1, description="Geometry: the distance between elements. Left out: half a wavelength"
     )
     scatterers: int = Field(40, ge=0, le=1000, description="Geometry: point scatterers around the bench")
     scatterer_m2: float = Field(0.5, ge=0, le=100, description="Geometry: their mean radar cross-section")
@@ -91,10 +96,17 @@ class Scene(BaseModel):
     )
     walker_speed_m_s: float = Field(1.0, ge=0, le=10, description="Geometry: the person's speed")
     coherence_ms: float = Field(
-        500.0, ge=1, allow_inf_nan=True, description="Lag at which a link's correlation is 0.5; inf: still"
+        500.0,
+        ge=1,
+        allow_inf_nan=True,
+        description="Coherence time: the lag at which a link's correlation is 0.5; inf: still",
     )
-    source_power_w: float = Field(6e-7, gt=0, description="Per subcarrier, for pilots at a tx_gain_db of -20")
-    relay_power_w: float = Field(6e-7, gt=0, description="Per subcarrier, for pilots at a tx_gain_db of -20")
+    source_power_w: float = Field(
+        6e-7, gt=0, description="The source's power per subcarrier, for pilots at a tx_gain_db of -20"
+    )
+    relay_power_w: float = Field(
+        6e-7, gt=0, description="The relay's power per subcarrier, for pilots at a tx_gain_db of -20"
+    )
     noise_dbm: float = Field(-121.0, ge=-200, le=60, description="Thermal noise per subcarrier")
 
     @model_validator(mode="before")

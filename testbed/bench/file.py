@@ -29,12 +29,16 @@ INSTRUMENT_DEADLINE_MS = 60_000.0
 
 
 class Bench(Section):
-    """A bench for ris-testbed. A commented key shows its default, or an example where it has none."""
+    """The settings of a bench: its radios, its surface, its solver and, if it is simulated, its room.
+
+    `load_bench` reads one, and `Bench()` is the default simulated bench. Each key of the bench file is a read-only
+    attribute, as in `bench.surface.rows`.
+    """
 
     version: int = Field(VERSION, ge=1, description="The version of this file's format")
-    name: str = Field("", description="Shown in records and reports")
+    name: str = Field("", description="The bench's name in records and reports")
     topology: Literal["relay", "link"] = Field(
-        "relay", description="link: a source and a destination alone, which may be one radio"
+        "relay", description="relay: three radios; link: a source and a destination alone, which may be one radio"
     )
     radios: Radios = Radios()
     instrument: InstrumentSettings | None = None
@@ -48,6 +52,7 @@ class Bench(Section):
 
     @property
     def simulated(self) -> bool:
+        """Whether it names no device, so that it runs in the simulator."""
         return not any(self.surface.ports.values())
 
     @property
@@ -142,7 +147,10 @@ class Bench(Section):
         return self
 
     def changed(self, changes: Mapping[str, Any]) -> "Bench":
-        """A copy with other values, by dotted key such as `solver.case`. None leaves a key as it is."""
+        """Returns a copy with other values, by dotted key, as in `{"solver.case": 2}`. None leaves a key as it is.
+
+        Raises InputError for an unknown key or a bad value.
+        """
         return check_bench(_overlay(self.model_dump(exclude_unset=True), changes, "the options"), "the options")
 
 
@@ -153,7 +161,10 @@ class _BenchWithoutRadios(Bench):
 
 
 def load_bench(path: str | Path | None = None) -> Bench:
-    """The bench in a TOML file; with no path, the default simulated bench. Raises InputError."""
+    """Reads a bench file. With no path, it returns the default simulated bench.
+
+    Raises InputError if the file cannot be read, or with every unknown key and bad value that it holds.
+    """
     return Bench() if path is None else check_bench(_read_values(Path(path)), str(path))
 
 

@@ -31,22 +31,28 @@ class Commands(Section):
     sweep: Command | None = Field(None, description="Starts one sweep, and answers when it has ended")
     read: Command | None = Field(None, description="Asks for the trace, or for one power in dBm")
     error: Command | None = Field(None, description="Asks for the oldest entry of the error queue")
-    output_on: Command | None = Field(None, description="For a network analyser or a signal generator")
-    output_off: Command | None = Field(None, description="For a network analyser or a signal generator")
+    output_on: Command | None = Field(None, description="Turns a network analyser's or a generator's output on")
+    output_off: Command | None = Field(None, description="Turns that output off")
 
 
 class InstrumentSettings(Section):
     """An instrument in place of a plain link's receiver. Its address is radios.destination.uri."""
 
     kind: Literal["network-analyser", "spectrum-analyser", "power-meter"] = Field(
-        "network-analyser", description="network-analyser, spectrum-analyser or power-meter"
+        "network-analyser", description="What it is: network-analyser, spectrum-analyser or power-meter"
     )
     dialect: Literal["auto", "keysight", "keysight-ena", "rohde-schwarz"] = Field(
-        "auto", description="keysight, keysight-ena or rohde-schwarz; auto: by the answer to *IDN?"
+        "auto", description="Its SCPI commands: keysight, keysight-ena or rohde-schwarz; auto: by the answer to *IDN?"
     )
     parameter: str = Field("S21", pattern=r"^S[1-9][1-9]$", description="What a network analyser measures")
-    power_dbm: float = Field(-10.0, ge=-150, le=30, description="Of a network analyser's port, or a signal generator")
-    if_bandwidth_hz: float = Field(10e3, ge=1, le=30e6, description="A network analyser's: lower is quieter and slower")
+    power_dbm: float = Field(
+        -10.0, ge=-150, le=30, description="Output power of a network analyser's port, or of a signal generator"
+    )
+    if_bandwidth_hz: float = Field(
+        10e3, ge=1, le=30e6, description="A network analyser's IF bandwidth: lower is quieter and slower"
+    )
     noise_dbm: float = Field(-90.0, ge=-300, le=100, description="snr_db is the received power over this level")
-    timeout_ms: float = Field(5000.0, ge=10, le=3.6e6, description="For any answer, on top of a sweep's own time")
+    timeout_ms: float = Field(
+        5000.0, ge=10, le=3.6e6, description="The longest wait for any answer, on top of a sweep's own time"
+    )
     commands: Commands = Commands()

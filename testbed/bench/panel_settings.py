@@ -13,19 +13,22 @@ _EXAMPLE = '{port = "/dev/ttyUSB1", row = 1, column = 17}'
 _Count = Annotated[int, Field(ge=1, strict=True)]
 
 
-@dataclass(frozen=True, config=ConfigDict(extra="forbid"))
+@dataclass(frozen=True, config=ConfigDict(extra="forbid", use_attribute_docstrings=True))
 class PanelSettings:
     """One board of several. `row` and `column` place its top left element, as seen from the front."""
 
     port: str | None = None
+    """The serial port of this panel's board; left out on a simulated bench."""
     row: _Count = 1
+    """The row of its top left element on the whole surface, from 1."""
     column: _Count = 1
+    """The column of its top left element on the whole surface, from 1."""
     rows: _Count | None = None
-    """Left out: down to the next panel that starts in the same column, or to the edge."""
+    """Its height in elements. Left out: down to the next panel that starts in the same column, or to the edge."""
     columns: _Count | None = None
-    """Left out: across to the next panel that starts in the same row, or to the edge."""
+    """Its width in elements. Left out: across to the next panel that starts in the same row, or to the edge."""
     wiring: str | None = None
-    """Instead of the surface's, for a panel that is mounted another way round."""
+    """Its own wiring order, for a panel that is mounted another way round. Left out: the surface's."""
 
     @property
     def window(self) -> tuple[slice, slice]:

@@ -14,14 +14,15 @@ class RadioSettings(Section):
     """One radio or instrument. With no uri on any, the whole bench is simulated."""
 
     uri: str | None = Field(
-        None, description="A Pluto's ip:HOST[:PORT] or usb:B.A.I; tcp://AGENT:PORT; soapy:, visa: or python:"
+        None,
+        description="Address: a Pluto's ip:HOST or usb:B.A.I, an agent's tcp://HOST:PORT, soapy:, visa: or python:",
     )
     serial: str | None = Field(None, description="Its serial number, a Pluto's hw_serial; any other is then refused")
-    key_file: str | None = Field(None, description="CURVE keys, for an agent beyond loopback")
+    key_file: str | None = Field(None, description="The file from `ris-testbed keys`, for an agent beyond loopback")
     tx_gain_db: float = Field(
         DEFAULT_TX_GAIN_DB, description="Transmit gain on its own scale: a Pluto's is -89.75 to 0"
     )
-    rx_gain_db: float | None = Field(None, description="Left out: chosen so that nothing clips")
+    rx_gain_db: float | None = Field(None, description="Receive gain. Left out: it is chosen so that nothing clips")
 
     @property
     def is_pluto(self) -> bool:

@@ -22,12 +22,12 @@ OPEN_SOURCE_RIS_SIDE = 16
 class TextSettings(Section):
     """For board = "text": a pattern is sent as prefix, states, suffix and line end."""
 
-    prefix: str = Field("", description="Sent before the first state")
-    radix: Literal[2, 8, 10, 16] = Field(10, description="2, 8, 10 or 16")
+    prefix: str = Field("", description="Text sent before the first state")
+    radix: Literal[2, 8, 10, 16] = Field(10, description="The base in which states are written: 2, 8, 10 or 16")
     digits: int | None = Field(None, ge=1, le=MAX_ELEMENTS, description="Pad each number with zeros to this width")
-    separator: str = Field(",", description="Between states; may be empty")
+    separator: str = Field(",", description="Text between two states; may be empty")
     packed: bool = Field(False, description="Send the whole pattern as one number, first element in the highest bits")
-    suffix: str = Field("", description="Sent after the last state")
+    suffix: str = Field("", description="Text sent after the last state")
     line_end: str = Field("\n", description="Ends the command; may be empty if every command has one length")
     reply: str = Field("OK", description="The line that confirms a pattern; empty if the board never answers")
     timeout_ms: float = Field(500.0, gt=0, le=60_000, description="The longest wait for the reply")
@@ -56,19 +56,28 @@ class TextSettings(Section):
 class SurfaceSettings(Section):
     """The RIS and its board. Rows and columns are as seen from the front."""
 
-    board: str = Field("rislink", description="rislink, open-source-ris, text, or module:factory for your own driver")
-    port: str | None = Field(None, description="Such as /dev/serial/by-id/... or COM3; left out on a simulated bench")
+    board: str = Field(
+        "rislink",
+        description="The kind of board: rislink, open-source-ris, text, or module:factory for your own driver",
+    )
+    port: str | None = Field(
+        None, description="The board's port, such as /dev/serial/by-id/... or COM3; left out on a simulated bench"
+    )
     panels: tuple[PanelSettings, ...] = Field(
         (), description='Instead of port, for several boards: [{port = "...", row = 1, column = 17}, ...]'
     )
     baud: int | None = Field(
-        None, ge=300, le=12_000_000, description="Left out: 500000 for rislink, 115200 for the others"
+        None,
+        ge=300,
+        le=12_000_000,
+        description="The port's baud rate. Left out: 500000 for rislink, 115200 for the others",
     )
     rows: int = Field(8, ge=1, description="Rows of elements; 16 for open-source-ris")
     columns: int = Field(8, ge=1, description="Columns of elements; 16 for open-source-ris")
     bits: int = Field(2, ge=1, le=8, description="Control bits per element; 1 for open-source-ris")
     wiring: str = Field(
-        "row-major", description="row-major or column-major, then any of serpentine, mirrored, upside-down"
+        "row-major",
+        description="The board's order: row-major or column-major, then any of serpentine, mirrored, upside-down",
     )
     wiring_map: str | None = Field(
         None, description="Instead of wiring: a CSV grid of each element's place in the chain"

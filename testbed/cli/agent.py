@@ -11,7 +11,7 @@ import typer
 def command(
     uri: Annotated[str, typer.Option(help="The radio: ip:HOST[:PORT] or usb:BUS.ADDRESS.INTERFACE.")],
     bind: Annotated[str, typer.Option(help="Where to listen: tcp://IP:PORT.")] = "tcp://127.0.0.1:5560",
-    key_file: Annotated[Path | None, typer.Option(help="From `ris-testbed keys`; needed beyond loopback.")] = None,
+    key_file: Annotated[Path | None, typer.Option(help="The file from `keys`; needed beyond loopback.")] = None,
     quiet_s: Annotated[float, typer.Option(help="Mute when the controller is silent this long.")] = 2,
 ) -> None:
     """Serve one radio to a controller on another computer, until stopped."""

@@ -17,15 +17,16 @@ def command(
         str, typer.Option(help="Methods or module:function, with commas. Ratios are to the first.")
     ] = "fast",
     peers: Annotated[
-        str | None, typer.Option(help="manifold (pymanopt), sdr (cvxpy and SCS), or none. Left out: those installed.")
+        str | None,
+        typer.Option(help="Other solvers: manifold (pymanopt), sdr (cvxpy), or none. Left out: those installed."),
     ] = None,
-    elements: Annotated[str, typer.Option(help="M; several with commas.")] = "32",
-    subcarriers: Annotated[str, typer.Option(help="N; several with commas.")] = "4",
+    elements: Annotated[str, typer.Option(help="The number of elements, M; several with commas.")] = "32",
+    subcarriers: Annotated[str, typer.Option(help="The number of subcarriers, N; several with commas.")] = "4",
     case: Annotated[int, typer.Option(min=1, max=2, help="2: the destination also uses what it overhears.")] = 1,
     bits: Annotated[int | None, typer.Option(min=1, max=8, help="Phase bits. Left out: continuous phases.")] = None,
     scene: Annotated[str, typer.Option(help="The preset to draw channels from: paper or lab.")] = "paper",
-    draws: Annotated[int, typer.Option(min=1, max=100_000)] = 10,
-    seed: Annotated[int, typer.Option(min=0)] = 0,
+    draws: Annotated[int, typer.Option(min=1, max=100_000, help="How many random channels each solver is given.")] = 10,
+    seed: Annotated[int, typer.Option(min=0, help="Another seed gives other draws.")] = 0,
     growth: Annotated[bool, typer.Option(help="Also time fast at 10 and 100 times M and N.")] = True,
     as_json: Annotated[bool, typer.Option("--json", help="Print a line of JSON for each row.")] = False,
 ) -> None:

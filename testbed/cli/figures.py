@@ -22,10 +22,14 @@ def command(
     ] = None,
     draws: Annotated[
         int | None,
-        typer.Option(min=1, max=100_000, help="For each point. Left out: 100, or 20 for a figure of the loop."),
+        typer.Option(
+            min=1, max=100_000, help="Channels for each point. Left out: 100, or 20 for a figure of the loop."
+        ),
     ] = None,
     seed: Seed = 0,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Results already in it are reused.")] = Path("figures"),
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder to write. Results already in it are reused.")
+    ] = Path("figures"),
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:

@@ -8,8 +8,10 @@ import typer
 
 
 def command(
-    address: Annotated[str, typer.Argument(help="As given to `run --telemetry`.")] = "tcp://127.0.0.1:5570",
-    port: Annotated[int, typer.Option(min=0, max=65535, help="The page's, on 127.0.0.1. 0: any free port.")] = 8050,
+    address: Annotated[
+        str, typer.Argument(help="The address that was given to `run --telemetry`.")
+    ] = "tcp://127.0.0.1:5570",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The page's port on 127.0.0.1; 0: any free one.")] = 8050,
     key_file: Annotated[Path | None, typer.Option(help="The run's key file; needed beyond loopback.")] = None,
 ) -> None:
     """Serve a live page of a run's telemetry, until stopped. Start it before or after the run."""

@@ -11,7 +11,8 @@ from testbed.cli.loop_options import Set
 def command(
     bench: Annotated[Path, typer.Argument(help="The bench file.")],
     force: Annotated[
-        bool, typer.Option("--force", help="Also radios that a running program holds. It spoils that run's readings.")
+        bool,
+        typer.Option("--force", help="Also mute radios that a running program holds. It spoils that run's readings."),
     ] = False,
     set_keys: Set = None,
 ) -> None:

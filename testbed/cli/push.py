@@ -11,16 +11,22 @@ from testbed.cli.loop_options import Set
 def command(
     states: Annotated[Path, typer.Argument(help="A CSV grid of states, as seen from the front.")],
     board: Annotated[
-        str | None, typer.Option(help="rislink (default), open-source-ris, text or module:factory.")
+        str | None,
+        typer.Option(help="The kind of board: rislink (the default), open-source-ris, text or module:factory."),
     ] = None,
     port: Annotated[
-        list[str] | None, typer.Option(help="Such as /dev/ttyUSB0 or COM3. With panels, once for each.")
+        list[str] | None,
+        typer.Option(help="The board's port, such as /dev/ttyUSB0 or COM3. With panels, once for each."),
     ] = None,
     bench: Annotated[Path | None, typer.Option(help="Take the surface from this file; options replace it.")] = None,
-    rows: Annotated[int | None, typer.Option(help="Default: 8, or 16 for open-source-ris.")] = None,
-    columns: Annotated[int | None, typer.Option(help="Default: 8, or 16 for open-source-ris.")] = None,
-    bits: Annotated[int | None, typer.Option(help="Default: 2, or 1 for open-source-ris.")] = None,
-    baud: Annotated[int | None, typer.Option(help="Default: 500000 for rislink, 115200 for the others.")] = None,
+    rows: Annotated[int | None, typer.Option(help="Rows of elements. Left out: 8, or 16 for open-source-ris.")] = None,
+    columns: Annotated[
+        int | None, typer.Option(help="Columns of elements. Left out: 8, or 16 for open-source-ris.")
+    ] = None,
+    bits: Annotated[int | None, typer.Option(help="Bits per element. Left out: 2, or 1 for open-source-ris.")] = None,
+    baud: Annotated[
+        int | None, typer.Option(help="The baud rate. Left out: 500000 for rislink, 115200 for the others.")
+    ] = None,
     set_keys: Set = None,
 ) -> None:
     """Set one pattern on the board."""

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def command(
     path: options.BenchPath = None,
-    cycles: Annotated[int, typer.Option(min=0, max=2**62, help="0: until Ctrl-C.")] = 100,
+    cycles: Annotated[int, typer.Option(min=0, max=2**62, help="How many cycles to run; 0: until Ctrl-C.")] = 100,
     seed: options.Seed = 0,
     method: options.Method = None,
     case: options.Case = None,
@@ -25,7 +25,7 @@ def command(
     coherence_ms: options.CoherenceMs = None,
     model: options.Model = None,
     payload: Annotated[bool, typer.Option("--payload", help="Send data across the bench after each push.")] = False,
-    modulation: Annotated[str, typer.Option(help="Of the payload: qpsk, 16qam or 64qam.")] = "16qam",
+    modulation: Annotated[str, typer.Option(help="The payload's modulation: qpsk, 16qam or 64qam.")] = "16qam",
     out: Annotated[Path | None, typer.Option(help="Record the run in this new folder.")] = None,
     iq: Annotated[bool, typer.Option("--iq", help="Record the raw captures too, as SigMF.")] = False,
     channels_every: Annotated[
@@ -37,8 +37,10 @@ def command(
             help="For a long run: record every cycle's line, compressed, but the channels of only one cycle in N.",
         ),
     ] = None,
-    telemetry: Annotated[str | None, typer.Option(help="Publish each cycle, as on tcp://127.0.0.1:5570.")] = None,
-    key_file: Annotated[Path | None, typer.Option(help="CURVE keys, for telemetry beyond loopback.")] = None,
+    telemetry: Annotated[
+        str | None, typer.Option(help="Publish each cycle for `monitor` at this address, such as tcp://127.0.0.1:5570.")
+    ] = None,
+    key_file: Annotated[Path | None, typer.Option(help="The file from `keys`, for telemetry beyond loopback.")] = None,
     repeatable: Annotated[
         bool, typer.Option("--repeatable", help="Simulated bench: charge no computing time, so that a seed repeats.")
     ] = False,

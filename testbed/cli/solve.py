@@ -13,22 +13,30 @@ from testbed.cli.channel_options import Axes
 
 def command(
     file: Annotated[Path, typer.Argument(help="A .npz or .mat file, a run's record, or a folder of analyser sweeps.")],
-    method: Annotated[str, typer.Option(help=f"{', '.join(METHODS)}, or module:function.")] = "fast",
+    method: Annotated[str, typer.Option(help=f"The solver: {', '.join(METHODS)}, or module:function.")] = "fast",
     case: Annotated[int, typer.Option(min=1, max=2, help="2: the destination also uses what it overhears.")] = 1,
     bits: Annotated[int | None, typer.Option(min=1, max=8, help="Phase bits. Left out: continuous phases.")] = None,
     bench: Annotated[Path | None, typer.Option(help="Choose among the states of this bench file's surface.")] = None,
     model: Annotated[Path | None, typer.Option(help="Your own ONNX file, for the method learned.")] = None,
-    time_limit_s: Annotated[float | None, typer.Option(min=0, help="For each draw.")] = None,
-    seed: Annotated[int, typer.Option(min=0)] = 0,
+    time_limit_s: Annotated[float | None, typer.Option(min=0, help="The longest time to spend on each draw.")] = None,
+    seed: Annotated[int, typer.Option(min=0, help="Draws the solver's random starts.")] = 0,
     bound: Annotated[bool, typer.Option("--bound", help="Also give a bound that no answer can exceed.")] = False,
     axes: Axes = None,
     var: Annotated[
         list[str] | None, typer.Option(metavar="NAME=YOURS", help="The file's own name for a variable: h_sir=link.H1.")
     ] = None,
-    source_power_w: Annotated[float | None, typer.Option(help="Per subcarrier; replaces the file's.")] = None,
-    relay_power_w: Annotated[float | None, typer.Option(help="Per subcarrier; replaces the file's.")] = None,
-    noise_power_w: Annotated[float | None, typer.Option(help="Per subcarrier; replaces the file's.")] = None,
-    subcarrier_spacing_hz: Annotated[float | None, typer.Option(help="Replaces the file's, or 15e3.")] = None,
+    source_power_w: Annotated[
+        float | None, typer.Option(help="Source power per subcarrier; replaces the file's.")
+    ] = None,
+    relay_power_w: Annotated[
+        float | None, typer.Option(help="Relay power per subcarrier; replaces the file's.")
+    ] = None,
+    noise_power_w: Annotated[
+        float | None, typer.Option(help="Noise power per subcarrier; replaces the file's.")
+    ] = None,
+    subcarrier_spacing_hz: Annotated[
+        float | None, typer.Option(help="Turns bits into a rate. Left out: the file's, or 15e3.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(help="Write the answers as .mat, .npz or .csv.")] = None,
     save_channels: Annotated[Path | None, typer.Option(help="Write the channels, as read, as .mat or .npz.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print a line of JSON for each draw.")] = False,

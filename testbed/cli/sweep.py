@@ -18,7 +18,9 @@ def command(
     ] = None,
     settings: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE,...", help="As in elements=16,64. Every combination is run."),
+        typer.Option(
+            "--set", metavar="KEY=VALUE,...", help="Values to try, as in elements=16,64. Every combination is run."
+        ),
     ] = None,
     methods: Annotated[
         list[str] | None,
@@ -26,12 +28,17 @@ def command(
             metavar="NAME,...", help="Methods, or bound. Gains are over the first. Left out: relay-only,fast."
         ),
     ] = None,
-    case: Annotated[str | None, typer.Option(metavar="1,2", help="Short for --set case=...")] = None,
-    bits: Annotated[str | None, typer.Option(metavar="1,2,none", help="Short for --set bits=...")] = None,
-    draws: Annotated[int | None, typer.Option(min=1, help=f"Left out: {DEFAULT_DRAWS}, or all of a file's.")] = None,
+    case: Annotated[str | None, typer.Option(metavar="1,2", help="Short for `--set case=...`.")] = None,
+    bits: Annotated[str | None, typer.Option(metavar="1,2,none", help="Short for `--set bits=...`.")] = None,
+    draws: Annotated[
+        int | None,
+        typer.Option(min=1, help=f"Channels for each combination. Left out: {DEFAULT_DRAWS}, or all of a file's."),
+    ] = None,
     seed: Seed = 0,
     axes: Axes = None,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Results already in it are reused.")] = Path("sweep"),
+    out: Annotated[
+        Path, typer.Option(metavar="DIR", help="The folder to write. Results already in it are reused.")
+    ] = Path("sweep"),
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:

@@ -11,7 +11,7 @@ from testbed.cli import loop_options as options
 
 def command(
     path: options.BenchPath = None,
-    cycles: Annotated[int, typer.Option(min=1, max=10_000_000)] = 200,
+    cycles: Annotated[int, typer.Option(min=1, max=10_000_000, help="How many cycles to time.")] = 200,
     seed: options.Seed = 0,
     method: options.Method = None,
     case: options.Case = None,
@@ -20,8 +20,8 @@ def command(
     coherence_ms: options.CoherenceMs = None,
     model: options.Model = None,
     inference: Annotated[bool, typer.Option("--inference", help="Time the ONNX graph alone, with no bench.")] = False,
-    subcarriers: Annotated[int | None, typer.Option(min=1, help="N, for --inference.")] = None,
-    elements: Annotated[int | None, typer.Option(min=1, help="M, for --inference.")] = None,
+    subcarriers: Annotated[int | None, typer.Option(min=1, help="The number of subcarriers, for --inference.")] = None,
+    elements: Annotated[int | None, typer.Option(min=1, help="The number of elements, for --inference.")] = None,
     settings: options.Set = None,
     as_json: options.Json = False,
 ) -> None:

@@ -21,23 +21,26 @@ def command(
     ] = "unrolled",
     case: Annotated[int, typer.Option(min=1, max=2, help="2: the destination also uses what it overhears.")] = 1,
     scene: Annotated[
-        str | None, typer.Option(help="mixed (unrolled's default), paper (a pair's), lab, or a bench file.")
+        str | None,
+        typer.Option(help="What to draw from: mixed (unrolled's default), paper (a pair's), lab, or a bench file."),
     ] = None,
     channels: Annotated[
         Path | None, typer.Option(help="Stored channels, as `solve` reads, in place of a scene.")
     ] = None,
     axes: Axes = None,
     subcarriers: Annotated[
-        int | None, typer.Option(min=1, help="Left out: the bench file's, a mix for unrolled, 4 for a pair.")
+        int | None,
+        typer.Option(min=1, help="N to train for. Left out: the bench file's, a mix for unrolled, 4 for a pair."),
     ] = None,
     elements: Annotated[
-        int | None, typer.Option(min=1, help="Left out: the bench file's, a mix for unrolled, 8 for a pair.")
+        int | None,
+        typer.Option(min=1, help="M to train for. Left out: the bench file's, a mix for unrolled, 8 for a pair."),
     ] = None,
-    draws: Annotated[int | None, typer.Option(min=1, help="How many to use; a sixth are held out.")] = None,
+    draws: Annotated[int | None, typer.Option(min=1, help="How many channels to use; a sixth are held out.")] = None,
     steps: Annotated[int | None, typer.Option(min=1, help="Batches to train on.")] = None,
     batch: Annotated[int | None, typer.Option(min=2, help="Draws in a batch.")] = None,
     labels: Annotated[str, typer.Option(help="The method that paper imitates and losses are counted from.")] = "fast",
-    seed: Annotated[int, typer.Option(min=0, max=2**63 - 1)] = 0,
+    seed: Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Draws the channels and the initial weights.")] = 0,
     workers: Workers = None,
     scheduler: Scheduler = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the results as a line of JSON.")] = False,

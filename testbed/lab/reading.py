@@ -12,18 +12,18 @@ class Reading:
     """SNRs measured by pilots, over each subcarrier's noise and steady interference."""
 
     snr_db: dict[str, np.ndarray]
-    """(N,) for each link: `relay`, `forward` and `overheard`, or `link` on a plain link. None is under -60."""
+    """(N,) SNRs in dB for each link: `relay`, `forward` and `overheard`, or `link` on a plain link; -60 at least."""
     sum_bits: float | None
     """The sum over subcarriers of log2(1 + SNR), end to end; None unless every hop was measured.
 
     On a relay, that is under the matching that `apply` was given, or after `show` under the best one.
     """
     clipped: bool
-    """Whether a receiver clipped even so, which makes its SNRs too low."""
+    """Whether a receiver still clipped after its gain was lowered, which makes its SNRs too low."""
     times_s: tuple[float, ...]
-    """When each measured slot was heard, on the bench's clock."""
+    """When each measured slot was heard, in seconds on the bench's clock."""
     lost_to_interference: float = 0.0
-    """The share of the pilots that bursts destroyed. They were left out, or taken again."""
+    """The share of the pilots, 0 to 1, that bursts of interference destroyed. They were left out, or taken again."""
     jammed: bool = False
     """Whether bursts destroyed every try at some link, whose SNRs are then not to be trusted."""
 
