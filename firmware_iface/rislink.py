@@ -40,6 +40,17 @@ class RislinkBoard(SerialBoard):
     def play(self, sweep: Sweep, dwell_s: float) -> None:
         if sweep is not self._sweep:
             self._planes, self._sweep = self._planes_of(sweep), sweep
+        self.play_planes(dwell_s)
+
+    def store_planes(self, planes: np.ndarray) -> None:
+        """Sends any (2 + k, M) planes: a reference, a marker and k masks. If one is new, that ends a sweep."""
+        if not frames.MIN_MASKS <= len(planes) - 2 <= self.hello.max_masks:
+            raise ValueError(f"a sweep has {frames.MIN_MASKS} to {self.hello.max_masks} masks, not {len(planes) - 2}")
+        self._planes, self._sweep = self._packed(planes), None
+        self._confirmed(self._store)
+
+    def play_planes(self, dwell_s: float) -> None:
+        """Repeats the `played_patterns` of the last planes."""
         ticks = round(dwell_s * self.hello.timer_hz)
         if not self.hello.min_dwell_ticks <= ticks <= self.hello.max_dwell_ticks:
             raise BoardError(
@@ -93,10 +104,13 @@ class RislinkBoard(SerialBoard):
                 "use fewer groups"
             )
         toggles = (sweep.base ^ sweep.flipped) * (sweep.codes >> np.arange(masks)[:, None] & 1)
-        packed = frames.pack(np.vstack([sweep.base, sweep.flipped, toggles]), self._geometry.bits)
+        return self._packed(np.vstack([sweep.base, sweep.flipped, toggles]))
+
+    def _packed(self, planes: np.ndarray) -> list[bytes]:
+        packed = frames.pack(planes, self._geometry.bits)
         return [packed[start : start + self._pattern_bytes] for start in range(0, len(packed), self._pattern_bytes)]
 
-    def _play(self, ticks: int) -> None:
+    def _store(self) -> None:
         """Only the planes that the board lacks are sent."""
         per_frame = (self.hello.max_payload - 1) // self._pattern_bytes
         while stale := [index for index, plane in enumerate(self._planes) if self._stored.get(index) != plane]:
@@ -104,6 +118,9 @@ class RislinkBoard(SerialBoard):
             planes = self._planes[first : 1 + max(index for index in stale if index < first + per_frame)]
             self._exchange(Command.STORE, bytes([first]) + b"".join(planes))
             self._stored.update(enumerate(planes, first))
+
+    def _play(self, ticks: int) -> None:
+        self._store()
         self._exchange(Command.PLAY, frames.PLAY_REQUEST.pack(len(self._planes) - 2, ticks))
 
     def _exchange(self, command: Command, payload: bytes, reply_bytes: int = 0) -> bytes:

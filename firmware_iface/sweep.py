@@ -36,6 +36,15 @@ class Sweep:
         return np.where(self.flips(), self.flipped, self.base)
 
 
+def played_patterns(planes: np.ndarray) -> np.ndarray:
+    """(period, M) states that a board shows for these (2 + k, M) planes: the reference, the marker and k masks."""
+    row = np.arange(2 ** (len(planes) - 2))
+    gray = (row ^ row >> 1)[:, None] >> np.arange(len(planes) - 2) & 1
+    rows = planes[0] ^ np.bitwise_xor.reduce(gray[:, :, None] * planes[2:], axis=1)
+    blocks = np.vstack([planes[list(HEADER)], rows])
+    return np.insert(blocks, np.arange(0, len(blocks), BLOCK_ROWS), planes[0], axis=0)
+
+
 def period(rows: int) -> int:
     """The number of patterns in one period of a sweep."""
     return (rows // BLOCK_ROWS + 1) * (BLOCK_ROWS + 1)

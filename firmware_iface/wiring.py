@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from firmware_iface.board import Board, SweepingBoard
 from firmware_iface.clock import Clock
+from firmware_iface.rislink import RislinkBoard
 from firmware_iface.sweep import Sweep
 
 WIRING_WORDS = ("row-major", "column-major", "serpentine", "mirrored", "upside-down")
@@ -92,3 +94,14 @@ class WiredSweepingBoard(WiredBoard):
             codes = sweep.codes[self._order].astype(np.int64)
             self._last = sweep, Sweep(self._wired(sweep.base), self._wired(sweep.flipped), codes, sweep.rows)
         self._board.play(self._last[1], dwell_s)
+
+    @property
+    def takes_planes(self) -> bool:
+        """Whether the next two calls work. A user's own driver knows only `play`."""
+        return isinstance(self._board, RislinkBoard)
+
+    def store_planes(self, planes: np.ndarray) -> None:
+        cast(RislinkBoard, self._board).store_planes(self._wired(planes, len(planes)))
+
+    def play_planes(self, dwell_s: float) -> None:
+        cast(RislinkBoard, self._board).play_planes(dwell_s)

@@ -1,7 +1,7 @@
 """Channels from the named arrays of a .npz or .mat file."""
 
-from collections.abc import Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,20 +23,13 @@ def read_arrays(path: Path, axes: str | None, names: Mapping[str, str], given: M
     """One Channels a draw. `given` scalars replace the file's."""
     if unknown := set(names) - {*GAINS, *SCALARS}:
         raise InputError(f"--var cannot set {unknown.pop()}; choose from {', '.join(GAINS + SCALARS)}")
-    with path.open("rb") as file:
-        head = file.read(128)
-    try:
-        with _open(path, head) as variables:
-            paths, subcarriers = _find(variables, names), _stated_subcarriers(variables)
-            arrays = {name: variables[found].load(found) for name, found in paths.items()}
-            gathered = {name for name, found in paths.items() if variables[found].gathered}
-            axes = axes or _stated_axes(variables)
-    except InputError:
-        raise
-    except Exception as error:  # the libraries raise a dozen kinds on a damaged file
-        raise InputError(f"the file is cut short or damaged ({error}); copy or save it again") from None
+    with open_arrays(path, "the gains", "For Touchstone files, name their folder") as (variables, is_matlab):
+        paths, subcarriers = _find(variables, names), _stated_subcarriers(variables)
+        arrays = {name: variables[found].load(found) for name, found in paths.items()}
+        gathered = {name for name, found in paths.items() if variables[found].gathered}
+        axes = axes or _stated_axes(variables)
     gains = {name: arrays[name] for name in GAINS if name in arrays}
-    values = arrange(gains, axes, subcarriers, head.startswith(b"MATLAB"), gathered)
+    values = arrange(gains, axes, subcarriers, is_matlab, gathered)
     draws, count = next(iter(values.values())).shape[:2]
     if count > MAX_SUBCARRIERS:
         raise InputError(f"{count} subcarriers are over the limit of {MAX_SUBCARRIERS}; keep fewer, or check --axes")
@@ -57,7 +50,21 @@ def to_channels(values: Mapping[str, Any]) -> Channels:
     return Channels.single_link(**{name: value for name, value in values.items() if name != "relay_power_w"})
 
 
-def _open(path: Path, head: bytes) -> AbstractContextManager[dict[str, Stored]]:
+@contextmanager
+def open_arrays(path: Path, content: str, other_kinds: str) -> Iterator[tuple[dict[str, Stored], bool]]:
+    """A .npz or .mat file's variables, and whether it is MATLAB's. The two texts advise on any other kind of file."""
+    with path.open("rb") as file:
+        head = file.read(128)
+    try:
+        with _open(path, head, content, other_kinds) as variables:
+            yield variables, head.startswith(b"MATLAB")
+    except InputError:
+        raise
+    except Exception as error:  # the libraries raise a dozen kinds on a damaged file
+        raise InputError(f"the file is cut short or damaged ({error}); copy or save it again") from None
+
+
+def _open(path: Path, head: bytes, content: str, other_kinds: str) -> AbstractContextManager[dict[str, Stored]]:
     """By what the file holds, whatever its name says."""
     if head.startswith(b"PK"):
         return open_npz(path)
@@ -69,8 +76,7 @@ def _open(path: Path, head: bytes) -> AbstractContextManager[dict[str, Stored]]:
         return open_mat5(path)
     raise InputError(
         "this is not a .npz or .mat file, or it is cut short; "
-        "save the gains with numpy.savez, or with save -v7 in MATLAB or Octave. "
-        "For Touchstone files, name their folder"
+        f"save {content} with numpy.savez, or with save -v7 in MATLAB or Octave. {other_kinds}"
     )
 
 

@@ -39,7 +39,7 @@ def write_answers(path: Path, answers: Sequence[Mapping[str, Any]]) -> None:
     }
     if path.suffix.lower() == ".mat":
         arrays |= {"matching_from_1": arrays["matching"] + 1, "status": arrays["status"].astype(object)}
-    _write_arrays(path, {**arrays, "matching_index_base": 0})
+    write_arrays(path, {**arrays, "matching_index_base": 0})
 
 
 def write_channels(path: Path, draws: Sequence[Channels]) -> None:
@@ -49,7 +49,7 @@ def write_channels(path: Path, draws: Sequence[Channels]) -> None:
     if draws[0].slots == 1:
         del arrays["relay_power_w"]
         arrays["g_sd"], arrays["h_sid"] = arrays.pop("g_sr"), arrays.pop("h_sir")
-    _write_arrays(path, {**arrays, "axes": "knm"})
+    write_arrays(path, {**arrays, "axes": "knm"})
 
 
 def _row(answer: Mapping[str, Any]) -> dict[str, Any]:
@@ -62,7 +62,8 @@ def _row(answer: Mapping[str, Any]) -> dict[str, Any]:
     return row
 
 
-def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """As .mat or .npz, by the name."""
     from scipy.io import savemat
 
     arrays["format_version"] = VERSION

@@ -16,7 +16,7 @@ LOW_SNR_DB = -20
 def read_channels(
     path: str | Path, axes: str | None = None, *, names: Mapping[str, str] | None = None, **scalars: float | None
 ) -> Sequence[Channels]:
-    """The draws of a .npz or .mat file, a record's cycles, or a Touchstone folder's one draw. There is at least one.
+    """The draws of a .npz or .mat file, a run's record, a scan's record, or a Touchstone folder. There is at least one.
 
     A file with `g_sd` and `h_sid` alone holds a plain link. `axes` is the order of h_sir's (or h_sid's) axes, such as
     "nm" or "knm", for when the shapes leave it open. `names` gives the file's own names for variables, as in
@@ -24,14 +24,19 @@ def read_channels(
     `noise_power_w` and `subcarrier_spacing_hz`.
     """
     from testbed.records import is_record, open_record
+    from testbed.records.scan_record import scan_folder
 
     path = Path(path)
     given = {name: value for name, value in scalars.items() if value is not None}
     if unknown := set(given) - set(SCALARS):
         raise InputError(f"{unknown.pop()} is not one of {', '.join(SCALARS)}")
-    if is_record(path):
+    if is_record(path) or scan_folder(path):
         if axes or names or given:
             raise InputError(f"{path} is a record, which knows its own axes, names and powers; leave out those options")
+        if folder := scan_folder(path):
+            from testbed.channel_files.scan_channels import channels_of_scan
+
+            return channels_of_scan(folder)
         return open_record(path).channels()
     if path.is_dir() or path.suffix.lower() == ".csv":
         from testbed.channel_files.analyser import read_measurements

@@ -23,6 +23,9 @@ Set = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Replace one key of the bench file. May be repeated."),
 ]
+Repeatable = Annotated[
+    bool, typer.Option("--repeatable", help="Simulated bench: charge no computing time, so that a seed repeats.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON lines only.")]
 
 

@@ -12,6 +12,7 @@ from controller import InputError
 # Each is the function `command` of testbed.cli.<name>, imported only when needed so that `run` starts quickly.
 COMMANDS = (
     *("init", "doctor", "calibrate", "run", "timing", "push", "mute", "emulate"),
+    "scan",
     *("report", "replay", "monitor", "agent", "keys"),
     *("solve", "sweep", "figures", "train", "benchmark"),
 )

@@ -1,12 +1,13 @@
 """What records and telemetry say about a run and its cycles. Readers ignore fields that they do not know."""
 
+import json
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, Field, ValidationError
 
-from testbed.bench.topology import Link, links_in_use, slot_count
+from testbed.bench.topology import Link, links_in_use, slot_count, unused_keys
 
 if TYPE_CHECKING:
     from testbed.bench.file import Bench
@@ -82,6 +83,11 @@ class Line(BaseModel):
     stage_s: dict[str, float] = Field(default_factory=dict)
     cycle_s: float | None = None
     deadline_s: float | None = None
+    period_s: float | None = None
+    pattern_age_s: float | None = None
+    pushed_share: float | None = None
+    verified_by: str | None = None
+    shortfall: str | None = None
     truth: dict[str, float | None] | None = None
 
     def has_answer(self, run: Run) -> bool:
@@ -115,6 +121,12 @@ def describe_run(bench: "Bench", fallback_name: str = "") -> Run:
         state_table=[(value.real, value.imag) for value in surface.table],
         solver_table=[(value.real, value.imag) for value in solver_table(bench.solver, surface)],
     )
+
+
+def bench_values(bench: "Bench") -> dict[str, Any]:
+    """Every key of the bench as strict JSON, in which infinity is the text "inf"."""
+    text = json.dumps(bench.model_dump(exclude=unused_keys(bench.topology)))
+    return json.loads(text, parse_constant=lambda constant: str(float(constant)))
 
 
 def as_complex(table: Table) -> np.ndarray:

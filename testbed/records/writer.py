@@ -1,6 +1,5 @@
 """Recording a run without ever making the loop wait."""
 
-import json
 import os
 import pickle
 import platform
@@ -15,13 +14,12 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Self
 
 from controller import InputError
-from testbed.bench.topology import unused_keys
 from testbed.devices.watchdog import DETACHED
 from testbed.files.atomic import replace_text
 from testbed.lab.cycle import Cycle
 from testbed.records import layout
 from testbed.records.entry import Entry
-from testbed.records.schema import Header, describe_run
+from testbed.records.schema import Header, bench_values, describe_run
 from testbed.records.space import DiskNearlyFull, Forecast, room_bytes
 
 if TYPE_CHECKING:
@@ -59,10 +57,7 @@ class RunWriter:
             iq=iq,
             channels_every=channels_every,
             versions=_versions(),
-            bench=json.loads(
-                json.dumps(bench.model_dump(exclude=unused_keys(bench.topology))),
-                parse_constant=lambda text: str(float(text)),
-            ),
+            bench=bench_values(bench),
         )
         self._backlog: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._queued_bytes = self._sent_bytes = 0  # each has one thread that changes it

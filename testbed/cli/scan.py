@@ -1,0 +1,150 @@
+"""`scan`."""
+
+import json
+import math
+import sys
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from controller import InputError
+from testbed.cli import loop_options as options
+from testbed.cli.progress import time_left
+from testbed.cli.study_options import names
+
+if TYPE_CHECKING:
+    from testbed.views.scan_summary import ScanSummary
+
+RANDOM_COUNT, AZIMUTHS, ELEVATIONS = 1000, "-60:60:5", "-30:30:5"
+ANGLES = "FIRST:LAST:STEP"
+OPTIONS = {
+    None: ("--pattern-axis",),
+    "random": ("--count",),
+    "hadamard": ("--count",),
+    "steering": ("--azimuth", "--elevation", "--source-at", "--spacing-m", "--range-m", "--phases"),
+}
+
+
+def command(
+    path: options.BenchPath = None,
+    patterns: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="A .npz or .mat with `states`, (P, rows, columns); or a folder of CSV grids."
+        ),
+    ] = None,
+    pattern_axis: Annotated[
+        str | None, typer.Option(metavar="first|last", help="The axis that counts the patterns, if either could.")
+    ] = None,
+    codebook: Annotated[
+        str | None, typer.Option(metavar="random|hadamard|steering", help="Make the patterns, instead of --patterns.")
+    ] = None,
+    count: Annotated[
+        int | None, typer.Option(min=1, help=f"Of patterns. Left out: {RANDOM_COUNT} random, or one Hadamard matrix.")
+    ] = None,
+    azimuth: Annotated[
+        str | None,
+        typer.Option(metavar=ANGLES, help=f"Steering: degrees towards the last column. Left out: {AZIMUTHS}."),
+    ] = None,
+    elevation: Annotated[
+        str | None, typer.Option(metavar=ANGLES, help=f"Steering: degrees upwards. Left out: {ELEVATIONS}.")
+    ] = None,
+    source_at: Annotated[
+        str | None,
+        typer.Option(metavar="AZ,EL,RANGE_M", help="Steering: where the sender is. Left out: as in [scene]."),
+    ] = None,
+    spacing_m: Annotated[
+        float | None, typer.Option(help="Steering: between elements. Left out: as in [scene], or half a wavelength.")
+    ] = None,
+    range_m: Annotated[float | None, typer.Option(help="Steering: focus this far away. Left out: far field.")] = None,
+    phases: Annotated[
+        int | None, typer.Option(min=1, max=64, help="Steering: common phases for each direction. Left out: 4.")
+    ] = None,
+    links: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME,...", help="Left out: every link; for steering, those that the source sends."),
+    ] = None,
+    reference: Annotated[int, typer.Option(min=0, help="The pattern, from 0, that is repeated to show drift.")] = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Record, export and draw here. The same command resumes.")
+    ] = None,
+    seed: Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Of the simulated bench and the codebook.")] = 0,
+    repeatable: options.Repeatable = False,
+    settings: options.Set = None,
+    as_json: options.Json = False,
+) -> None:
+    """Measure a list of patterns, in order: your own, or a random, Hadamard or steering codebook."""
+    from testbed.bench.file import load_with_settings
+    from testbed.channel_files.pattern_lists import read_codebook
+    from testbed.devices.surface import load_surface
+    from testbed.experiments.scan import codebooks, steering
+    from testbed.experiments.scan.scan import links_named, scan
+    from testbed.views.scan_summary import ScanSummary
+
+    given = [pattern_axis, count, azimuth, elevation, source_at, spacing_m, range_m, phases]
+    _check_choice(patterns, codebook := codebook and codebook.lower(), given)
+    bench = load_with_settings(path, settings)
+    surface, heard = load_surface(bench.surface, bench.waveform.carrier_hz), links_named(bench, names(links))
+    steered = [link for link in heard if link.sender == heard[0].sender and codebook == "steering"]
+    if patterns:
+        book = read_codebook(patterns, surface, pattern_axis)
+    elif codebook == "random":
+        book = codebooks.random_codebook(surface, count or RANDOM_COUNT, seed)
+    elif codebook == "hadamard":
+        book = codebooks.hadamard_codebook(surface, count, seed)
+    else:
+        heard = heard if links else steered
+        book = steering.steering_codebook(
+            bench,
+            surface,
+            heard[0].sender,
+            steering.parse_angles("--azimuth", azimuth or AZIMUTHS),
+            steering.parse_angles("--elevation", elevation or ELEVATIONS),
+            steering.parse_place(source_at) if source_at else None,
+            spacing_m,
+            math.inf if range_m is None else range_m,
+            phases or steering.PHASES,
+        )
+        if bench.simulated and bench.scene.propagation != "geometry":
+            options.notify("Warning: this scene's fading has no directions; add --set scene.preset=room to see a beam.")
+    total = len(book.states)
+    options.notify(f"Scanning {total:,} patterns: {book.origin}.")
+    summary, say = ScanSummary(total, [link.name for link in steered]), options.notify if as_json else print
+    arguments: dict[str, Any] = {"links": heard, "reference": reference, "out": out, "charge_host": not repeatable}
+    try:
+        with (
+            time_left("patterns", total, not (as_json and sys.stdout.isatty())) as progress,
+            closing(scan(bench, book, seed, **arguments, notify=options.notify, progress=progress)) as lines,
+        ):
+            for line in lines:
+                summary.add(line)
+                if as_json and not line.reference:
+                    states = (book.states[line.pattern] * ~surface.dead).reshape(surface.shape).tolist()
+                    print(json.dumps(line.model_dump(exclude_none=True) | {"states": states}), flush=True)
+    finally:
+        if summary.patterns:
+            say(summary.text())
+            say(
+                _save(summary, out, total) if out else "Nothing was saved; --out DIR records, exports and draws a scan."
+            )
+
+
+def _check_choice(patterns: Path | None, codebook: str | None, given: list[Any]) -> None:
+    """`given` holds the values of all of OPTIONS, in order."""
+    if (patterns is None) == (codebook is None) or codebook not in OPTIONS:
+        raise InputError("give either --patterns FILE, or --codebook with random, hadamard or steering")
+    for option, value in zip(dict.fromkeys(sum(OPTIONS.values(), ())), given, strict=True):
+        if value is not None and option not in OPTIONS[codebook]:
+            raise InputError(f"{option} does not apply to {f'--codebook {codebook}' if codebook else '--patterns'}")
+
+
+def _save(summary: "ScanSummary", out: Path, total: int) -> str:
+    from testbed.channel_files.scan_export import export_scan
+    from testbed.records.scan_record import open_scan
+
+    export_scan(open_scan(out))
+    summary.draw(out)
+    resume = " The same command goes on from here." if len(summary.patterns) < total else ""
+    return f"The record, its exports and its figures are in {out}.{resume}"

@@ -1,0 +1,1 @@
+"""Measuring a list of patterns, in order."""

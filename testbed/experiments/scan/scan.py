@@ -1,0 +1,116 @@
+"""A scan from its first unmeasured pattern to its last, with a reference pattern between blocks to show drift."""
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from controller import InputError
+from testbed.bench.file import Bench
+from testbed.bench.topology import Link
+from testbed.devices.surface import load_surface
+from testbed.experiments.scan.codebooks import Codebook
+from testbed.experiments.scan.measuring import ListMeter, Measured
+from testbed.lab.lab import Lab
+from testbed.lab.opening import open_lab
+from testbed.records.scan_record import ScanLine, ScanWriter, describe_scan
+
+ATTEMPTS, RETRY_S = 3, 0.5  # the drivers reconnect by themselves, so a device is given a moment to come back
+
+
+def links_named(bench: Bench, names: Sequence[str]) -> list[Link]:
+    """In the bench's order. With no names, all of them."""
+    known = [link.name for link in bench.all_links]
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"this bench has no link {unknown[0]!r}; choose from {', '.join(known)}")
+    return [link for link in bench.all_links if link.name in (names or known)]
+
+
+def scan(
+    bench: Bench,
+    codebook: Codebook,
+    seed: int = 0,
+    *,
+    links: Sequence[Link] = (),
+    reference: int = 0,
+    out: Path | None = None,
+    charge_host: bool = True,
+    notify: Callable[[str], None] = lambda message: None,
+    progress: Callable[[int], None] = lambda done: None,
+) -> Generator[ScanLine, None, None]:
+    """A line for each pattern, in order, and among them the lines of the pattern numbered `reference`, repeated.
+
+    Each is in the record in `out` before it is yielded. If that holds a part of this scan, its lines come first, and
+    only the rest is measured. Close the iterator to end early.
+    """
+    if not 0 <= reference < len(codebook.states):
+        raise InputError(f"--reference {reference}: the patterns are numbered from 0 to {len(codebook.states) - 1}")
+    surface, links = load_surface(bench.surface, bench.waveform.carrier_hz), links or bench.all_links
+    states = (codebook.states * ~surface.dead).astype(np.uint8)
+    header = describe_scan(bench, seed, states, codebook.origin, [link.name for link in links], reference)
+    with ExitStack() as stack:
+        record = stack.enter_context(ScanWriter(out, header, states)) if out else None
+        done, part, before_s = 0, 0, 0.0
+        for line in record.earlier() if record else ():
+            done, part, before_s = done + (not line.reference), line.part + 1, max(before_s, line.time_s)
+            yield line
+        if done:
+            notify(f"{out} holds {done:,} of the {len(states):,} patterns already.")
+        if done == len(states):
+            return
+        stack.enter_context(threadpool_limits(1))
+        lab = stack.enter_context(open_lab(bench, seed, charge_host=charge_host))
+        if bench.simulated:  # the room goes on from where it was
+            lab.clock.sleep(before_s)
+        elif record and part:
+            before_s = max(before_s, record.age_s)
+        origin_s = lab.clock.now_s() - before_s
+        meter = ListMeter(lab, links, np.random.default_rng([seed, 6]))
+        progress(done)
+        for number, measured in _in_blocks(lab, meter, states, done, reference, notify):
+            labels: dict[str, Any] = {} if number is None else {k: v[number] for k, v in codebook.labels.items()}
+            line = ScanLine(
+                pattern=reference if number is None else number,
+                reference=number is None,
+                part=part,
+                time_s=round(measured.time_s - origin_s, 6),
+                times="modelled" if bench.simulated else "measured",
+                snr_db={link.name: measured.snr_db[link.name].astype(float).round(2).tolist() for link in links},
+                measured_by=measured.measured_by,
+                clipped=measured.clipped,
+                jammed=measured.jammed,
+                **labels,
+            )
+            if record:
+                record.write(line)
+            if number is not None:
+                progress(number + 1)
+            yield line
+
+
+def _in_blocks(
+    lab: Lab, meter: ListMeter, states: np.ndarray, done: int, reference: int, notify: Callable[[str], None]
+) -> Iterator[tuple[int | None, Measured]]:
+    """Each pattern's number and measurement. The reference, numbered None, begins each block and ends the last."""
+    failures = 0
+    while True:
+        numbers: list[int | None] = [None, *range(done, min(done + meter.block - 1, len(states)))]
+        is_last = done + len(numbers) > len(states)
+        numbers += [None] * (is_last and done < len(states))
+        patterns = states[[reference if number is None else number for number in numbers]]
+        try:
+            for number, measured in zip(numbers, meter.measure(patterns.astype(np.int64)), strict=True):
+                if number is not None:
+                    done, failures = number + 1, 0
+                yield number, measured
+            if is_last:
+                return
+        except OSError as error:
+            lab.meter.silence()
+            if (failures := failures + 1) == ATTEMPTS:
+                raise
+            notify(f"Warning: {error}. Trying again from pattern {done}.")
+            lab.clock.sleep(RETRY_S)
