@@ -34,7 +34,7 @@ class Trace:
 class InstrumentMeter:
     def __init__(self, devices: Devices, settings: Settings) -> None:
         self._instrument, self._devices, self._settings = cast(Instrument, devices.instrument), devices, settings
-        self.coherent = self._instrument.coherent
+        self.coherent, self.has_generator = self._instrument.coherent, devices.generator is not None
         self.variance = 1.0
         """Of a reading's own noise, over the bench file's noise level, once `survey` has measured it."""
 

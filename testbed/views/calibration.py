@@ -82,7 +82,7 @@ def describe(calibration: Calibration, bench: Bench) -> str:
             f"{found['uncalibrated_loss_std_db']:.2f} dB of a focused beam against these."
         )
         if not calibration.timed:
-            lines.append("The phases may all have the opposite sign. That makes no difference with this board.")
+            lines.append("The phases may all have the opposite sign. That makes no difference on this bench.")
         elif not found["mirror_known"]:
             lines.append(
                 "No sounding told whether the phases have the opposite sign. If `run` then warns, negate them."

@@ -9,19 +9,18 @@ import numpy as np
 from controller import InputError
 from controller.estimation.settling import Settling
 from controller.estimation.state_table import as_reflections
-from firmware_iface.board import SweepingBoard
 from testbed.bench.file import Bench
 from testbed.devices.surface import load_surface
 from testbed.experiments.calibrate.lag import Lag, measure_lag
 from testbed.experiments.calibrate.powers import patient, reader
-from testbed.experiments.calibrate.states import States, jackknife, measure_states
+from testbed.experiments.calibrate.states import States, jackknife, measure_states, sees_phase
 from testbed.experiments.calibrate.switching import FAINTEST_DB, Responses, find_dead, whole_contrast
 from testbed.lab.lab import Lab
 from testbed.lab.opening import open_lab
 
 CURE = (
-    "raise tx_gain_db, move the antennas nearer to the surface and aim them at it, screen the direct path, and keep "
-    "the room still. `ris-testbed doctor` checks that it switches at all"
+    "raise tx_gain_db or instrument.power_dbm, move the antennas nearer to the surface and aim them at it, screen the "
+    "direct path, and keep the room still. `ris-testbed doctor` checks that it switches at all"
 )
 
 
@@ -38,7 +37,7 @@ class Calibration:
     states: States | None
     """None for two states: any two differ from any other two only by an offset and a factor, so they are kept."""
     timed: bool
-    """Whether the board plays timed sweeps, the only soundings to which a mirror image matters."""
+    """Whether the soundings share a phase, without which a mirror image does not matter."""
     contrast_db: float
     settling: Settling | None
     """From a timed sweep, if there was one."""
@@ -102,6 +101,6 @@ def calibrate(lab: Lab, rng: np.random.Generator, notify: Callable[[str], None])
     notify(f"Switching {np.count_nonzero(~surface.dead)} elements one by one")
     working = replace(surface, table=reflections)
     elements = find_dead(list(reads.values()), working, np.eye(len(surface.dead), dtype=bool), rng)
-    timed = isinstance(lab.board, SweepingBoard)
+    timed = sees_phase(lab)
     dead = surface.dead.reshape(surface.shape)
     return Calibration(reflections, believed, states, timed, contrasts[links[0]], lab.settling, lag, elements, dead)

@@ -44,6 +44,12 @@ class States:
         return self.uncertainty <= USABLE and self.explained >= EXPLAINED
 
 
+def sees_phase(lab: Lab) -> bool:
+    """Whether soundings share a phase, as a timed sweep's and a network analyser's do. Others hide a mirror image."""
+    reading = lab.costs.reading
+    return reading == "response" or (reading == "pilots" and isinstance(lab.board, SweepingBoard))
+
+
 def jackknife(replicates: np.ndarray) -> np.ndarray:
     """One standard deviation, from the first axis's replicates."""
     return np.sqrt((len(replicates) - 1) * np.var(replicates, axis=0))
@@ -79,7 +85,8 @@ class _Blocks:
 
     def __init__(self, lab: Lab, reads: Mapping[str, Read], rng: np.random.Generator) -> None:
         self._lab, self._reads, self._rng = lab, reads, rng
-        self._timed = isinstance(lab.board, SweepingBoard)
+        self._timed = isinstance(lab.board, SweepingBoard) and lab.costs.reading == "pilots"
+        self._sees_phase = sees_phase(lab)
         self._gains = self._sound()
 
     def measure(self, states: np.ndarray, good: float) -> States:
@@ -88,7 +95,7 @@ class _Blocks:
         for rounds in ROUNDS:
             blocks += [self._block(links[index % len(links)], states) for index in range(len(blocks), rounds)]
             fit = self._fit(*map(np.array, zip(*blocks, strict=True)))
-            if fit.usable and fit.uncertainty <= good and (fit.mirror_known or not (self._timed and self._gains)):
+            if fit.usable and fit.uncertainty <= good and (fit.mirror_known or not (self._sees_phase and self._gains)):
                 break
         return fit
 

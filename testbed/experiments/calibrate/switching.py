@@ -23,6 +23,7 @@ IDLE_TRIALS = 48  # with nothing switched, in each stage
 SIGMAS = 6.0  # of the floor's median: no set of some thousands passes by chance
 # Of a typical set's effect. The search ends once it would notice the first share, and blames none above the second.
 CONCLUSIVE, DEAD_SHARE = 0.003, 0.02
+FADE_SHARE = 1e-4  # the second, for one element at one frequency: Rayleigh fading hides one in 7000 so deeply
 AT_ONCE = 64  # sets under one background
 
 
@@ -66,11 +67,14 @@ def find_dead(reads: Sequence[Read], surface: Surface, masks: np.ndarray, rng: n
     masks = masks & ~surface.dead
     suspect, strengths = masks.any(axis=1), np.zeros(len(masks))
     typical = noticed = np.inf  # `noticed` is the least effect, over a typical one, that would have been noticed
+    blamed = np.full(len(masks), DEAD_SHARE)
     for rounds in STAGES:
         for read in reads:
             if not suspect.any():
                 break
             effects, idle, backgrounds = _trials(read, surface, masks[suspect], rounds, rng)
+            if np.allclose(backgrounds, backgrounds[:, :1], atol=0):  # one power stands for the whole band
+                blamed[masks.sum(axis=1) == 1] = FADE_SHARE
             chance = _lower_median(rng.choice(idle.ravel(), (rounds, 1000)))
             floor, margin = chance.mean(), SIGMAS * chance.std()
             if rounds == STAGES[0] and read is reads[0]:  # the upper quartile, since half of the sets may be dead
@@ -83,7 +87,7 @@ def find_dead(reads: Sequence[Read], surface: Surface, masks: np.ndarray, rng: n
         hopeless = noticed * (rounds / STAGES[-1]) ** 0.5 > 2 * DEAD_SHARE
         if rounds > STAGES[0] and (noticed < CONCLUSIVE or hopeless):
             break
-    return Responses(strengths, suspect & (noticed <= DEAD_SHARE), suspect & (noticed > DEAD_SHARE))
+    return Responses(strengths, suspect & (noticed <= blamed), suspect & (noticed > blamed))
 
 
 def _diversity(surface: Surface, backgrounds: np.ndarray) -> float:

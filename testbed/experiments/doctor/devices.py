@@ -10,15 +10,22 @@ from controller import InputError
 from controller.states import ideal_table
 from sim.iiod.settings import STOCK_LO_HZ
 from testbed.bench.file import Bench
-from testbed.devices.radios.pluto_library import versions
-from testbed.devices.radios.radio import Radio
+from testbed.devices.devices import Devices
+from testbed.devices.instruments import port
+from testbed.devices.instruments.scpi import ScpiDevice
+from testbed.devices.radios import pluto_library, soapy_library
 from testbed.devices.rig import open_devices, open_rig
 from testbed.devices.surface import Surface, load_surface
 from testbed.experiments.doctor.finding import Finding, Findings
 from testbed.lab.lab import Lab
 from testbed.lab.settings import settings_of
 
-PLUTO_SCHEMES = ("ip:", "usb:", "local:")
+LIBRARIES = {
+    ("ip:", "usb:", "local:"): pluto_library.versions,
+    ("soapy:",): soapy_library.versions,
+    ("visa:",): port.versions,
+}
+"""By the uris that need them, what loads each and gives its version."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,8 @@ class Opened:
     has_board: bool
     has_states: bool
     """If not, the lab has two ideal ones, with which the links can still be checked."""
+    has_source: bool
+    """Whether an instrument's source opened, if the bench file names one."""
 
 
 def open_what_works(bench: Bench, seed: int, stack: ExitStack) -> Generator[Finding, None, Opened | None]:
@@ -37,7 +46,7 @@ def open_what_works(bench: Bench, seed: int, stack: ExitStack) -> Generator[Find
             return None
         devices, errors = stack.enter_context(open_rig(bench, seed)).devices, dict[str, Exception]()
         yield Finding("ok", "devices", "bench", "simulated, because the bench file gives no addresses")
-        if not STOCK_LO_HZ[0] <= bench.waveform.carrier_hz <= STOCK_LO_HZ[1]:
+        if not bench.instrument and not STOCK_LO_HZ[0] <= bench.waveform.carrier_hz <= STOCK_LO_HZ[1]:
             message = "the carrier is out of a stock Pluto's range; real ones will need AD9364 mode (see docs/lab.md)"
             yield Finding("warning", "carrier", "bench", message)
     else:
@@ -51,17 +60,21 @@ def open_what_works(bench: Bench, seed: int, stack: ExitStack) -> Generator[Find
             elif role in errors:
                 yield Finding("fault", "device", role, str(errors[role]))
             else:
-                yield from _describe_radio(bench, role, devices.radios[role])
+                yield from _describe_device(bench, role, devices)
     geometry = bench.surface.geometry
     ideal = Surface((geometry.rows, geometry.columns), ideal_table(1), np.zeros(geometry.elements, bool))
-    return Opened(Lab(devices, settings_of(bench, surface or ideal), seed), "board" not in errors, bool(surface))
+    lab, has_source = Lab(devices, settings_of(bench, surface or ideal), seed), bool(devices.generator)
+    return Opened(lab, "board" not in errors, bool(surface), has_source or "source" not in bench.roles)
 
 
-def _describe_radio(bench: Bench, role: str, radio: Radio) -> Findings:
-    known = [f"{name} {value}" for name in ("serial", "firmware") if (value := getattr(radio, name, ""))]
-    tuned = f"tuned to {bench.waveform.carrier_hz / 1e6:g} MHz"
-    yield Finding("ok", "device", role, ", ".join([getattr(bench.radios, role).uri, *known, tuned]))
-    for caution in getattr(radio, "cautions", ()):
+def _describe_device(bench: Bench, role: str, devices: Devices) -> Findings:
+    uri = getattr(bench.radios, role).uri
+    device = devices.radios.get(role) or (devices.generator if role == "source" else devices.instrument)
+    known = [f"{name} {value}" for name in ("serial", "firmware") if (value := getattr(device, name, ""))]
+    known = [device.identity] if isinstance(device, ScpiDevice) else known
+    tuned = [] if uri.startswith("python:") else [f"tuned to {bench.waveform.carrier_hz / 1e6:g} MHz"]
+    yield Finding("ok", "device", role, ", ".join([uri, *known, *tuned]))
+    for caution in getattr(device, "cautions", ()):
         yield Finding("warning", "device", role, caution)
 
 
@@ -81,11 +94,12 @@ def _load_surface(bench: Bench) -> Generator[Finding, None, Surface | None]:
 
 def _check_libraries(bench: Bench) -> Generator[Finding, None, list[str]]:
     """Returns the roles that cannot be opened for want of them."""
-    direct = [role for role in bench.roles if getattr(bench.radios, role).uri.startswith(PLUTO_SCHEMES)]
-    try:
-        if direct:
-            yield Finding("ok", "libraries", "bench", versions())
-    except OSError as error:
-        yield Finding("fault", "libraries", "bench", str(error))
-        return direct
-    return []
+    unusable = []
+    for schemes, versions in LIBRARIES.items():
+        if roles := [role for role in bench.roles if getattr(bench.radios, role).uri.startswith(schemes)]:
+            try:
+                yield Finding("ok", "libraries", "bench", versions())
+            except OSError as error:
+                yield Finding("fault", "libraries", "bench", str(error))
+                unusable += roles
+    return unusable

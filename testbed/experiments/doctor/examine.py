@@ -8,15 +8,19 @@ import numpy as np
 
 from controller import InputError
 from testbed.bench.file import Bench
+from testbed.bench.topology import Link
+from testbed.experiments.calibrate.powers import Read, reader
 from testbed.experiments.doctor.amplifier import check_amplifier
 from testbed.experiments.doctor.bands import check_carrier
 from testbed.experiments.doctor.devices import Opened, open_what_works
 from testbed.experiments.doctor.finding import Finding, Findings
+from testbed.experiments.doctor.instrument import SUBJECT, check_instrument
 from testbed.experiments.doctor.interference import Disturbed, check_air, suggest_carrier
 from testbed.experiments.doctor.latency import time_board, time_radio
 from testbed.experiments.doctor.links import check_link
 from testbed.experiments.doctor.probe import Probe
 from testbed.experiments.doctor.surface import check_settling, check_states, check_switching
+from testbed.lab.instrument_meter import InstrumentMeter
 from testbed.lab.lab import Lab
 
 RANDOM_PATTERNS = 8
@@ -40,18 +44,44 @@ def _examine_opened(
 ) -> Generator[Finding, None, list[Disturbed]]:
     """Returns the receivers that hear somebody else."""
     lab, has_board = opened.lab, opened.has_board
-    surface, radios = lab.settings.surface, lab.transceivers.radios
-    patterns = surface.random_patterns(RANDOM_PATTERNS, rng)
+    patterns = lab.settings.surface.random_patterns(RANDOM_PATTERNS, rng)
     if has_board:
         try:
             yield from time_board(bench, lab.board, patterns, lab.clock)
         except OSError as error:
             yield Finding("fault", "latency", "board", str(error))
             has_board = False
+
+    reads: dict[Link, Read] = {}
+    disturbed: list[Disturbed] = []
+    if not isinstance(lab.meter, InstrumentMeter):
+        reads, disturbed = yield from _check_radios(bench, lab, has_board, patterns)
+    elif not opened.has_source:
+        yield Finding("skipped", "link", SUBJECT, "it needs the source")
+    else:
+        checks = check_instrument(bench, lab, lab.meter, [pattern if has_board else None for pattern in patterns])
+        if (yield from _guarded("link", SUBJECT, checks)):
+            reads = {link: reader(lab, link.name) for link in bench.links}
+
+    if has_board and opened.has_states and reads:
+        named = {f"{link.sender}-{link.receiver}": read for link, read in reads.items()}
+        skipped = yield from _guarded("surface", "board", check_switching(bench, lab, named, rng))
+        if skipped is not None and set(lab.settings.hops) <= set(reads):
+            yield from _guarded("states", "board", _check_started(lab, skipped, rng))
+    else:
+        yield Finding("skipped", "surface", "board", "it needs the board, its states and one working link")
+    return disturbed
+
+
+def _check_radios(
+    bench: Bench, lab: Lab, has_board: bool, patterns: np.ndarray
+) -> Generator[Finding, None, tuple[dict[Link, Read], list[Disturbed]]]:
+    """Returns the links that work, and the receivers that hear somebody else."""
+    radios = lab.transceivers.radios
     for role, radio in radios.items():
         yield from _guarded("latency", role, time_radio(bench, role, radio, lab.clock))
 
-    working: list[Probe] = []
+    reads: dict[Link, Read] = {}
     airs: dict[str, Disturbed | None] = {}
     for link in bench.all_links:
         probe = Probe(lab, link, has_board)
@@ -65,18 +95,10 @@ def _examine_opened(
             listening = check_air(radios[link.receiver], link.receiver, probe.gain_db, health.snr_db, probe.waveform)
             airs[link.receiver] = yield from _guarded("interference", link.receiver, listening)
         if health.usable:
-            working.append(probe)
+            reads[link] = probe.read
             if link.hop:
                 yield from _guarded("amplifier", link.sender, check_amplifier(probe, health.loudest))
-
-    if has_board and opened.has_states and working:
-        reads = {probe.name: probe.read for probe in working}
-        skipped = yield from _guarded("surface", "board", check_switching(bench, lab, reads, rng))
-        if skipped is not None and set(lab.settings.hops) <= {probe.link for probe in working}:
-            yield from _guarded("states", "board", _check_started(lab, skipped, rng))
-    else:
-        yield Finding("skipped", "surface", "board", "it needs the board, its states and one working link")
-    return [air for air in airs.values() if air]
+    return reads, [air for air in airs.values() if air]
 
 
 def _check_started(lab: Lab, skipped: int, rng: np.random.Generator) -> Findings:

@@ -21,7 +21,7 @@ SLOW_S = 5e-6  # such a time constant begins to reach the pilots of the shortest
 ROUGH = 0.04  # of the states' size: enough to tell a loss of WRONG_DB
 WRONG_DB, BROKEN_DB = 0.3, 1.0
 SIGMAS = 3.0
-_QUIETER = "raise tx_gain_db, shield the direct path and keep the room still, then try again"
+_QUIETER = "raise the transmit power, shield the direct path and keep the room still, then try again"
 _NO_SWITCH = (
     "the board acknowledges patterns, but the surface does not switch: no link changes with them; check that a surface "
     "is connected, the elements' supply and the connectors between controller and panel, that the carrier is in the "
@@ -129,7 +129,7 @@ def _check_parts(bench: Bench, surface: Surface, reads: list[Read], rng: np.rand
             others = " not known to be dead" * (not masks.any(axis=1).all())
             yield Finding("ok", f"{kind}s", "board", f"all {masks.any(axis=1).sum()} {kind}s{others} respond")
         else:
-            message = f"no response from {unsure}, but the others are too faint to be sure; {_QUIETER}"
+            message = f"no response from {unsure}, but noise or a fade may be hiding it; {_QUIETER}"
             yield Finding("skipped" if kind == "element" else "warning", f"{kind}s", "board", message)
     if elements > MOST_ELEMENTS:
         yield Finding("skipped", "elements", "board", f"only `ris-testbed calibrate` tests {elements} one by one")

@@ -90,7 +90,7 @@ def test_an_exception_leaves_every_transmitter_silent(lab, monkeypatch):
         raise ZeroDivisionError
 
     with pytest.raises(ZeroDivisionError), open_loop(lab.bench) as loop:
-        monkeypatch.setattr("testbed.lab.sounding.estimate_link", fail)
+        monkeypatch.setattr("testbed.lab.sounding.SweepEstimator.add", fail)
         next(loop)
     assert all_silent(lab)
 

@@ -97,7 +97,7 @@ def test_missing_libraries_do_not_hide_a_missing_board(monkeypatch, tmp_path):
     def versions():
         raise RadioError("libiio is missing")
 
-    monkeypatch.setattr(devices, "versions", versions)
+    monkeypatch.setitem(devices.LIBRARIES, ("ip:", "usb:", "local:"), versions)
     with lab_with() as lab:
         faults = by_status(examine(lab.bench.changed({"surface.port": str(tmp_path / "absent")})))
     assert set(faults) == {("libraries", "bench"), ("device", "board")}
