@@ -92,7 +92,6 @@ class Sounder:
         late = self._capture_sweep(sounding, slots, patterns, lap, overlapped=True)
         self._margins = max(self._margins * MARGIN_DECAY, 1.0)
         # A radio that started late missed the end of the pilots. If a second, unhurried capture is good, that was it.
-        late = [link for link in late if not _is_whole(sounding.estimates.get(link), plan)]
         failed = [link for link in sounding.failed if not isinstance(sounding.rejections[link], Clipped | Interfered)]
         if spoilt := [links for links in slots if {*late, *failed}.intersection(links)]:
             self._discard(sounding, [*late, *failed])
@@ -142,19 +141,22 @@ class Sounder:
         """One capture a link. While one slot's samples cross the USB and are estimated, the next is on the air.
 
         Nothing tells the host when a radio has its samples, so the sender is muted by the clock. Returns the links
-        whose samples came so late that it may have been muted too soon.
+        whose samples came so late that they may have missed the pilots' end, or heard the next slot's sender instead.
         """
         plan, costs, clock = sounding.plan, self._costs, self._clock
         air_s = plan.samples / self._settings.waveform.sample_rate_hz
         transfer_s = plan.samples * costs.sample_s - air_s
         # A capture and a mute reach their radios after about the same delay. The margin covers the difference.
-        margin_s = self._margins * max(costs.switch_s / 2, transfer_s / 4)
+        margin_s = self._margins * costs.switch_s / 2
         late: list[Link] = []
+        foreign: list[Link] = []
+        foreign_s = math.inf  # a capture that began after the sender was muted cannot arrive sooner
 
         def collect(wait: Callable[[], list[Capture]], due_s: float) -> list[Capture]:
             due_s = max(due_s, clock.now_s() + margin_s / 4)  # samples that were waiting for the host are not late
             captures = wait()
             late.extend(capture.link for capture in captures if clock.now_s() > due_s)
+            foreign.extend(capture.link for capture in captures if clock.now_s() > foreign_s)
             return captures
 
         pending: Callable[[], list[Capture]] = list
@@ -176,8 +178,9 @@ class Sounder:
                 for link in links:  # an estimate stands for the mean time of its captures
                     middle_s, count = start_s + costs.capture_s + air_s / 2, len(sounding.captures.get(link, ()))
                     sounding.times_s[link] = (count * sounding.times_s.get(link, 0) + middle_s) / (count + 1)
+            foreign_s = math.inf if links is slots[-1] else clock.now_s() + air_s + transfer_s
         self._estimate(sounding, pending(), lap)
-        return late
+        return foreign + [link for link in late if not _is_whole(sounding.estimates.get(link), plan)]
 
     def _estimate(self, sounding: Sounding, captures: list[Capture], lap: Lap) -> None:
         """Adds a capture of the sweep to what each of its links has gathered."""
