@@ -1,8 +1,8 @@
 """What the whole loop loses, on the simulated bench, against perfect knowledge of the channel."""
 
 import math
-from itertools import islice
-from typing import Any, cast
+from itertools import islice, pairwise
+from typing import cast
 
 import numpy as np
 
@@ -18,21 +18,23 @@ from testbed.lab.opening import open_lab_and_rig
 from testbed.lab.settings import settings_of
 from testbed.studies.greedy import greedy_search
 
-SETTLING, SCORED = 4, 24  # cycles
+SETTLING, SCORED = 8, 32  # cycles
 GREEDY_SETTLING, GREEDY_SCORED = 16, 4  # blocks: two passes over 64 elements, then half of one
 ATTEMPTS = 6
 
 
 def loss_on_moving_channel(strategy: str, coherence_ms: float, seed: int) -> float:
-    """The mean loss in dB per subcarrier of `tracking`, `full re-sounding` or `greedy search` on the default bench."""
+    """The loss over time, in dB per subcarrier, of `tracking`, `full re-sounding` or `greedy search`."""
     bench = Bench().changed({"scene.coherence_ms": coherence_ms})
     if strategy == "greedy search":
-        truths = _greedy_truths(bench, seed)
+        periods_s, losses = _greedy_losses(bench, seed)
     else:
         if strategy != "tracking":
             bench = bench.changed({"loop.tracking": False, "loop.groups": bench.surface.geometry.elements})
-        truths = [line["truth"] for line in run_cycles(bench, SETTLING + SCORED, seed)[SETTLING:] if line["truth"]]
-    return _loss_db(bench, truths)
+        lines = [line for line in run_cycles(bench, SETTLING + SCORED, seed)[SETTLING:] if line["period_s"]]
+        periods_s = [line["period_s"] for line in lines]
+        losses = [line["truth"]["perfect_csi_mean"] - line["truth"]["applied_mean"] for line in lines]
+    return db_per_subcarrier(np.average(losses, weights=periods_s), bench.waveform.subcarriers) if losses else math.nan
 
 
 def loss_of_one_sounding(sounding: str, snr_db: float, seed: int) -> float:
@@ -40,11 +42,11 @@ def loss_of_one_sounding(sounding: str, snr_db: float, seed: int) -> float:
 
     `snr_db` is that of one pilot symbol on one subcarrier, averaged over random patterns and both hops.
     """
-    bench = bench_at_snr(snr_db, seed).changed({"loop.sounding": sounding, "loop.groups": 64})
+    bench = bench_at_snr(snr_db, seed).changed({"loop.sounding": sounding, "loop.groups": 64, "loop.tracking": False})
     bench = bench.changed({"loop.deadline_ms": 4000.0 if sounding == "stepped" else None})
     with open_loop(bench, seed, charge_host=False) as loop:
-        accepted = (cycle.line["truth"] for cycle in islice(loop, ATTEMPTS) if cycle.line["truth"])
-        return _loss_db(bench, list(islice(accepted, 1)))
+        losses = (cycle.truth.perfect_csi - cycle.truth.applied for cycle in islice(loop, ATTEMPTS) if cycle.truth)
+        return db_per_subcarrier(next(losses, math.nan), bench.waveform.subcarriers)
 
 
 def bench_at_snr(snr_db: float, seed: int) -> Bench:
@@ -57,20 +59,18 @@ def bench_at_snr(snr_db: float, seed: int) -> Bench:
     return bench.changed({"scene.noise_dbm": bench.scene.noise_dbm + now_db - snr_db})
 
 
-def _greedy_truths(bench: Bench, seed: int) -> list[dict[str, Any]]:
+def _greedy_losses(bench: Bench, seed: int) -> tuple[list[float], list[float]]:
+    """The time from each block's answer to the next, and the sum_bits that the answer loses over it."""
     with open_lab_and_rig(bench, seed, True) as (lab, rig):
-        scorer, clock, truths = Scorer(cast(World, rig.world), lab.settings), cast(SimClock, lab.clock), []
-        answers = greedy_search(lab, np.random.default_rng(seed))
-        for states, matching in islice(answers, GREEDY_SETTLING, GREEDY_SETTLING + GREEDY_SCORED):
-            lab.apply(states)
-            pushed_s = clock.now_s()
-            lab.select(1)
+        world, clock, periods_s, losses = cast(World, rig.world), cast(SimClock, lab.clock), [], []
+        timed = ((clock.now_s(), *answer) for answer in greedy_search(lab, np.random.default_rng(seed)))
+        scorer, blocks = (
+            Scorer(world, lab.settings),
+            islice(timed, GREEDY_SETTLING, GREEDY_SETTLING + GREEDY_SCORED + 1),
+        )
+        for (start_s, states, matching), (end_s, _, _) in pairwise(blocks):
             with clock.paused():
-                truths.append(scorer.score(pushed_s, scorer.shown((pushed_s, clock.now_s())), matching).to_json())
-        return truths
-
-
-def _loss_db(bench: Bench, truths: list[dict[str, Any]]) -> float:
-    """NaN if no sounding was ever accepted."""
-    losses = [truth["perfect_csi"] - truth["applied"] for truth in truths]
-    return db_per_subcarrier(float(np.mean(losses)), bench.waveform.subcarriers) if losses else math.nan
+                applied, perfect = scorer.mean(start_s, end_s, world.panel.reflect(states), matching)
+            periods_s.append(end_s - start_s)
+            losses.append(perfect - applied)
+        return periods_s, losses

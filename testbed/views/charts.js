@@ -36,6 +36,7 @@ const charts = (() => {
       ["sum_bits_predicted", "predicted", { color: SKY, width: 1, dash: "dot" }, true],
       ["truth.perfect_csi", "perfect knowledge", { color: GREEN, width: 1 }, "legendonly"],
       ["truth.applied", "true", { color: INK, width: 1 }, "legendonly"],
+      ["truth.applied_mean", "true, over time", { color: RED, width: 1 }, "legendonly"],
       ["truth.relay_only", "no surface", { color: PINK, width: 1 }, "legendonly"],
       ["truth.direct_only", "no surface", { color: PINK, width: 1 }, "legendonly"],
       ["stand_in.sum_bits_measured", "measured, by the stand-in", { color: ORANGE, width: 1, dash: "dash" }, true],
@@ -61,11 +62,12 @@ const charts = (() => {
       const stage = series.figures[`stage_s.${name}`], color = [SKY, GREEN, ORANGE, BLUE][index];
       return stage ? { x, y: scaled(stage.mean, 1e3), mode, name, stackgroup: "cycle", line: { color, width: 0 }, fillcolor: `${color}b3` } : [];
     });
-    const { cycle_s: cycle, deadline_s: deadline } = series.figures;
+    const { cycle_s: cycle, period_s: period, deadline_s: deadline } = series.figures;
     if (cycle) {
       const name = cycle.greatest ? "slowest cycle" : "cycle";
       traces.push({ x, y: scaled(cycle.greatest ?? cycle.mean, 1e3), mode, name, line: { color: INK, width: 1 } });
     }
+    if (period) traces.push({ x, y: scaled(period.mean, 1e3), mode, name: "period", line: { color: GREY, width: 1, dash: "dot" } });
     if (deadline) {
       traces.push({ x, y: scaled(deadline.mean, 1e3), mode, name: "deadline", line: { color: RED, width: 1.5, dash: "dash" } });
     }

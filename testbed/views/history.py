@@ -14,9 +14,11 @@ RECENT_CYCLES = 300
 MAX_NOTES = 20
 _MARKED = ("late", "held", "failed", "stand-in")
 _RESULTS = ("sum_bits_measured", "sum_bits_predicted", "gain_db", "truth.applied")
+_EARLIER_RESULTS = ("truth.applied_mean", "mean_loss_db")  # of the answer that this cycle's push replaced
+_OVER_TIME = (*_EARLIER_RESULTS, "truth.perfect_csi_mean", "pattern_age_s", "pushed_share")  # weighted by the period
 
 
-def figures_of(line: Line, run: Run) -> dict[str, float]:
+def figures_of(line: Line, run: Run, before: Line | None) -> dict[str, float]:
     """A cycle's single numbers, under the names of the report's CSV. What is missing or not finite is left out.
 
     What a stand-in achieved goes under `stand_in.`, so that no mean or curve counts it as the method's.
@@ -29,13 +31,19 @@ def figures_of(line: Line, run: Run) -> dict[str, float]:
         "sum_bits_baseline": baseline,
         "cycle_s": line.cycle_s,
         "deadline_s": line.deadline_s,
+        "period_s": line.period_s,
+        "pattern_age_s": line.pattern_age_s,
+        "pushed_share": line.pushed_share,
     }
     if measured is not None and baseline is not None:
         figures["gain_db"] = db_per_subcarrier(measured - baseline, run.subcarriers)
     for name, bits in (line.truth or {}).items():
         figures["truth." + name] = bits
-    if line.stand_in:
-        figures = {"stand_in." * name.startswith(_RESULTS) + name: value for name, value in figures.items()}
+    perfect, applied = figures.get("truth.perfect_csi_mean"), figures.get("truth.applied_mean")
+    if perfect is not None and applied is not None:
+        figures["mean_loss_db"] = db_per_subcarrier(perfect - applied, run.subcarriers)
+    if foreign := _RESULTS * bool(line.stand_in) + _EARLIER_RESULTS * bool(before and before.stand_in):
+        figures = {"stand_in." * (name in foreign) + name: value for name, value in figures.items()}
     for stage, seconds in line.stage_s.items():
         figures["stage_s." + stage] = seconds
     return {name: value for name, value in figures.items() if value is not None and math.isfinite(value)}
@@ -48,7 +56,7 @@ class _Span:
     first_cycle: int
     statuses: Counter[str]
     figures: dict[str, list[float]]
-    """Count, sum, least and greatest."""
+    """Weight, weighted sum, least and greatest."""
     example: Line | None = None
     """The first of its cycles that has an answer."""
 
@@ -73,7 +81,7 @@ class History:
         self.cycles = 0
         self._spans: list[_Span] = []
         self._span_cycles = 1
-        self._recent: deque[Line] = deque(maxlen=RECENT_CYCLES)
+        self._recent: deque[tuple[Line, dict[str, float]]] = deque(maxlen=RECENT_CYCLES)
         self._notes: dict[str, dict[str, Any]] = {}
 
     def add(self, line: Line) -> None:
@@ -82,15 +90,16 @@ class History:
                 self._spans = [_merged(self._spans[at : at + 2]) for at in range(0, MAX_POINTS, 2)]
                 self._span_cycles *= 2
             self._spans.append(_Span(line.cycle, Counter(), {}))
-        self._count(line, self._spans[-1])
-        self._recent.append(line)
+        figures = figures_of(line, self.run, self._recent[-1][0] if self._recent else None)
+        self._count(line, figures, self._spans[-1])
+        self._recent.append((line, figures))
         self.cycles += 1
         if line.note and (line.note in self._notes or len(self._notes) < MAX_NOTES):
             self._notes.setdefault(line.note, {"text": line.note, "first_cycle": line.cycle, "count": 0})["count"] += 1
 
     def latest(self) -> list[Line]:
         """The last recent cycle that has an answer, if there is one."""
-        return next(([line] for line in reversed(self._recent) if line.has_answer(self.run)), [])
+        return next(([line] for line, _ in reversed(self._recent) if line.has_answer(self.run)), [])
 
     def examples(self, most: int) -> list[Line]:
         """Cycles with an answer, spread over the run and ending with the latest."""
@@ -101,9 +110,9 @@ class History:
 
     def overview(self) -> dict[str, Any]:
         whole = _merged(self._spans or [_Span(0, Counter(), {})])
-        recent = [_Span(line.cycle, Counter(), {}) for line in self._recent]
-        for line, span in zip(self._recent, recent, strict=True):
-            self._count(line, span)
+        recent = [_Span(line.cycle, Counter(), {}) for line, _ in self._recent]
+        for (line, figures), span in zip(self._recent, recent, strict=True):
+            self._count(line, figures, span)
         return {
             "cycles": self.cycles,
             "statuses": dict(whole.statuses),
@@ -113,11 +122,14 @@ class History:
             "recent": _columns(recent, 1),
         }
 
-    def _count(self, line: Line, span: _Span) -> None:
+    def _count(self, line: Line, figures: dict[str, float], span: _Span) -> None:
         span.statuses[line.status] += 1
         if line.stand_in:
             span.statuses["stand-in"] += 1
-        span.absorb((name, (1, value, value, value)) for name, value in figures_of(line, self.run).items())
+        if line.verified_by == "sounding":
+            span.statuses["by-sounding"] += 1
+        weights = dict.fromkeys(_OVER_TIME, max(figures.get("period_s", 1), 1e-9))
+        span.absorb((name, (w := weights.get(name, 1), w * value, value, value)) for name, value in figures.items())
         if span.example is None and line.has_answer(self.run):
             span.example = line
 

@@ -29,12 +29,16 @@
     };
     const ms = (key, kind) => fixed(totals[key]?.[kind] * 1e3, 1, "ms");
     byId("totals").replaceChildren(...[
-      ["Mean measured rate", rate("sum_bits_measured"), `random patterns: ${rate("sum_bits_baseline")}`],
+      ["Mean measured rate", rate("sum_bits_measured"), `random patterns: ${rate("sum_bits_baseline")}`
+        + (statuses["by-sounding"] ? `; ${count(statuses["by-sounding"])} cycles read from the next sounding, the rest by pilots` : "")],
       ["Gain over random patterns", fixed(totals.gain_db?.mean, 1, "dB"), "per subcarrier, mean"],
+      totals.mean_loss_db && ["Loss over time", fixed(totals.mean_loss_db.mean, 2, "dB"), "per subcarrier, under perfect knowledge of the simulated channel"],
+      totals.period_s && ["Mean period", ms("period_s", "mean"),
+        `a pattern in use is ${ms("pattern_age_s", "mean")} old, and is shown for ${fixed(totals.pushed_share?.mean * 100, 0, "%")} of the time`],
       ["Mean cycle", ms("cycle_s", "mean"), `slowest ${ms("cycle_s", "greatest")}, deadline ${ms("deadline_s", "least")}`],
       ["Cycles", count(cycles), ["late", "held", "failed"].map((name) => `${count(statuses[name] ?? 0)} ${name}`).join(", ")
         + (statuses["stand-in"] ? `; ${count(statuses["stand-in"])} by a stand-in, left out of the rate and the gain` : "")],
-    ].map(([name, value, detail]) => {
+    ].filter(Boolean).map(([name, value, detail]) => {
       const card = element("div", "");
       card.append(element("dt", name), element("dd", value, "value"), element("dd", detail, "detail"));
       return card;

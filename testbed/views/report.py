@@ -30,16 +30,17 @@ def write_report(record: Record, path: Path, csv_path: Path | None = None) -> in
         write_csv(
             csv_path,
             _rows(record),
-            ["run", "cycle", "status", "rate_bps", *data["totals"], "note", "method", "stand_in"],
+            ["run", "cycle", "status", "rate_bps", *data["totals"], "note", "method", "stand_in", "verified_by"],
         )
     return history.cycles
 
 
 def _rows(record: Record) -> Iterator[dict[str, Any]]:
-    run = record.header.run
+    run, before = record.header.run, None
     for line in record.lines():
         row = {"run": run.name, "cycle": line.cycle, "status": line.status, "note": line.note}
-        row |= {"method": run.method, "stand_in": line.stand_in}
+        row |= {"method": run.method, "stand_in": line.stand_in, "verified_by": line.verified_by}
         if line.sum_bits_measured is not None and not line.stand_in:
             row["rate_bps"] = run.rate_bps(line.sum_bits_measured)
-        yield row | figures_of(line, run)
+        yield row | figures_of(line, run, before)
+        before = line

@@ -62,3 +62,16 @@ def test_the_second_hop_follows_the_matching_and_adds_what_is_overheard():
     [shown] = page_data(history, history.latest())["shown"]
     assert shown["second_hop_db"] == pytest.approx(10 * np.log10([20, 101, 1001, 2]), abs=0.006)
     np.testing.assert_equal(shown["first_hop_db"], [1, 2, 3, np.nan])
+
+
+def test_means_over_time_weigh_each_period_and_leave_out_a_stand_ins_answer():
+    def line(cycle, period_s, lost_bits, stand_in=None):
+        truth = {"perfect_csi_mean": 10, "applied_mean": 10 - lost_bits}
+        times = {"time_s": cycle, "period_s": period_s, "pushed_share": period_s / 10}
+        return {"cycle": cycle, "status": "ok", "truth": truth, "stand_in": stand_in, **times}
+
+    totals = history_of([line(0, 1, 4), line(1, 3, 8, "fast"), line(2, 4, 1)]).overview()["totals"]
+    assert totals["mean_loss_db"]["mean"] == pytest.approx(3.0103 * (1 * 4 + 3 * 8) / 4 / RUN.subcarriers)
+    assert totals["stand_in.truth.applied_mean"]["mean"] == 9
+    assert totals["pushed_share"]["mean"] == pytest.approx((0.1 + 3 * 0.3 + 4 * 0.4) / 8)
+    assert totals["period_s"]["mean"] == pytest.approx(8 / 3)
