@@ -19,8 +19,10 @@ from testbed.devices.mute import mute_bench
 from testbed.devices.radios import wire
 from testbed.devices.radios.keys import write_keys
 from testbed.devices.radios.sockets import connected
+from testbed.experiments.run import open_loop
 from tests.testbed.devices.controllers import transmitting
 from tests.testbed.emulated import need_libiio
+from tests.testbed.experiments.test_plain_link import emulated_loss_db
 
 SMALL = {"surface.rows": 4, "surface.columns": 4, "loop.groups": 16, "loop.deadline_ms": 60_000}
 
@@ -85,6 +87,18 @@ def test_the_loop_carries_on_after_an_agent_is_killed_and_needs_the_key(lab, sta
     for line in (before, after):
         assert line["sum_bits_measured"] > line["sum_bits_baseline"]
     assert after["sum_bits_measured"] == pytest.approx(before["sum_bits_measured"], rel=0.1)
+
+
+@pytest.mark.parametrize("one_radio", [False, True])
+def test_a_plain_link_comes_near_perfect_knowledge(start, one_radio):
+    need_libiio()
+    with emulate(bench_to_emulate(settings=["topology=link"]), one_radio=one_radio) as link:
+        agents = [start("agent", "--uri", one.uri, "--bind", "tcp://127.0.0.1:0") for one in link.servers.values()]
+        addresses = [address_of(agent) for agent in agents]
+        uris = {"radios.source.uri": addresses[0], "radios.destination.uri": addresses[-1]}
+        with open_loop(link.bench.changed(uris | {"loop.groups": 64}), cycles=2) as loop:
+            *_, cycle = loop
+        assert emulated_loss_db(link, cycle, "source" if one_radio else "destination") < 0.3
 
 
 @pytest.mark.parametrize("ending", ["the controller goes quiet", "the agent is stopped", "the agent is killed"])
