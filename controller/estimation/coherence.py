@@ -2,11 +2,10 @@
 
 import math
 
-import numpy as np
-
 SMOOTHING = 0.15  # the share of each new fit, so that the figure follows a change in about seven cycles
 MODEL_ERROR = 0.004  # no distance is trusted to better than this: a real correlation is only roughly Gaussian
 FADED = -math.log(0.3)  # a correlation below 0.3 only bounds the decay: a line of sight keeps it from falling further
+REFUTED = 1 / 25  # a fit this far under the present decay replaces it: the disturbance behind that has passed
 OUTRUN = 2.5  # the decay is then taken as this many times that bound, until a shorter period measures it
 
 
@@ -25,24 +24,23 @@ class Coherence:
         """Whether the newest estimate has little in common with the one before."""
         self._updates = 0
 
-    def update(self, lags_s: np.ndarray, correlations: np.ndarray, noise_share: float, sudden: bool) -> None:
+    def update(self, lags_s: list[float], correlations: list[float], noise_share: float, sudden: bool) -> None:
         """Takes in the newest estimate's correlation with the earlier ones, the latest last."""
-        distances, noise = -np.log(np.clip(correlations, 1e-3, 1)), math.log1p(noise_share)
-        faded, faded_before = distances[-1] - noise > FADED, self.faded
-        self.faded = faded
-        if faded and (self.decay is None or (faded_before and self.decay * lags_s[-1] ** 2 < FADED)):
-            self.decay, self._updates = float(OUTRUN * distances[-1] / lags_s[-1] ** 2), 2
-        elif not faded and not sudden:
-            useful = distances - noise <= FADED / 2
-            useful[-1] = True
-            self._fit(lags_s[useful], distances[useful], noise)
+        noise = math.log1p(noise_share)
+        points = [(lag**2, -math.log(min(max(one, 1e-3), 1))) for lag, one in zip(lags_s, correlations, strict=True)]
+        square, distance = points[-1]
+        faded_before, self.faded = self.faded, distance - noise > FADED
+        if self.faded and (self.decay is None or (faded_before and self.decay * square < FADED)):
+            self.decay, self._updates = OUTRUN * distance / square, 2
+        elif not self.faded and not sudden:
+            self._fit([(0.0, noise), *(point for point in points[:-1] if point[1] - noise <= FADED / 2), points[-1]])
 
-    def _fit(self, lags_s: np.ndarray, distances: np.ndarray, noise: float) -> None:
-        """Fits distance = noise + decay lag^2 in relative error, with the estimator's own noise as the point at 0."""
-        squares, values = np.append(lags_s**2, 0), np.append(distances, noise)
-        weights = 1 / (values + MODEL_ERROR) ** 2
-        spread = weights * (squares - weights @ squares / weights.sum())
-        decay = max(float(spread @ values / (spread @ squares + 1e-300)), 0.0)
-        self._updates += 1
+    def _fit(self, points: list[tuple[float, float]]) -> None:
+        """Fits distance = noise + decay lag^2 to (lag^2, distance) points, in relative error."""
+        weighted = [(1 / (y + MODEL_ERROR) ** 2, x, y) for x, y in points]
+        centre = sum(w * x for w, x, _ in weighted) / sum(w for w, _, _ in weighted)
+        spread = sum(w * (x - centre) * x for w, x, _ in weighted)
+        decay = max(sum(w * (x - centre) * y for w, x, y in weighted) / (spread + 1e-300), 0.0)
+        self._updates = 1 if decay < REFUTED * (self.decay or 0.0) else self._updates + 1
         share = max(1 / self._updates, SMOOTHING)
         self.decay = (1 - share) * (self.decay or 0.0) + share * decay

@@ -19,16 +19,20 @@ from testbed.lab.start_up import Costs
 BUDGET = 0.85  # of the deadline: the rest absorbs jitter
 # The time-averaged loss in dB is about a x^2 + b x^3, where x is the period over the coherence time. (a, b) are fitted
 # to the loop on Jakes' fading, with prediction and without.
-AGEING = {True: (1.0, 11.0), False: (14.0, 0.0)}
-FOLLOWED = 0.6  # the x at which prediction loses about 3 dB
-FOCUS = 0.55  # G groups gain about 1 + FOCUS * G over a random pattern
+AGEING = {True: (0.5, 16.0), False: (14.0, 0.0)}
+FOLLOWED = 0.57  # the x at which prediction loses about 3 dB
+# G groups gain about 1 + FOCUS * G^FOCUS_POWER over a random pattern. The power would be 1 if neighbours had nothing
+# in common and one pattern suited every subcarrier; in the lab scene, pairing elements costs 2.2 dB and not 3.
+FOCUS, FOCUS_POWER = 1.55, 0.75
 DENOISING = 4  # the noise that the sweep's estimator removes, as a factor
 FINDABLE = 5  # the SNR per pattern below which soundings begin to be rejected
-TIE_DB, HYSTERESIS_DB = 0.1, 0.25  # the model is no finer, and a change of plan restarts the prediction
+TIE_DB, HYSTERESIS_DB = 0.1, 0.25  # the model is no finer
+REGROUP_DB = 0.7  # what other groups must promise: they restart the prediction, which takes ten cycles to recover
 MOST_GROUPS = {"sweep": 1024, "stepped": 256}
 FALLBACK_GROUPS = 64
 MAX_SWEEP_SAMPLES = 2**21
 MAX_DWELL_S = 3e-3  # in any longer, one capture a pattern is as quick
+HOST_SHARE = 0.08  # of a cycle: what solving, learning and verifying add to the period
 ESTIMATE_S = 0.5e-3  # a first guess at the host's time for a hop
 LEAST_PILOTS = 0.25  # of the settling time: fewer could not carry the carrier's phase across it
 
@@ -63,7 +67,8 @@ def sweep_rows(groups: int) -> int:
 class Planner:
     def __init__(self, settings: Settings, board: Board, costs: Costs, snr: float, settle_s: float = 0.0) -> None:
         self._settings, self._costs, self._snr, self._settle_s = settings, costs, snr, settle_s
-        self._decay, self._slowness = 0.0, 1.0
+        self._decay: float | None = None
+        self._slowness = 1.0
         if settings.loop.sounding == "sweep" and not isinstance(board, SweepingBoard):
             raise InputError('loop.sounding = "sweep" needs a rislink board, and only one; leave it out')
         if settings.loop.sounding == "sweep" and costs.reading != "pilots":
@@ -106,15 +111,15 @@ class Planner:
         """Takes in a cycle's time without the solver's, the weakest hop's SNR, and `Coherence.decay`."""
         self._slowness *= float(np.clip(spent_s / self.cycle_s, 0.5, 1.5)) ** 0.15
         self._snr += 0.5 * (snr - self._snr)
-        self._decay = self._decay if decay is None else decay
-        self.plan = self._choose(self.plan)
+        was_blind, self._decay = self._decay is None, self._decay if decay is None else decay
+        self.plan = self._choose(None if was_blind and decay is not None else self.plan)
 
     def rejected(self, too_weak: bool) -> None:
         """A sounding that was not found wants more symbols; separate captures that do not fit want fewer groups."""
         if too_weak:
             self._snr = max(self._snr / 4, 1e-2)
         elif not self.plan.dwell_s:
-            self._decay = max(self._decay, 8 / self.cycle_s**2)
+            self._decay = max(self._decay or 0.0, 8 / self.cycle_s**2)
         self.plan = self._choose(None)
 
     def _choose(self, current: Plan | None) -> Plan:
@@ -127,7 +132,9 @@ class Planner:
 
     def _quickest_of_best(self, plans: list[Plan], current: Plan | None = None) -> Plan:
         gains_db = {plan: self._gain_db(plan) for plan in plans}
-        best_db = max(gains_db.values())
+        if current and current in gains_db and max(gains_db.values()) < gains_db[current] + REGROUP_DB:
+            plans = [plan for plan in plans if plan.groups is current.groups]
+        best_db = max(gains_db[plan] for plan in plans)
         quickest = min((plan for plan in plans if gains_db[plan] >= best_db - TIE_DB), key=lambda plan: plan.cycle_s)
         keep = current in gains_db and gains_db[current] >= best_db - HYSTERESIS_DB
         return current if current and keep and current.cycle_s < 1.5 * quickest.cycle_s else quickest
@@ -135,13 +142,13 @@ class Planner:
     def _gain_db(self, plan: Plan) -> float:
         efficiency = DENOISING if plan.dwell_s else 1 if self._costs.reading == "response" else 1 / 8
         snr = self._snr * plan.symbols * plan.patterns / plan.count * efficiency
-        focus = FOCUS * plan.count * snr / (1 + snr) * min(self._snr * plan.symbols / FINDABLE, 1)
+        focus = FOCUS * plan.count**FOCUS_POWER * snr / (1 + snr) * min(self._snr * plan.symbols / FINDABLE, 1)
         square, cube = AGEING[self._settings.loop.tracking]
-        x = self._period_s(plan) / coherence_s(self._decay)
+        x = self._period_s(plan) / coherence_s(self._decay or 0.0)
         return 10 * math.log10(1 + focus * 10 ** (-(square * x**2 + cube * x**3) / 10))
 
     def _period_s(self, plan: Plan) -> float:
-        return plan.cycle_s * self._slowness + self._costs.show_s
+        return plan.cycle_s * self._slowness * (1 + HOST_SHARE) + self._costs.show_s
 
     def _groupings(self, most: int) -> list[np.ndarray]:
         surface, fixed = self._settings.surface, self._settings.loop.groups

@@ -3,6 +3,7 @@
 import numpy as np
 
 from controller.estimation.coherence import coherence_s
+from controller.estimation.doppler import kernels
 from controller.estimation.estimate import Estimate
 from controller.estimation.tracking import Tracker
 from controller.rate import ranked_bits
@@ -13,6 +14,7 @@ from testbed.lab.sounding import Sounding
 
 class Csi:
     def __init__(self, settings: Settings) -> None:
+        kernels()  # compiled now, and not within a cycle
         self._settings = settings
         self._trackers = {link: Tracker() for link in settings.links}
         self._latest: dict[Link, Estimate] = {}

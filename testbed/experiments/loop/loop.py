@@ -19,6 +19,7 @@ from testbed.lab.sounding import Sounding
 SOUNDING_SHARE = 0.9  # of the deadline, within which what bursts destroyed is captured again
 SOLVING_SHARE = 0.97  # of the deadline, within which the solver and a push of twice the usual length must end
 LATE_SOLVING_SHARE = 0.1  # of its length, which a cycle that is late anyway still gives the solver
+TRIAL_SOUNDINGS = 3  # of sweeps, before the first cycle: two show the motion, and one readies the plan that suits it
 RETRY_S = 0.1  # the pause after a device failed
 
 
@@ -27,8 +28,10 @@ class Loop:
         self._lab, self._settings, self._solver = lab, lab.settings, solver
         self._csi, self._schedule = Csi(lab.settings), Schedule(lab)
         self._verifier = Verifier(lab, payload, np.random.default_rng([seed, 3]))
-        if lab.planner.plan.dwell_s:  # so that the first cycle finds every buffer and table ready
-            lab.sound_groups(lab.planner.plan)
+        for _ in range(TRIAL_SOUNDINGS if lab.planner.plan.dwell_s else 0):
+            if not (sounding := lab.sound_groups(lab.planner.plan)).failed:
+                self._csi.update(sounding)
+                self._learn(lab.planner.cycle_s)
         self.origin_s = lab.clock.now_s()
 
     def cycles(self, limit: int | None = None) -> Iterator[Cycle]:
@@ -51,7 +54,7 @@ class Loop:
             return self._verifier.hold(self._describe(watch, sounding, self._verifier.answer, True), watch)
 
         csi.update(sounding)
-        self._verifier.use_sounding(sounding)
+        self._verifier.check_model(sounding, csi.decay)
         by_pilots = is_last or self._verifier.wants_pilots or self._schedule.has_time_for_pilots
         links = csi.predict(*self._schedule.coming_interval_s(by_pilots))
         watch.lap("estimate")
@@ -64,19 +67,24 @@ class Loop:
         lab.apply(answer.states, answer.matching)
         watch.lap("push")
 
-        csi.learn()
-        lab.planner.succeeded(watch.cycle_s - watch.stage_s["solve"], csi.surface_snr, csi.decay)
+        self._learn(watch.cycle_s - watch.stage_s["solve"])
         watch.lap("learn")
 
+        self._verifier.use_sounding(sounding)
         by_pilots |= not np.array_equal(lab.planner.plan.groups, answer.groups)  # the next sounding could not judge it
         found = {"sum_bits_baseline": csi.baseline_bits, "coherence_s": csi.coherence_s, **solved.fields()}
         cycle = self._describe(watch, sounding, answer, by_pilots, **found)
         return self._verifier.verify(cycle, answer, by_pilots, watch)
 
+    def _learn(self, spent_s: float) -> None:
+        """What the newest sounding says about the motion, and so about the best plan for the next."""
+        self._csi.learn()
+        self._lab.planner.succeeded(spent_s, self._csi.surface_snr, self._csi.decay)
+
     def _recover(self, watch: Stopwatch, error: OSError) -> None:
         """A device that fails costs the cycles during which it is away."""
         watch.lap("lost")
-        self._lab.transceivers.silence()
+        self._lab.meter.silence()
         self._lab.clock.sleep(RETRY_S)
         self._verifier.fail(replace(self._describe(watch, None, None, True), notes=(str(error),)))
 

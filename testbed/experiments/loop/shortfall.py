@@ -31,4 +31,4 @@ class ShortfallMonitor:
         usual_db = median(self._shortfalls_db)
         if usual_db < (SHORT_DB if len(self._shortfalls_db) >= 3 else GROSS_DB) or not self._model_errors_db:
             return None
-        return "motion" if median(self._model_errors_db) < usual_db / 2 else "surface"
+        return "motion" if median(self._model_errors_db) < min(usual_db / 2, GROSS_DB) else "surface"

@@ -26,8 +26,9 @@ BASELINES = ("random", "relay-only")  # never taken back, or they would not be b
 CLEARLY_DB = 1.0  # two readings of one pattern, a few milliseconds apart, differ by far less
 SUSPECT_DB = 2.0  # a fall this large since the last cycle is worth a second look at the old pattern
 AGREE_DB = 0.5  # the most that a sounding may flatter an answer, against its pilots
+MOST_MOTION_DB = 2.0  # of that, put down to motion: a pattern that depends on it more is not being followed anyway
 AGREEMENTS = 3  # in a row, once the two have disagreed: a moving channel can hide a wrong table now and then
-RECHECK_S = 2.0  # pilots this often take 1% of the time
+RECHECK_S = 5.0  # pilots this often take 1% of the time, with the new noise floor that follows them
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,7 @@ class Verifier:
         self._lab, self._settings, self._modulation, self._rng = lab, lab.settings, modulation, rng
         self._shortfall = ShortfallMonitor()
         self._last: _Pushed | None = None
-        self._is_fresh = False  # whether `_last` was pushed in the cycle before this
+        self._is_fresh = False  # whether pilots measured `_last` in the cycle before this
         self._agreements, self._pilots_s = AGREEMENTS - 1, -math.inf
         self.finished: deque[Cycle] = deque()
         """Cycles that have been verified, oldest first."""
@@ -67,7 +68,7 @@ class Verifier:
             self._keep(*self._choose_by_pilots(cycle, answer), watch)
         else:
             watch.lap("verify")
-            self._last, self._is_fresh = _Pushed(replace(cycle, stage_s=dict(watch.stage_s)), answer), True
+            self._last = _Pushed(replace(cycle, stage_s=dict(watch.stage_s)), answer)
 
     def hold(self, cycle: Cycle, watch: Stopwatch) -> None:
         """After a rejected sounding, which is never used: the last answer goes back on the board."""
@@ -88,20 +89,24 @@ class Verifier:
         self._is_fresh, self._agreements = False, min(self._agreements, AGREEMENTS - 1)
         self.finished.append(cycle)
 
-    def use_sounding(self, sounding: Sounding) -> None:
-        """Verifies the answer that was waiting for it. If pilots have done that, compares the two."""
+    def check_model(self, sounding: Sounding, decay: float | None) -> None:
+        """If pilots verified the last answer, compares them with this sounding. `decay` is `Coherence.decay`."""
         last, fresh, self._is_fresh = self._last, self._is_fresh, False
-        if not last or not fresh or not np.array_equal(last.answer.groups, sounding.plan.groups):
+        if not fresh or not last or not last.reading or last.reading.jammed or last.reading.clipped:
             return
-        later = self._read_sounding(sounding, last.answer)
-        if last.reading is None:
-            self._finish(last.cycle, last.answer, later, "sounding")
-            self._last = replace(last, reading=later)
-        elif not (last.reading.jammed or last.reading.clipped):
-            # The sounding came later, so motion can only make it read lower than the pilots did.
-            excess_db = self._db(later) - self._db(last.reading)
+        if np.array_equal(last.answer.groups, sounding.plan.groups):
+            # The answer was meant for the time after the pilots, so motion may make the sounding read higher.
+            gap_s = max(sounding.times_s.values()) - last.reading.times_s[0]
+            motion_db = min(10 / math.log(10) * (decay or 0.0) * gap_s**2, MOST_MOTION_DB)
+            excess_db = self._db(self._read_sounding(sounding, last.answer)) - self._db(last.reading) - motion_db
             self._agreements = self._agreements + 1 if excess_db < AGREE_DB else 0
             self._shortfall.add_model_error(excess_db)
+
+    def use_sounding(self, sounding: Sounding) -> None:
+        """Verifies the answer that was waiting for it, if one was."""
+        if (last := self._last) and last.reading is None:
+            self._last = replace(last, reading=(reading := self._read_sounding(sounding, last.answer)))
+            self._finish(last.cycle, last.answer, reading, "sounding")
 
     def _choose_by_pilots(self, cycle: Cycle, answer: Answer) -> tuple[Cycle, Answer, Reading]:
         """Measures the answer that has just been pushed, and goes back to the last if that is clearly better."""

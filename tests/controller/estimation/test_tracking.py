@@ -107,3 +107,12 @@ def test_a_strong_still_direct_path_does_not_hide_moving_elements():
     truth, predicted = channel(time_s + 0.03), tracker.predict(time_s + 0.03, time_s + 0.03)
     assert error_db(predicted[:, :-1], truth[:, :-1]) < error_db(newest[:, :-1], truth[:, :-1]) - 4
     assert coherence_s(tracker.coherence.decay) < 0.2
+
+
+def test_a_passing_disturbance_is_not_remembered_as_fast_motion():
+    rng = np.random.default_rng(0)
+    room = moving(rng, 1.0)
+    tracker, _, _ = follow(rng, room, 0.001)
+    follow(rng, moving(rng, 1.0), 0.001, tracker, first=20, count=1)
+    follow(rng, room, 0.001, tracker, first=21, count=3)
+    assert coherence_s(tracker.coherence.decay) > 0.5

@@ -115,3 +115,15 @@ def test_pilots_verify_the_waiting_answer_when_the_next_sounding_is_rejected(mon
     assert [(cycle.status, cycle.verified_by) for cycle in (waited, held)] == [("ok", "pilots"), ("held", "pilots")]
     assert np.array_equal(waited.states, held.states)
     assert abs(db(waited.sum_bits_measured - waited.truth.applied)) < 0.4
+
+
+@pytest.mark.parametrize("case", [1, 2])
+def test_a_stalled_capture_that_hears_the_next_sender_is_not_taken_for_its_own_link(case):
+    bench = STILL.changed({"faults.radio_stall_share": 0.1, "solver.case": case, "loop.tracking": False})
+    lines = run_cycles(bench.changed({"loop.groups": 64}), 40, charge_host=False)
+    assert max(db(line["truth"]["perfect_csi"] - line["truth"]["applied"]) for line in lines) < 0.5
+
+
+def test_a_large_surface_follows_a_moving_channel():
+    large = {"surface.rows": 16, "surface.columns": 16, "surface.bits": 1, "scene.coherence_ms": 100}
+    assert mean_loss_db(run_cycles(Bench().changed(large), 24, charge_host=False)[1:]) < 3.5

@@ -28,7 +28,7 @@ def test_groups_are_chosen_to_fit_the_deadline():
 def test_a_faster_channel_gets_fewer_groups_and_gains_by_it():
     bench = Bench().changed(LARGE | {"loop.deadline_ms": 400, "scene.coherence_ms": 60})
     (chosen, _), (fixed, _) = run(bench, 10), run(bench.changed({"loop.groups": 256}), 5)
-    assert chosen[-1]["groups"] < chosen[0]["groups"] == 256
+    assert chosen[-1]["groups"] <= chosen[0]["groups"] < 256
     assert loss_db(chosen[-4:]) < loss_db(fixed[-4:])
 
 
