@@ -2,11 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
-# Every extra but two: a second PyTorch is too large a download, and the tests' tools have no floors.
-LOWEST_EXTRAS = $(filter-out train test,$(shell $(BIN)/python -c \
+# Every extra but three: a second PyTorch is too large a download, and the tests' and the site's tools are not the product.
+LOWEST_EXTRAS = $(filter-out train test docs,$(shell $(BIN)/python -c \
 	"import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies'])"))
 
-.PHONY: run test lint lowest
+.PHONY: run test lint lowest docs reference
 
 run: $(VENV)/installed
 	$(BIN)/ris-testbed run $(ARGS)
@@ -21,6 +21,15 @@ lint: $(VENV)/installed-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The manual as a site, in build/site. A warning, such as a broken link, is an error.
+docs: $(VENV)/installed-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs/tools --doctree-dir build/doctrees . build/site
+	@echo "Open build/site/index.html"
+
+# The generated part of the reference pages, after a change to a docstring, a flag or a bench-file key.
+reference: $(VENV)/installed
+	$(BIN)/python -m docs.tools.reference
+
 # The lowest versions that pyproject.toml allows, in an environment of their own.
 lowest: $(VENV)/installed-test
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/lowest
@@ -32,6 +41,10 @@ lowest: $(VENV)/installed-test
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/installed-docs: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@
 
 $(VENV)/installed-test: $(VENV)/installed

@@ -23,7 +23,7 @@ from testbed.benchmark.tables import PEERS
 from testbed.cli.main import main
 
 PROJECT = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
-EXTRAS = sorted(set(PROJECT["optional-dependencies"]) - {"train", "test"})
+EXTRAS = sorted(set(PROJECT["optional-dependencies"]) - {"train", "test", "docs"})
 SMALL_BENCH = "[surface]\nrows = 2\ncolumns = 3\n[waveform]\nsubcarriers = 4\n"
 
 

@@ -21,22 +21,32 @@ class Channels:
         forward[q]   = relay_power_w  * |g_rd[q] + h_rid[q] @ v2|^2 / noise_power_w
         overheard[p] = source_power_w * |g_sd[p] + h_sid[p] @ v1|^2 / noise_power_w     (case 2 only)
 
-    The `g_*` are (N,) and the `h_*` are (N, M). `g_sd`, the source's direct leak to the destination, is zero
-    unless given. Powers are per subcarrier.
-
     A plain link, from a source straight to a destination, has only the first of these SNRs: see `single_link`.
+
+    Raises InputError if shapes disagree, a value is not finite, a power is not positive, or a gain is over 300 dB
+    above the noise.
     """
 
     g_sr: np.ndarray
+    """(N,) complex amplitude gains of the direct path from the source to the relay."""
     h_sir: np.ndarray
+    """(N, M) gains from the source to the relay through each element, at a reflection of 1."""
     g_rd: np.ndarray | None = None
+    """(N,) gains of the direct path from the relay to the destination. A relay needs it."""
     h_rid: np.ndarray | None = None
+    """(N, M) gains from the relay to the destination through each element. A relay needs it."""
     h_sid: np.ndarray | None = None
+    """(N, M) gains from the source to the destination through each element. Case 2 needs it."""
     source_power_w: float = 1.0
+    """The source's transmit power per subcarrier, in watts."""
     relay_power_w: float = 1.0
+    """The relay's transmit power per subcarrier, in watts."""
     noise_power_w: float = 1.0
+    """The noise power per subcarrier, in watts. With all three powers at 1, a squared gain is an SNR."""
     subcarrier_spacing_hz: float = 15e3
+    """In hertz. It only turns `sum_bits` into a rate in bit/s."""
     g_sd: np.ndarray | None = None
+    """(N,) gains of the direct path from the source to the destination, in case 2. Left out, they are zero."""
     links: np.ndarray = field(init=False, repr=False)
     """(3, N, M + 1), read-only: relay, forward and overheard gains over the noise, with the direct path last.
 
@@ -92,7 +102,9 @@ class Channels:
         noise_power_w: float = 1.0,
         subcarrier_spacing_hz: float = 15e3,
     ) -> "Channels":
-        """A plain link, whose SNR is `source_power_w * |g_sd + h_sid @ v|^2 / noise_power_w`; (N,) and (N, M).
+        """A plain link, whose SNR is `source_power_w * |g_sd + h_sid @ v|^2 / noise_power_w`.
+
+        `g_sd` is (N,) and `h_sid` is (N, M). The units and the errors are those of `Channels`.
 
         It is held as a first hop with no second, so the gains are then `g_sr` and `h_sir`, and `g_rd` is None.
         """
@@ -103,7 +115,10 @@ class Channels:
 
     @classmethod
     def from_links(cls, links: np.ndarray, subcarrier_spacing_hz: float = 15e3) -> "Channels":
-        """From noise-normalised gains laid out as `links`; two rows have no overheard link; one is a plain link."""
+        """Channels from gains over the noise, laid out as `links`. Raises InputError for any other shape.
+
+        With two rows there is no overheard link, and one row is a plain link.
+        """
         links = as_complex("links", links)
         if links.ndim != 3 or len(links) not in (1, 2, 3) or links.shape[2] < 2:
             raise InputError(f"links has shape {links.shape}; it must be (1 to 3, subcarriers, elements + 1)")
@@ -122,10 +137,12 @@ class Channels:
 
     @property
     def subcarriers(self) -> int:
+        """N, the number of subcarriers."""
         return self.links.shape[1]
 
     @property
     def elements(self) -> int:
+        """M, the number of elements."""
         return self.links.shape[2] - 1
 
 

@@ -12,6 +12,7 @@ from controller import InputError
 from testbed.bench.file import VERSION, Bench, section_of
 from testbed.bench.topology import unused_keys
 
+_TITLE = "A bench for ris-testbed. A commented key shows its default, or an example where it has none."
 _EXAMPLES = {"uri": "ip:HOST", "port": "/dev/ttyUSB0", "rx_gain_db": 40, "groups": 16, "oscillators_ppm": (25, -25, 0)}
 
 
@@ -46,7 +47,7 @@ def _lines(section: BaseModel, name: str, skipped: set[str], examples: Mapping[s
             lines.append(f"{setting:<36} # {field.description}")
         elif value is not None:
             tables += _lines(value, dotted, skipped, examples)
-    heading = ["", *(f"# {line.strip()}" for line in (section.__doc__ or "").splitlines()[:1])]
+    heading = ["", *(f"# {line.strip()}" for line in ((section.__doc__ or "") if name else _TITLE).splitlines()[:1])]
     return [*heading, *([f"[{name}]"] if name else []), *lines, *tables] if lines else tables
 
 

@@ -16,12 +16,17 @@ LOW_SNR_DB = -20
 def read_channels(
     path: str | Path, axes: str | None = None, *, names: Mapping[str, str] | None = None, **scalars: float | None
 ) -> Sequence[Channels]:
-    """The draws of a .npz or .mat file, a run's record, a scan's record, or a Touchstone folder. There is at least one.
+    """Reads stored channels, and returns one `Channels` for each draw or recorded cycle. There is at least one.
 
-    A file with `g_sd` and `h_sid` alone holds a plain link. `axes` is the order of h_sir's (or h_sid's) axes, such as
-    "nm" or "knm", for when the shapes leave it open. `names` gives the file's own names for variables, as in
-    {"h_sir": "link.H1"}. `scalars` replace the file's `source_power_w`, `relay_power_w`,
-    `noise_power_w` and `subcarrier_spacing_hz`.
+    path: a `.npz` or `.mat` file, the record of a run or a scan, or a folder of a network analyser's sweeps. A file
+        with `g_sd` and `h_sid` alone holds a plain link.
+    axes: the order of the axes of `h_sir` (or `h_sid`) where the shapes leave it open, such as `nm` or `knm`, with k
+        for draws, n for subcarriers and m for elements.
+    names: the file's own names for variables, as in `{"h_sir": "link.H1"}`.
+    scalars: values that replace the file's `source_power_w`, `relay_power_w`, `noise_power_w` (all in watts per
+        subcarrier) and `subcarrier_spacing_hz`.
+
+    Raises InputError for a file that is missing, damaged or too large, or whose axes could be read in two ways.
     """
     from testbed.records import is_record, open_record
     from testbed.records.scan_record import scan_folder

@@ -11,13 +11,19 @@ from controller import InputError
 if TYPE_CHECKING:
     from testbed.bench.file import Bench
 
-BenchPath = Annotated[Path | None, typer.Argument(metavar="[BENCH.toml]", help="Left out: the simulated bench.")]
-Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Of the simulated bench and the training patterns.")]
-Method = Annotated[str | None, typer.Option(help="fast, learned, dcp, bnb, random, relay-only, or module:function.")]
+BenchPath = Annotated[
+    Path | None, typer.Argument(metavar="[BENCH.toml]", help="The bench file. Left out: the simulated bench.")
+]
+Seed = Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Draws the training patterns, and a simulated room.")]
+Method = Annotated[
+    str | None, typer.Option(help="The solver: fast, learned, dcp, bnb, random, relay-only, or module:function.")
+]
 Case = Annotated[int | None, typer.Option(min=1, max=2, help="2: the destination also uses what it overhears.")]
-Bits = Annotated[int | None, typer.Option(min=1, max=8, help="Bits per element.")]
-DeadlineMs = Annotated[float | None, typer.Option(help="From the first pilot to the acknowledged push.")]
-CoherenceMs = Annotated[float | None, typer.Option(help="How fast the simulated channel moves; inf: still.")]
+Bits = Annotated[int | None, typer.Option(min=1, max=8, help="Phase bits per element, in place of the bench file's.")]
+DeadlineMs = Annotated[
+    float | None, typer.Option(help="The time allowed from a cycle's first pilot to its acknowledged push.")
+]
+CoherenceMs = Annotated[float | None, typer.Option(help="The simulated channel's coherence time; inf: it is still.")]
 Model = Annotated[Path | None, typer.Option(help="Your own ONNX file, for the method learned.")]
 Set = Annotated[
     list[str] | None,
