@@ -51,10 +51,18 @@ def count_sweeps(first: Slot, second: Slot, subcarriers: int, states: int) -> in
         least = min(max(subcarriers / 2, min(FEW_FADES, 0.7 * subcarriers + 0.35)), MANY_FADES)
     else:
         least = min(max(FEW_FADES, FADES_PER_ELEMENT * size), MOST_FADES)
-    for slot in (first, second):
+    if not fade_apart(first, second, subcarriers, least):
+        return 0
+    return min(30 + 10 * rank, 32 * size, 400 if states else 200)
+
+
+@kernel
+def fade_apart(first: Slot, second: Slot, subcarriers: int, least: float) -> bool:
+    """Whether either hop's effective rank is over `least`."""
+    for slot in (first, second):  # noqa: SIM110 (numba has no generator expressions)
         if slot.rank > least and _effective_rank(slot, subcarriers, least) > least:
-            return min(30 + 10 * rank, 32 * size, 400 if states else 200)
-    return 0
+            return True
+    return False
 
 
 @kernel

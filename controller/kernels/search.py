@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from controller.kernels.anneal import cooling, count_sweeps, sweep
+from controller.kernels.anneal import FEW_FADES, cooling, count_sweeps, fade_apart, sweep
 from controller.kernels.cache import entry, kernel
 from controller.kernels.lanes import LANES, Lanes, call_address, conj, count_from, dot, every, log2, pick, random, where
 from controller.kernels.pairs import Pairs, make_pairs, measure, weigh
@@ -20,7 +20,9 @@ CULLS = 12  # times during the annealing that the worse lanes adopt the phases o
 
 
 @kernel
-def _plan(first: Slot, second: Slot, states: int, explore: bool, anneals: bool) -> tuple[int, int, int, int]:
+def _plan(
+    first: Slot, second: Slot, subcarriers: int, states: int, explore: bool, anneals: bool
+) -> tuple[int, int, int, int]:
     """The steps at which continuous steps, discrete steps and passes of single moves end, and at which to anneal.
 
     The links' rank, more than their size, sets how rugged the objective is. Further steps and single moves
@@ -29,6 +31,8 @@ def _plan(first: Slot, second: Slot, states: int, explore: bool, anneals: bool) 
     """
     rank, excess = max(first.rank, second.rank), max(0, second.rank - 7)
     free = 2 * max(rank, 4) + 4 * excess + (8 if len(second.field) > 4 else 0) + min(128 // len(first.x), 24)
+    if subcarriers <= 4 and len(first.x) > 100 and fade_apart(first, second, subcarriers, FEW_FADES):
+        free += 16  # the few steps that suit four related subcarriers do not balance four independent ones
     free = min(free, 160) if explore else 0
     if not states:
         return free, free, free, free // 2
@@ -137,7 +141,7 @@ def search(
         counter += len(slots[index].pull)
 
     sweeps = count_sweeps(first, second, subcarriers, len(table)) if explore else 0
-    free, steps, last, pause = _plan(first, second, len(table), explore, sweeps > 0)
+    free, steps, last, pause = _plan(first, second, subcarriers, len(table), explore, sweeps > 0)
     cull, move_bits = max(1, sweeps // CULLS), np.zeros(2)
     period, exact = max(4, steps // 6), first.exact and second.exact
     record, work, expired = -np.inf, 0, deadline_s == -np.inf

@@ -134,6 +134,12 @@ def test_independent_subcarriers_lose_little_to_a_plain_annealer(subcarriers, el
     assert loss_db(anneal(draws, case, bits, sweeps=6000 // elements), found, draws[0]).mean() < 0.05
 
 
+def test_the_seed_matters_little_to_four_independent_subcarriers_on_a_large_surface():
+    draws = [independent_links(seed, 4, 512) for seed in range(6)]
+    found = np.array([[solved(links, seed=seed).sum_bits for seed in range(16)] for links in draws])
+    assert loss_db(found.max(1), found.mean(1), draws[0]).mean() < 0.03
+
+
 def test_only_channels_that_fade_apart_take_the_long_search(monkeypatch):
     """The clock is read after each fixed amount of work, so its readings count that work."""
     readings = []

@@ -1,5 +1,6 @@
 """The loop's period, the loss over time, and verification by the next sounding."""
 
+from contextlib import closing
 from functools import cache
 from itertools import pairwise
 
@@ -7,11 +8,16 @@ import numpy as np
 import pytest
 
 from controller.rate import snrs, sum_bits
+from sim.frontend import MUTED_DB
+from sim.radio import SimRadio
 from testbed import Bench, run_cycles
 from testbed.devices.radios.radio import RadioError
 from testbed.devices.rig import open_rig
+from testbed.experiments.loop.loop import Loop
+from testbed.experiments.loop.solving import Solver
 from testbed.experiments.run import open_loop
 from testbed.experiments.scorer import Scorer
+from testbed.lab.opening import open_lab_and_rig
 from testbed.lab.settings import settings_of
 from tests.testbed.experiments.loop.benches import STILL, db
 
@@ -127,3 +133,25 @@ def test_a_stalled_capture_that_hears_the_next_sender_is_not_taken_for_its_own_l
 def test_a_large_surface_follows_a_moving_channel():
     large = {"surface.rows": 16, "surface.columns": 16, "surface.bits": 1, "scene.coherence_ms": 100}
     assert mean_loss_db(run_cycles(Bench().changed(large), 24, charge_host=False)[1:]) < 3.5
+
+
+def test_a_transfer_that_fails_while_the_next_slot_is_on_the_air_mutes_every_radio(monkeypatch):
+    capture, gains_db = SimRadio.capture, []
+
+    def failing(radio, count):
+        def finish():
+            gains_db.append(senders_db())
+            raise RadioError("cable pulled")
+
+        return finish if radio._role == "destination" else capture(radio, count)
+
+    with open_lab_and_rig(STILL, 0, False) as (lab, rig), closing(Solver(lab.settings, 0, False)) as solver:
+
+        def senders_db():
+            return [rig.world.radios[role].tx_gain_db for role in ("source", "relay")]
+
+        cycles = Loop(lab, solver, 0).cycles()
+        monkeypatch.setattr(SimRadio, "capture", failing)
+        assert next(cycles).note == "cable pulled"
+        assert gains_db == [[STILL.radios.source.tx_gain_db, MUTED_DB]]
+        assert senders_db() == [MUTED_DB, MUTED_DB]
