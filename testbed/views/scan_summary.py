@@ -1,31 +1,17 @@
 """What a scan found: its best pattern, its drift and its beam map, in words and in figures."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from testbed.records.scan_record import ScanLine
+from testbed.views.beam_map import BeamMap, beam_map, save_beam_maps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-DRIFT_FIGURE, BEAM_FIGURE = "drift.png", "beam_map.png"
-
-
-@dataclass(frozen=True, eq=False)
-class BeamMap:
-    azimuths_deg: np.ndarray
-    elevations_deg: np.ndarray
-    snr_db: np.ndarray
-    """(elevations, azimuths): the mean power over subcarriers and common phases. NaN until all of those are in."""
-
-    @property
-    def peak(self) -> tuple[float, float, float]:
-        """Its azimuth, elevation and SNR."""
-        row, column = np.unravel_index(np.nanargmax(self.snr_db), self.snr_db.shape)
-        return float(self.azimuths_deg[column]), float(self.elevations_deg[row]), float(self.snr_db[row, column])
+DRIFT_FIGURE = "drift.png"
 
 
 class ScanSummary:
@@ -43,18 +29,7 @@ class ScanSummary:
 
     def beam_maps(self) -> dict[str, BeamMap]:
         lines = [line for line in self.patterns if line.azimuth_deg is not None and not line.jammed]
-        if not lines:
-            return {}
-        azimuths, columns = np.unique(np.array([line.azimuth_deg for line in lines]), return_inverse=True)
-        elevations, rows = np.unique(np.array([line.elevation_deg for line in lines]), return_inverse=True)
-        cells, shape = rows * len(azimuths) + columns, (len(elevations), len(azimuths))
-        counts = np.bincount(cells, minlength=shape[0] * shape[1])
-        maps = {}
-        for link in self._steered:
-            sums = np.bincount(cells, 10 ** (_means_db(lines, link) / 10), len(counts))
-            powers = np.where(counts == counts.max(), sums / counts.max(), np.nan)
-            maps[link] = BeamMap(azimuths, elevations, 10 * np.log10(powers).reshape(shape))
-        return maps
+        return {link: beam_map(lines, link) for link in self._steered if lines}
 
     def text(self) -> str:
         lines = self.patterns
@@ -75,7 +50,7 @@ class ScanSummary:
                 spread_db = np.ptp(_means_db(repeats, link))
                 text.append(f"  Drift: the reference moved by {spread_db:.1f} dB over {len(repeats)} repeats.")
         for link, beam in self.beam_maps().items():
-            text.append("Beam on {}: peak at azimuth {:g}, elevation {:g} degrees, {:.1f} dB.".format(link, *beam.peak))
+            text.append("Beam on {}: peak at azimuth {:g}, elevation {:g} degrees.".format(link, *beam.peak))
         if doubtful := sum(not line.trusted for line in lines):
             text.append(f"Warning: {doubtful:,} patterns clipped or were jammed, so their SNRs are not to be trusted.")
         return "\n".join(text)
@@ -84,7 +59,6 @@ class ScanSummary:
         from testbed.views.paper_figure import paper_figure
 
         links = list(self.patterns[0].snr_db)
-        source = " (simulated)" if self.patterns[0].times == "modelled" else ""
         with paper_figure(folder / DRIFT_FIGURE, 0.7 + 1.2 * len(links)) as figure:
             panels = figure.subplots(len(links), sharex=True, squeeze=False)[:, 0]
             for axes, link in zip(panels, links, strict=True):
@@ -92,12 +66,7 @@ class ScanSummary:
             panels[-1].set_xlabel(f"Time (s), {self.patterns[0].times}")
             figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
         if maps := self.beam_maps():
-            with paper_figure(folder / BEAM_FIGURE, 2.3 * len(maps)) as figure:
-                for axes, (link, beam) in zip(
-                    figure.subplots(len(maps), squeeze=False)[:, 0], maps.items(), strict=True
-                ):
-                    _draw_beam(axes, beam)
-                    axes.set_title("{}{}: peak at ({:g}°, {:g}°), {:.1f} dB".format(link, source, *beam.peak))
+            save_beam_maps(maps, folder, self.patterns[0].times == "modelled")
 
     def _draw_drift(self, axes: "Axes", link: str) -> None:
         for lines, style, colour, size, label in (
@@ -111,23 +80,3 @@ class ScanSummary:
 
 def _means_db(lines: list[ScanLine], link: str) -> np.ndarray:
     return np.array([line.snr_db[link][0] for line in lines])
-
-
-def _draw_beam(axes: "Axes", beam: BeamMap) -> None:
-    """A map, or a curve if only one angle was scanned."""
-    azimuth, elevation, snr_db = beam.peak
-    if len(beam.elevations_deg) == 1:
-        axes.plot(beam.azimuths_deg, beam.snr_db[0], "k.-")
-        axes.set(xlabel="Azimuth (°)", ylabel="Mean SNR (dB)")
-        mark = azimuth, snr_db
-    elif len(beam.azimuths_deg) == 1:
-        axes.plot(beam.elevations_deg, beam.snr_db[:, 0], "k.-")
-        axes.set(xlabel="Elevation (°)", ylabel="Mean SNR (dB)")
-        mark = elevation, snr_db
-    else:
-        axes.grid(False)
-        mesh = axes.pcolormesh(beam.azimuths_deg, beam.elevations_deg, beam.snr_db, shading="nearest", rasterized=True)
-        axes.figure.colorbar(mesh, ax=axes, label="Mean SNR (dB)")
-        axes.set(xlabel="Azimuth (°)", ylabel="Elevation (°)")
-        mark = azimuth, elevation
-    axes.plot(*mark, "+", color="#d00000", markersize=9, markeredgewidth=1.2)

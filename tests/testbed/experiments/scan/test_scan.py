@@ -14,7 +14,8 @@ from testbed.experiments.scan.codebooks import Codebook, hadamard_codebook, rand
 from testbed.experiments.scan.scan import links_named, scan
 from testbed.experiments.scan.steering import Place, parse_angles, steering_codebook
 from testbed.lab.timed_list import batches
-from testbed.records.scan_record import open_scan
+from testbed.records.scan_record import ScanLine, open_scan
+from testbed.views.beam_map import beam_map
 from testbed.views.scan_summary import ScanSummary
 from tests.testbed.experiments.loop.benches import STILL
 
@@ -93,7 +94,22 @@ def test_the_beam_map_peaks_at_the_receiver_from_either_side_of_the_room(source_
     summary = ScanSummary(len(book.states), ["link"])
     for line in patterns_of(bench, book):
         summary.add(line)
-    assert summary.beam_maps()["link"].peak[:2] == pytest.approx((azimuth_deg, 10), abs=5)
+    assert summary.beam_maps()["link"].peak == pytest.approx((azimuth_deg, 10), abs=5)
+
+
+@pytest.mark.parametrize("direct", [0, 10])
+def test_a_direct_path_that_drifts_by_more_than_the_beam_does_not_move_the_peak(direct):
+    lines = []
+    for index, (row, column, phase) in enumerate(np.ndindex(9, 25, 4)):
+        field = (
+            direct * (1 + 0.3 * np.cos(index / 200)) + np.sinc((column - 17) / 3) * np.sinc((row - 5) / 3) * 1j**phase
+        )
+        fields = {"azimuth_deg": column, "elevation_deg": row, "snr_db": {"link": [20 * np.log10(abs(field) + 1e-9)]}}
+        lines.append(ScanLine(pattern=index, time_s=0, times="modelled", measured_by={}, **fields))
+    beam = beam_map(lines[:-1], "link")
+    assert beam.peak == (17, 5)
+    assert beam.beam_db[5, 17] == pytest.approx(0, abs=1.5)
+    assert np.isnan(beam.snr_db[-1, -1])
 
 
 def test_a_near_place_has_the_true_distances_and_a_far_one_their_limit():
