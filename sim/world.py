@@ -66,6 +66,10 @@ class World:
         self._loudest = {path: float(np.abs(tracer.first_columns).sum()) for path, tracer in self._tracers.items()}
         self._lock = threading.Lock()
 
+    def redraw_noise(self, rng: np.random.Generator) -> None:
+        """For a room that is built again from its seed, which would otherwise repeat its noise too."""
+        self._rng = rng
+
     def latch(self, patterns: np.ndarray, dwell_s: float | None = None) -> None:
         """A virtual board's output: (P, M) states, repeated if P is over 1."""
         self.panel.latch(self.clock.now_s(), patterns, dwell_s)

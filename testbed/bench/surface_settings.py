@@ -85,6 +85,9 @@ class SurfaceSettings(Section):
     dead: tuple[tuple[int, int], ...] = Field(
         (), description="Elements that do not switch, as [[row, column], ...] from 1"
     )
+    active_elements: int | None = Field(
+        None, ge=1, description="Use only so many elements, nearest the centre; the others rest in state 0"
+    )
     calibration: str | None = Field(None, description="CSV of each state's measured reflection. Left out: ideal states")
     settle_ms: float = Field(
         0.0,
@@ -124,6 +127,7 @@ class SurfaceSettings(Section):
         found = []
         for panel in sized(self.panels, self.rows, self.columns):
             own = {"port": panel.port, "rows": panel.rows, "columns": panel.columns, "panels": (), "dead": ()}
+            own["active_elements"] = None
             wiring = {"wiring": _wiring(panel.wiring), "wiring_map": None} if panel.wiring else {}
             found.append((panel, self.model_copy(update=own | wiring)))
         return found
@@ -166,6 +170,8 @@ class SurfaceSettings(Section):
                 )
         if len(set(self.dead)) == elements:
             raise ValueError("dead lists every element; at least one must switch")
+        if (self.active_elements or 0) > (live := elements - len(set(self.dead))):
+            raise ValueError(f"active_elements is {self.active_elements}, but only {live} elements can switch")
         text = self.text.format
         needed = replace(text, digits=None).width(self.geometry) if self.board == "text" else 0
         if text.digits and not text.separator and not text.packed and text.digits < needed:

@@ -12,7 +12,7 @@ from controller import InputError
 # Each is the function `command` of testbed.cli.<name>, imported only when needed so that `run` starts quickly.
 COMMANDS = (
     *("init", "doctor", "calibrate", "run", "timing", "push", "mute", "emulate"),
-    "scan",
+    *("scan", "compare"),
     *("report", "replay", "monitor", "agent", "keys"),
     *("solve", "sweep", "figures", "train", "benchmark"),
 )

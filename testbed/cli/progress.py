@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 TERMINAL_S, LOG_S = 0.2, 10.0  # between updates
+FIRST_S = 0.5  # before this, too little is done to estimate the time left
 
 
 @contextmanager
@@ -23,9 +24,8 @@ def time_left(noun: str, total: int, in_place: bool = True) -> Iterator[Callable
         nonlocal start, shown_s, width
         now_s = time.monotonic()
         start = start or (now_s, done)
-        if done > start[1] and (
-            done == total or now_s > max(shown_s + (TERMINAL_S if in_place else LOG_S), start[0] + 1)
-        ):
+        due_s = max(shown_s + (TERMINAL_S if in_place else LOG_S), start[0] + FIRST_S)
+        if done > start[1] and now_s > due_s:
             left_s = round((total - done) * (now_s - start[0]) / (done - start[1]))
             text = f"{done:,} of {total:,} {noun}, {left_s // 3600}:{left_s // 60 % 60:02}:{left_s % 60:02} left"
             shown_s, width = now_s, max(width, len(text))

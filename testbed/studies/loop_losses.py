@@ -12,11 +12,11 @@ from sim.world import World
 from testbed.bench.file import Bench
 from testbed.devices.surface import load_surface
 from testbed.devices.virtual_world import build_world
+from testbed.experiments.greedy import greedy_search
 from testbed.experiments.run import open_loop, run_cycles
 from testbed.experiments.scorer import Scorer
 from testbed.lab.opening import open_lab_and_rig
 from testbed.lab.settings import settings_of
-from testbed.studies.greedy import greedy_search
 
 SETTLING, SCORED = 8, 32  # cycles
 GREEDY_SETTLING, GREEDY_SCORED = 16, 4  # blocks: two passes over 64 elements, then half of one

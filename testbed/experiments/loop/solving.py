@@ -76,6 +76,10 @@ class Solver:
         if self._worker:
             self._worker.try_out(links, self._arguments(given) | {"time_limit_s": 0.05}, TRIAL_S)
 
+    def restart(self, seed: int) -> None:
+        """Forgets the last answer, from which the next would have started."""
+        self._rng, self._start = np.random.default_rng([seed, 4]), None
+
     def solve(self, links: np.ndarray, groups: np.ndarray, limit_s: float) -> Solved:
         warm = self._settings.loop.tracking and self._start is not None and self._start.shape[1] == groups.max() + 1
         given = SolverInput(links, groups, self._start if warm else None, int(self._rng.integers(2**31)))

@@ -69,8 +69,7 @@ def scan(
             before_s = max(before_s, record.age_s)
         origin_s = lab.clock.now_s() - before_s
         meter = ListMeter(lab, links, np.random.default_rng([seed, 6]))
-        progress(done)
-        for number, measured in _in_blocks(lab, meter, states, done, reference, notify):
+        for number, measured in _in_blocks(lab, meter, states, done, reference, notify, progress):
             labels: dict[str, Any] = {} if number is None else {k: v[number] for k, v in codebook.labels.items()}
             line = ScanLine(
                 pattern=reference if number is None else number,
@@ -86,17 +85,22 @@ def scan(
             )
             if record:
                 record.write(line)
-            if number is not None:
-                progress(number + 1)
             yield line
 
 
 def _in_blocks(
-    lab: Lab, meter: ListMeter, states: np.ndarray, done: int, reference: int, notify: Callable[[str], None]
+    lab: Lab,
+    meter: ListMeter,
+    states: np.ndarray,
+    done: int,
+    reference: int,
+    notify: Callable[[str], None],
+    progress: Callable[[int], None],
 ) -> Iterator[tuple[int | None, Measured]]:
     """Each pattern's number and measurement. The reference, numbered None, begins each block and ends the last."""
     failures = 0
     while True:
+        progress(done)
         numbers: list[int | None] = [None, *range(done, min(done + meter.block - 1, len(states)))]
         is_last = done + len(numbers) > len(states)
         numbers += [None] * (is_last and done < len(states))
@@ -106,6 +110,8 @@ def _in_blocks(
                 if number is not None:
                     done, failures = number + 1, 0
                 yield number, measured
+                if "sweep" not in measured.measured_by.values():  # a swept block's lines come all at once
+                    progress(done)
             if is_last:
                 return
         except OSError as error:

@@ -7,9 +7,14 @@ import numpy as np
 from controller.matching.exact import match_exact
 from testbed.bench.topology import Link
 from testbed.lab.lab import Lab
+from testbed.lab.settings import solver_states
 
 BLOCK = 8  # elements of one slot, before the other slot has its turn
 SYMBOLS = 16
+
+
+def blocks_a_pass(lab: Lab) -> int:
+    return -(-int(np.count_nonzero(~lab.settings.surface.dead)) // BLOCK)
 
 
 def greedy_search(lab: Lab, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -19,23 +24,25 @@ def greedy_search(lab: Lab, rng: np.random.Generator) -> Iterator[tuple[np.ndarr
     or on a moving channel a stale record would stand. The sender stays on through a block, so that the search is as
     quick as a lab's own script would be.
     """
-    surface, hops, radios = lab.settings.surface, lab.settings.hops, lab.transceivers
-    live = np.flatnonzero(~surface.dead)
-    states = surface.random_patterns(len(hops), rng)
+    surface, hops, meter = lab.settings.surface, lab.settings.hops, lab.meter
+    allowed = solver_states(lab.settings.solver, surface)
+    states = allowed[rng.integers(len(allowed), size=(len(hops), len(surface.dead)))] * ~surface.dead
     snrs = {}
 
     def measure(hop: Link, element: int, state: int) -> np.ndarray:
         states[hop.slot, element] = state
         lab.show(states[hop.slot])
-        return radios.read([hop], SYMBOLS * radios.waveform.fft_size)[0].sinr
+        if meter is lab.transceivers:
+            return lab.transceivers.read([hop], SYMBOLS * lab.settings.waveform.fft_size)[0].sinr
+        return meter.read([hop])[0].sinr
 
     while True:
-        for block in np.array_split(live, -(-len(live) // BLOCK)):
-            radios.adjust()
+        for block in np.array_split(np.flatnonzero(~surface.dead), blocks_a_pass(lab)):
+            meter.adjust()
             for hop in hops:
-                with radios.sending(hop.slot):
+                with meter.sending(hop.slot):
                     for element in block:
-                        trials = np.array([measure(hop, element, state) for state in range(len(surface.table))])
+                        trials = np.array([measure(hop, element, state) for state in allowed])
                         best = np.argmax(np.log1p(trials).sum(axis=1))
-                        states[hop.slot, element], snrs[hop] = best, trials[best]
+                        states[hop.slot, element], snrs[hop] = allowed[best], trials[best]
             yield states.copy(), match_exact(lab.settings.snr_rows(snrs))

@@ -1,0 +1,1 @@
+"""Variants of one bench, run in turns and compared."""

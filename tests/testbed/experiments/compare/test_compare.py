@@ -1,0 +1,145 @@
+import csv
+import json
+import signal
+import subprocess
+import sys
+from collections import Counter
+
+import numpy as np
+import pytest
+from scipy import signal as filters
+from scipy import stats
+
+from controller import InputError
+from testbed import Bench, Lab
+from testbed.devices.surface import load_surface
+from testbed.experiments.compare.rounds import Sample, run_rounds
+from testbed.experiments.compare.statistics import half_width, summarise
+from testbed.experiments.compare.variants import load_variants
+from testbed.experiments.loop.solving import Solver
+
+SMALL = [
+    *("surface.rows=4", "surface.columns=4", "waveform.fft_size=16", "waveform.dc_guard=1"),
+    *("waveform.prefix_samples=8", "waveform.subcarriers=4", "scene.noise_dbm=-131"),
+]
+STILL = [*SMALL, "scene.coherence_ms=inf"]
+
+
+def compared(settings, cycles, seed=0, **options):
+    variants = load_variants(None, settings)
+    samples = list(run_rounds(variants, cycles, seed, charge_host=False, **options))
+    return {row["variant"]: row for row in summarise(variants, samples)}, samples
+
+
+def test_the_interval_covers_a_correlated_mean_and_is_students_without_correlation():
+    rng = np.random.default_rng(0)
+    for correlation in (0, 0.5, 0.8):
+        series = filters.lfilter([1], [1, -correlation], rng.normal(size=(1000, 80)))[:, 40:]
+        assert 0.91 < np.mean([abs(each.mean()) <= half_width(each) for each in series]) < 0.985
+    alternating = np.array([1, -1, 2, -2, 1, -1.5])
+    assert half_width(alternating) == pytest.approx(stats.t.ppf(0.975, 5) * stats.sem(alternating))
+    assert half_width([1.0]) is None
+
+
+def test_only_a_variants_own_cycles_enter_its_mean_and_the_rest_are_counted():
+    outcomes = [("warm-up", 1), ("counted", 10), ("stand-in", 90), ("held", 50), ("failed", None), ("untrusted", 2)]
+    samples = [Sample(1, 0, 0, outcome, bits, 1, outcome == "stand-in", 4, "") for outcome, bits in outcomes]
+    samples += [Sample(0, number, 0, "counted", bits, 1, False, 4, "") for number, bits in enumerate([6, 100])]
+    row = summarise(load_variants(None, [*SMALL, "solver.method=fast,bnb"]), samples)[1]
+    assert row["rate_bps"] == 10 * 4e6 / 16 / 2
+    assert row["difference_db"] == pytest.approx(3.0103)
+    counts = ("cycles", "counted", "misses", "stand_ins", "held", "failed", "untrusted", "rounds")
+    assert [row[name] for name in counts] == [5, 1, 1, 1, 1, 1, 1, 1]
+
+
+def test_a_variant_does_not_differ_from_itself_on_a_drifting_bench():
+    rows, samples = compared([*SMALL, "topology=link", "solver.method=fast,fast"], 20)
+    assert rows["fast (2)"]["difference_db_low"] < 0 < rows["fast (2)"]["difference_db_high"]
+    firsts = Counter(next(sample.variant for sample in samples if sample.round == number) for number in range(20))
+    assert min(firsts[0], firsts[1]) >= 5
+
+
+def test_half_a_decibel_of_transmit_gain_is_found():
+    bench = [*SMALL[:2], "scene.noise_dbm=-131", "scene.coherence_ms=inf", "topology=link"]
+    row = compared([*bench, "radios.source.tx_gain_db=-20,-19.5"], 8, warm_up=0)[0]["tx_gain_db -19.5"]
+    assert row["difference_db_low"] > 0 and row["difference_db"] == pytest.approx(0.5, abs=0.2)
+
+
+def test_methods_cases_and_elements_take_turns_on_one_bench_and_each_block_starts_cold(monkeypatch):
+    solve, starts = Solver.solve, []
+    monkeypatch.setattr(
+        Solver, "solve", lambda *arguments: (starts.append((found := solve(*arguments)).given.start), found)[1]
+    )
+    rows, _ = compared([*STILL, "solver.method=fast,greedy,random", "surface.active_elements=16,4"], 2, warm_up=1)
+    gains_db = {label.replace("active_elements ", ""): row["difference_db"] for label, row in rows.items()}
+    assert abs(gains_db["greedy, 16"]) < 2 and gains_db["fast, 4"] < -4 and gains_db["random, 16"] < -4
+    assert [start is None for start in starts] == [True, False] * 8
+    rows, _ = compared([*STILL, "solver.case=1,2", "scene.relay_power_w=2e-8"], 2, seed=1, warm_up=0)
+    assert rows["case 2"]["counted"] == 2 and rows["case 2"]["difference_db"] > 1
+
+
+def test_a_device_that_comes_back_costs_no_cycle(monkeypatch):
+    measure, calls = Lab.measure, iter(range(99))
+
+    def failing(lab, *links):
+        if next(calls) == 1:
+            raise OSError("the cable is out")
+        return measure(lab, *links)
+
+    monkeypatch.setattr(Lab, "measure", failing)
+    settings = [*STILL, "topology=link", "solver.method=greedy", "solver.bits=1,2"]
+    assert [row["counted"] for row in compared(settings, 2, block=2, warm_up=0)[0].values()] == [2, 2]
+
+
+def test_the_active_elements_are_a_block_in_the_centre():
+    bench = Bench().changed({"surface.active_elements": 16})
+    assert np.array_equal(~load_surface(bench.surface, 2.4e9).dead.reshape(8, 8), np.pad(np.ones((4, 4), bool), 2))
+    with pytest.raises(InputError, match="only 64 elements"):
+        bench.changed({"surface.active_elements": 65})
+
+
+def test_lists_split_outside_brackets_and_none_leaves_a_key_out():
+    variants = load_variants(None, ["surface.dead=[],[[1, 1],[2,2]]", "loop.groups=none,16"])
+    assert [(len(v.bench.surface.dead), v.bench.loop.groups) for v in variants] == [
+        (0, None),
+        (0, 16),
+        (2, None),
+        (2, 16),
+    ]
+    assert all(variant.opening == variants[0].opening for variant in variants)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (["surface.rows=4,8"], "rewiring.*active_elements"),
+        (["surface.bits=1,2"], "rewiring.*solver.bits"),
+        (["topology=relay,link"], "rewiring"),
+        (["solver.bits=1"], "nothing to compare"),
+        (["solver.bits=1,"], "spare comma"),
+        (["solver.bits=1", "solver.bits=2"], "given twice"),
+        (["solver.method=fast,quick"], "choose from"),
+        (["solver.bit=1,2"], "nearest valid key is solver.bits"),
+        (["solver.bits=2,3"], "only 4 states"),
+    ],
+)
+def test_what_cannot_be_compared_is_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        compared(settings, 1)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="SIGINT cannot be sent to one process")
+def test_ctrl_c_keeps_what_was_measured_and_the_folder_is_not_written_over(cli, tmp_path):
+    arguments = ["compare", *(f"--set={each}" for each in (*STILL, "solver.bits=1,2")), "--out", "out", "--block", "1"]
+    command = [sys.executable, "-m", "testbed", *arguments, "--cycles", "100000"]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        next(line for line in process.stderr if " left" in line)
+        process.send_signal(signal.SIGINT)
+        printed, errors = process.communicate()
+    assert process.returncode == 130 and "dB over bits 1" in printed, errors
+    lines = [json.loads(line) for line in (tmp_path / "out/compare.jsonl").read_text().splitlines()]
+    with (tmp_path / "out/summary.csv").open() as file:
+        counted = sum(int(row["counted"]) for row in csv.DictReader(file))
+    assert counted == pytest.approx(sum(line["outcome"] == "counted" for line in lines), abs=1) and counted
+    assert (tmp_path / "out/compare.png").stat().st_size > 10_000
+    assert "name another folder" in cli(*arguments, status=2).stderr
