@@ -146,7 +146,10 @@ class SweepEstimator:
         return True
 
     def _inverse(self, weights: np.ndarray) -> tuple[np.ndarray, float, float]:
-        """The (G + 1, kinds) least-squares solution, a gain's noise under it, and the share of the gains it misses."""
+        """The (G + 1, kinds) least-squares solution, a gain's noise under it, and the share of the gains it misses.
+
+        Lost patterns would shrink every gain by that share. They are scaled back, so that SNRs do not read low.
+        """
         layout = self._layout
         if np.count_nonzero(weights) == len(weights):
             return layout.inverse, float(layout.noise_gains @ (1 / weights)), 0.0
@@ -154,9 +157,10 @@ class SweepEstimator:
         ridge = np.full(len(weighted), RIDGE * self._symbols)
         ridge[-1] *= 1e-9  # a direct path may be of any size
         covariance = np.linalg.inv(weighted @ layout.design + np.diag(ridge))
-        inverse = covariance @ weighted
+        inverse, unseen = covariance @ weighted, float(np.mean((covariance.diagonal() * ridge)[:-1]))
+        inverse[:-1] /= 1 - unseen
         noise_gain = float(np.mean(inverse[:-1] ** 2 @ (1 / np.where(weights > 0, weights, 1))))
-        return inverse.astype(np.float32), noise_gain, float(np.mean((covariance.diagonal() * ridge)[:-1]))
+        return inverse.astype(np.float32), noise_gain, unseen
 
 
 def _drop_silent_end(pilots: Pilots) -> None:

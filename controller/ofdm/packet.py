@@ -21,6 +21,9 @@ STEADINESS = 1500  # the weight of the last symbol's phase against new decisions
 # Errors under -30 dB harm no constellation, and those over -20 dB are not the radios' own.
 BEST_EVM, WORST_EVM = 1e-3, 1e-2
 DAMAGE = 1.5  # times the limit of chance, since the usual error is itself an estimate
+# The phase is carried from the clean pilots to a symbol only while that multiplies their jitter of about 2 degrees by
+# no more than this. Further away it could be a quarter of a turn out, and the constellation would look right.
+MOST_LEVERAGE = 6.0
 NOTCH_SYMBOLS = 128  # data, unlike pilots, lies all around a tone, so the notch must be narrower
 
 
@@ -80,12 +83,14 @@ def receive_packet(samples: np.ndarray, waveform: Waveform, noise: Noise, width:
     values = spectra[:, waveform.bins] * waveform.advance(exact - starts) * pilots.noise_powers**-0.5
 
     known, data = numbers < 0, numbers >= 0
-    channel, turns = _follow_pilots(values[known] * waveform.pilot.conj(), laps[known], places[known], places[data])
+    gains = values[known] * waveform.pilot.conj()
+    channel, turns, reached = _follow_pilots(gains, laps[known], places[known], places[data])
     sinr = np.abs(channel) ** 2 + 1e-12
     equalised, errors = _follow_decisions(values[data] * phasor(-turns)[:, None] * channel.conj() / sinr, sinr, width)
     used = _in_use(equalised)
     usual = np.clip(np.quantile(errors, 0.25, axis=0) / math.log(4 / 3), 1 + BEST_EVM * sinr, 1 + WORST_EVM * sinr)
     damage = np.mean((errors / usual)[:, used], axis=1) / (DAMAGE * noise_limit(used.sum()))
+    damage[~reached] += 1
 
     # Counting begins with the data after the first pilots, where the phase is best known.
     order = np.roll(np.arange(len(damage)), -int(np.argmax(numbers[data] == 0)))
@@ -119,8 +124,8 @@ def _find_pilots(centred: np.ndarray, waveform: Waveform, noise: Noise) -> tuple
 
 def _follow_pilots(
     gains: np.ndarray, runs: np.ndarray, places: np.ndarray, wanted: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The (N,) channel from the clean ones of (P, N) pilots, and the phase in turns at the `wanted` places."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (N,) channel from the clean ones of (P, N) pilots; the phase in turns at `wanted`, and where that is sure."""
     changes = np.mean(np.abs(np.diff(gains, axis=0)) ** 2, axis=1) / 2
     own = np.minimum(np.append(changes, np.inf), np.insert(changes, 0, np.inf))
     clean = own <= max(
@@ -134,7 +139,8 @@ def _follow_pilots(
     def phase(at: np.ndarray) -> np.ndarray:
         return spin * at + np.interp(at, middles, turns - spin * middles)
 
-    return phasor(-phase(places[clean])) @ gains[clean] / clean.sum(), phase(wanted)
+    reached = np.abs(wanted - places[clean].mean()) <= MOST_LEVERAGE * places[clean].std() * clean.sum() ** 0.5
+    return phasor(-phase(places[clean])) @ gains[clean] / clean.sum(), phase(wanted), reached
 
 
 def _follow_decisions(values: np.ndarray, sinr: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:

@@ -104,5 +104,5 @@ def steady_peak(samples: np.ndarray, waveform: Waveform, noise: Noise) -> float:
     """The largest I or Q of a raw capture of pilots, leaving out the bursts. This is what the AGC must fit in."""
     size = waveform.fft_size
     unrepeated = noise_limit(size) * noise.sample_power(waveform) + 2 * noise.tone_power
-    parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)
+    parts = noise.spread_narrow_bursts(samples, waveform).view(np.float32)
     return kernels().steady_peak(parts, size, 2 * size * (unrepeated + 2 * abs(noise.dc) ** 2), CLIPPING_DISTORTION)

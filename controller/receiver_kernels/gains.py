@@ -66,6 +66,12 @@ def _strongest(gram: np.ndarray, vector: np.ndarray, image: np.ndarray) -> float
     return value
 
 
+@kernel
+def _times_j(vector: np.ndarray, size: int, turned: np.ndarray) -> None:
+    for i in range(len(vector)):
+        turned[i] = -vector[size + i] if i < size else vector[i - size] if i < 2 * size else 0
+
+
 @entry("out f4[,]", "f4[,]", "f8", "f8", "f8")
 def shrink(parts: np.ndarray, basis: np.ndarray, variance: float, echo_noise: float, echo_share: float) -> float:
     """Projects the gains on the rows of a real basis, and shrinks their singular values, in place.
@@ -91,7 +97,7 @@ def shrink(parts: np.ndarray, basis: np.ndarray, variance: float, echo_noise: fl
         return -1.0
 
     padded = (2 * size + 7) // 8 * 8
-    gram, vectors = np.zeros((padded, padded), np.float32), np.empty((3, padded), np.float32)
+    gram, vectors = np.zeros((padded, padded), np.float32), np.empty((4, padded), np.float32)
     for a in range(size):
         for b in range(a + 1):
             real, imaginary = _dot(taps[a], taps[b]), _dot(taps[size + a], taps[b])
@@ -103,23 +109,30 @@ def shrink(parts: np.ndarray, basis: np.ndarray, variance: float, echo_noise: fl
         for i in range(width):
             parts[n, i] = 0
     ratio, unit = min(size, groups) / max(size, groups), max(size, groups) * variance / total
-    vector, twin, along, kept = vectors[0], vectors[1], np.empty((2, width), np.float32), 0.0
+    vector, twin, image, twin_image = vectors[0], vectors[1], vectors[2], vectors[3]
+    along, kept = np.empty((2, width), np.float32), 0.0
     for _ in range(min(size, groups)):
-        value = _strongest(gram, vector, vectors[2])
+        value = _strongest(gram, vector, image)
         level = value / unit
         if level <= (1 + ratio**0.5) ** 2:
             break
         keep = math.sqrt((level - ratio - 1) ** 2 - 4 * ratio) / level
         kept += keep**2
-        for i in range(padded):
-            twin[i] = -vector[size + i] if i < size else vector[i - size] if i < 2 * size else 0
+        _add(image, np.float32(-value / 2), vector)
+        _times_j(vector, size, twin)
+        _times_j(image, size, twin_image)
         for i in range(width):
             along[0, i] = along[1, i] = 0
         for i in range(2 * size):
             _add(along[0], vector[i], taps[i])
             _add(along[1], twin[i], taps[i])
-            _add(gram[i], np.float32(-value * vector[i]), vector)
-            _add(gram[i], np.float32(-value * twin[i]), twin)
+        for i in range(2 * size):  # projects the direction out of both, exactly, even if it is not quite a singular one
+            _add(gram[i], -vector[i], image)
+            _add(gram[i], -image[i], vector)
+            _add(gram[i], -twin[i], twin_image)
+            _add(gram[i], -twin_image[i], twin)
+            _add(taps[i], -vector[i], along[0])
+            _add(taps[i], -twin[i], along[1])
         for n in range(subcarriers):
             first, second = 0.0, 0.0
             for b in range(size):
@@ -142,7 +155,7 @@ def to_links(
 ) -> float:
     """Fills in the gains of the groups' reflections and of the direct path. Returns a group's mean squared error.
 
-    That is the signs' `variance`, the share of them that is `unseen`, and what phase jitter does, whose variance in
+    That is the signs' `variance`, the share of them that was `unseen`, and what phase jitter does, whose variance in
     one gain is `jitter`. Jitter turns the direct path, which looks like gains at right angles to it, so that part is
     shrunk. The part in phase has no such noise, and shows how large the other should be.
     """
@@ -167,7 +180,7 @@ def to_links(
             links[n, g] = gain * scales[g]
             constant, power = constant - links[n, g] * middles[g], power + _power(gain)
         links[n, groups] = constant
-    errors = keep * noise / direct + power * (unseen / (1 - unseen) + jitter * groups)
+    errors = keep * noise / direct + power * (unseen + jitter * groups)
     return spread * (variance + errors / (subcarriers * groups))
 
 

@@ -59,11 +59,12 @@ def block_sums(parts: np.ndarray, block: int, lag: int, energies: np.ndarray, pr
 
 @entry("f4[]", "i8", "f8", "f8")
 def steady_peak(parts: np.ndarray, size: int, allowed: float, share: float) -> float:
-    """The largest I or Q that two successive symbols both reach, among those that repeat each other.
+    """The largest I or Q that two pairs of successive symbols reach, among pairs that repeat each other.
 
-    They do if they differ, at the best phase, by no more than `allowed` in energy plus `share` of their own.
+    They do if they differ, at the best phase, by no more than `allowed` in energy plus `share` of their own. One pair
+    is not enough, since the edges of two bursts can pass for it.
     """
-    width, largest, last_peak = 2 * size, 0.0, 0.0
+    width, largest, second, last_peak = 2 * size, 0.0, 0.0, 0.0
     bits = parts.view(np.int32)  # the order of magnitudes is that of their bits, and integer maxima vectorise
     scratch = np.empty(1, np.int32)
     for k in range(len(parts) // width):
@@ -72,13 +73,15 @@ def steady_peak(parts: np.ndarray, size: int, allowed: float, share: float) -> f
             most = max(most, np.int32(own[i] & 0x7FFFFFFF))
         scratch[0] = most
         peak = float(scratch.view(np.float32)[0])
-        if min(peak, last_peak) > largest:
+        both = min(peak, last_peak)
+        if both > second:
             before, after = parts[(k - 1) * width : k * width], parts[k * width : (k + 1) * width]
             energy = _energy(before) + _energy(after)
             if energy - 2 * abs(_product(before, after)) <= allowed + share * energy:
-                largest = min(peak, last_peak)
+                second = min(both, largest)
+                largest = max(both, largest)
         last_peak = peak
-    return largest
+    return second
 
 
 @entry("f4[]", "i8[]", "i8", "f8", "f8", "f8", "out f8[,]", "out f8[]")
@@ -166,16 +169,24 @@ def window_spectra(
     size = planes.shape[1]
     one, other = np.empty(2 * size, np.float32), np.empty(2 * size, np.float32)
     for shift in (7, 5, 3, 1):
-        group, product = symbols >> shift, 0j
+        group, product, lever, pairs = symbols >> shift, 0j, 0.0, 0.0
         if group < 2:
             continue
         for p in range(count):
+            last_total, last_middle = 0.0, 0.0
             for first in range(0, symbols - group + 1, group):
                 one, other = other, one
                 _sum_symbols(parts[2 * starts[p] :], weights[p], turn, first, first + group, other)
-                if first:
+                total, middle = 0.0, 0.0
+                for k in range(first, first + group):
+                    total, middle = total + weights[p, k], middle + k * weights[p, k]
+                middle /= total
+                if min(total, last_total) >= 1:  # a sum without one clean symbol has the phase of a burst
                     product += _product(one, other)
-        turn += math.atan2(product.imag, product.real) / group
+                    lever, pairs = lever + total * last_total * (middle - last_middle), pairs + total * last_total
+                last_total, last_middle = total, middle
+        if lever > pairs * group / 2:  # otherwise the clean symbols lie closer together than the last round's did
+            turn += math.atan2(product.imag, product.real) * pairs / lever
 
     rows, step, factor = np.empty(size, np.uint64), _unit(-turn / size), 1 / size + 0j
     rows[0] = 0

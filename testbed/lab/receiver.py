@@ -17,6 +17,7 @@ CLIPPED = 2046.5 / 2048
 QUIET_DBFS, AIM_DBFS, LOUD_DBFS = -11, -7, -3  # such peaks leave room to move, and keep the ADC's own noise small
 FIRST_GAIN_DB = 40.0
 FLOOR_SYMBOLS = 63  # the fewest: they give the noise to 0.1 dB, and a tone's frequency to a thousandth of a subcarrier
+FIRST_FLOOR_S = 12e-3  # twice the longest Wi-Fi frame: no earlier floor can show that the first lay inside a burst
 FLOOR_RISE = 2.0  # noise that has risen by more than the gain and this factor may be one long burst
 
 
@@ -24,6 +25,13 @@ def peak(samples: np.ndarray) -> float:
     """The largest I or Q."""
     parts = samples.view(samples.real.dtype)
     return float(max(parts.max(), -parts.min()))
+
+
+def _quietest(samples: np.ndarray, count: int) -> np.ndarray:
+    """The stretch of `count` samples with the least power, or all of them if they are fewer."""
+    return min(
+        (samples[start : start + count] for start in range(0, max(len(samples) - count, 0) + 1, count)), key=np.var
+    )
 
 
 class Receiver:
@@ -35,7 +43,7 @@ class Receiver:
         self.noise, self._noise_gain_db = Noise(), self.gain_db
         self.heard_focus = False
         """Set once a pushed pattern has been measured: only such a peak shows how much room is spare."""
-        self._count = 0
+        self._count, self._has_floor = 0, False
         self._peak, self._most_db = 0.0, math.inf
         self._focused_peaks_db: deque[float] = deque(maxlen=8)  # as they would be with no gain
 
@@ -73,8 +81,9 @@ class Receiver:
     def measure_floor(self, count: int) -> Callable[[], Noise]:
         """Starts measuring the DC spur, the noise and the interference. Every transmitter must be muted."""
         least = FLOOR_SYMBOLS * self._waveform.fft_size
-        wait = self._start(max(count, least))
-        return lambda: measure_noise(wait()[: 4 * least], self._waveform)
+        first = 0 if self._has_floor else round(FIRST_FLOOR_S * self._waveform.sample_rate_hz / least) * least
+        wait = self._start(max(count, least, first))
+        return lambda: measure_noise(_quietest(wait(), 4 * least), self._waveform)
 
     def is_plausible(self, noise: Noise) -> bool:
         """Whether it is no higher than the last noise that was adopted, at the present gain."""
@@ -82,7 +91,7 @@ class Receiver:
         return noise.sample_power(self._waveform) <= FLOOR_RISE * gain * self.noise.sample_power(self._waveform)
 
     def adopt(self, noise: Noise) -> None:
-        self.noise, self._noise_gain_db = noise, self.gain_db
+        self.noise, self._noise_gain_db, self._has_floor = noise, self.gain_db, True
 
     def capture(
         self, link: Link, count: int, patterns: np.ndarray, dwell_s: float | None, settle_s: float, asked_s: float

@@ -53,8 +53,9 @@ def set_levels(devices: Devices, radios: Transceivers, settings: Settings, rng: 
                 for pattern in surface.random_patterns(LEVEL_PATTERNS, rng):
                     devices.board.show(pattern)
                     heard += radios.read([hop])
-            level_dbfs = 10 * np.log10(np.mean([_steady_power(one, radios.waveform) for one in heard]) + 1e-12)
-            error_db = float(np.clip(FOCUSED_DBFS - _room_db(heard, len(surface.dead)) - level_dbfs, -30, 30))
+            focus = 10 ** (_room_db(heard, len(surface.dead)) / 10)
+            level_dbfs = 10 * np.log10(np.mean([_focused_power(one, radios.waveform, focus) for one in heard]) + 1e-12)
+            error_db = float(np.clip(FOCUSED_DBFS - level_dbfs, -30, 30))
             if not radios.receivers[hop.receiver].change_gain(error_db) or abs(error_db) < NEAR_DB:
                 break
         snrs.append(np.mean([one.sinr for one in heard]))
@@ -70,12 +71,12 @@ def _room_db(heard: list[Heard], elements: int) -> float:
     return min(20 * np.log10(1 + np.sqrt(elements * share)), 10 * np.log10(elements), MOST_ROOM_DB)
 
 
-def _steady_power(heard: Heard, waveform: Waveform) -> float:
-    """Per sample, without the bursts."""
+def _focused_power(heard: Heard, waveform: Waveform, focus: float) -> float:
+    """Per sample and without the bursts, had the surface multiplied it by `focus`. Tones do not grow with it."""
     if heard.capture.clipped or heard.jammed:
-        return float(np.var(heard.capture.samples))
+        return focus * float(np.var(heard.capture.samples))
     noise = heard.capture.noise
-    return float(heard.sinr @ heard.pilots.noise_powers) + noise.sample_power(waveform) + noise.tone_power
+    return focus * (float(heard.sinr @ heard.pilots.noise_powers) + noise.sample_power(waveform)) + noise.tone_power
 
 
 def measure_costs(devices: Devices, radios: Transceivers, settings: Settings, rng: np.random.Generator) -> Costs:

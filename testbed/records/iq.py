@@ -110,6 +110,7 @@ class _Recording:
         if capture.dwell_s is not None:
             annotation["ris:dwell_s"] = float(capture.dwell_s)
         optional: dict[str, object] = {"tones": capture.noise.tones, "excess_noise": capture.noise.excess}
+        optional["image"] = (image.real, image.imag) if (image := capture.noise.image) else None
         optional["settle_s"] = capture.settle_s
         annotation |= {f"ris:{name}": value for name, value in optional.items() if value}
         self._captures.append(json.dumps(segment))
@@ -191,6 +192,7 @@ def _capture(meta: Path, annotation: dict, links: Sequence[Link]) -> Capture:
             float(annotation["ris:noise_power"]),
             tuple((float(frequency), float(power)) for frequency, power in annotation.get("ris:tones", ())),
             tuple(map(float, annotation.get("ris:excess_noise", ()))),
+            image=complex(*annotation.get("ris:image", ())),
         ),
         settle_s=float(annotation.get("ris:settle_s", 0)),
     )

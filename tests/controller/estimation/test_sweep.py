@@ -98,6 +98,8 @@ def test_the_variance_allows_for_patterns_that_stay_missing(seed):
     real_db, claimed_db = surface_errors_db(found, link.links)
     assert found.missing == pytest.approx(0.2, abs=0.08)
     assert claimed_db == pytest.approx(real_db, abs=1.5)
+    along = np.abs(np.vecdot(link.links[:, :-1], found.links[:, :-1])).sum() / np.sum(np.abs(link.links[:, :-1]) ** 2)
+    assert along == pytest.approx(1, abs=0.08)  # and not 0.8, which would read every SNR 2 dB low
 
 
 def test_a_tone_is_charged_to_the_subcarriers_beside_it_alone():

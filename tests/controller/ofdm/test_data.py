@@ -69,3 +69,15 @@ def test_a_tone_costs_only_the_frames_beside_it():
     heard = packet.receive_packet(capture(1000) + tone, WAVEFORM, noise, 4)
     assert np.count_nonzero((qam.to_bits(heard.values, 4) != bits).any(axis=1)) <= 2
     assert heard.repeats == 0
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_symbols_far_from_the_few_pilots_that_survive_are_not_trusted(seed):
+    rng = np.random.default_rng(seed)
+    bits, capture = sent(rng)
+    place = np.arange(COUNT) % packet.packet_samples(WAVEFORM)
+    hit = (place < packet.PILOTS * 64) & (np.arange(COUNT) > 4 * 64) | (place > 2000) & (place < 5000)
+    jitter = np.exp(0.04j * np.repeat(rng.normal(size=COUNT // 64), 64))
+    heard = packet.receive_packet(capture(0) * jitter + 5 * hit * gaussian(rng, COUNT), WAVEFORM, NOISE, 4)
+    wrong = (qam.to_bits(heard.values, 4) != bits).reshape(48, packet.SYMBOLS, 4).any(axis=(0, 2))
+    assert (heard.damage[wrong] > 1).all()

@@ -58,3 +58,18 @@ def test_a_steady_narrow_signal_raises_its_own_subcarriers_wherever_the_offset_p
 
 def test_a_receiver_that_gives_only_zeros_has_an_adcs_noise():
     assert measure_noise(np.zeros(4096), WAVEFORM).power == pytest.approx(1 / (6 * 2048**2 * 64))
+
+
+def test_a_tones_image_is_cancelled_and_costs_no_subcarrier():
+    rng, image = np.random.default_rng(3), 0.02 * np.exp(1j)
+    analogue = 0.3 * np.exp(2j * np.pi * 0.1337 * np.arange(COUNT)) + 0.01 * gaussian(rng, COUNT)
+    noise = measure_noise(analogue + image * analogue.conj() + 0.1j, WAVEFORM)
+    assert noise.image == pytest.approx(image, abs=1e-3)
+    assert np.count_nonzero(noise.per_subcarrier(WAVEFORM, 0) > 1.1 * POWER) == 2
+    later = noise.remove(-analogue - image * analogue.conj() + 0.1j, WAVEFORM)
+    assert np.mean(np.abs(later) ** 2) == pytest.approx(64 * POWER, rel=0.05)
+
+
+def test_two_like_tones_on_either_side_are_not_taken_for_an_image():
+    noise = measure_noise(muted(4)[1] + 0.1 * np.cos(2 * np.pi * 0.1337 * np.arange(COUNT)), WAVEFORM)
+    assert (noise.image, len(noise.tones)) == (0, 2)

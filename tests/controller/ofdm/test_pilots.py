@@ -86,3 +86,23 @@ def test_the_agc_sees_the_pilots_peak_and_not_a_bursts():
     assert steady_peak(clipped, WAVEFORM, Noise(power=1e-3)) == pytest.approx(own / 20)
     samples[500:900] += 30 * own * gaussian(rng, 400)
     assert steady_peak(samples, WAVEFORM, Noise()) == pytest.approx(own, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_burst_over_half_of_a_capture_leaves_the_offset_alone(seed):
+    rng = np.random.default_rng(seed)
+    samples = received_pilot(rng, WAVEFORM, np.full((24 * 64, 48), 30.0), 20)
+    samples[11 * 64 :] += 500 * gaussian(rng, 13 * 64)
+    pilots = receive_captures([samples], WAVEFORM, Noise())
+    assert pilots.offset * 4e6 == pytest.approx(48e3, abs=30)
+    assert pilots.sinr.mean() == pytest.approx(900, rel=0.02)
+
+
+@pytest.mark.parametrize("amplitude", [0.6, 5])
+def test_a_loud_burst_of_carrier_is_not_taken_for_pilots(amplitude):
+    rng, noise = np.random.default_rng(0), Noise(power=1e-6)
+    clean = 1e-3 * received_pilot(rng, WAVEFORM, np.full((24 * 64, 48), 10.0), 20)
+    hit = clean + amplitude * np.exp(0.77j * np.arange(len(clean))) * (np.arange(len(clean)) > 9 * 64)
+    hit = np.clip(hit.view(float), -1, 1).view(complex)
+    assert steady_peak(hit, WAVEFORM, noise) == pytest.approx(steady_peak(clean, WAVEFORM, noise), rel=0.15)
+    assert receive_captures([hit], WAVEFORM, noise).sinr.mean() == pytest.approx(100, rel=0.05)

@@ -58,6 +58,15 @@ def test_the_recorded_method_gives_the_recorded_answers(tmp_path, changes):
         assert row["sum_bits"] == pytest.approx(line.sum_bits_predicted, rel=1e-12)
 
 
+def test_the_samples_keep_what_the_receiver_knew_of_a_tone(tmp_path):
+    changes = {"loop.tracking": False, "faults.tones": [[530e3, 10]], "faults.image_db": -25}
+    record = record_loop(tmp_path, changes, cycles=1)
+    assert all('"ris:image"' in path.read_text() for path in tmp_path.glob("iq/*meta"))
+    (row,) = replay(record, [Variant(estimator="auto")])
+    assert row["same_answer"]
+    assert row["sum_bits"] == pytest.approx(next(iter(record.lines())).sum_bits_predicted, rel=1e-4)
+
+
 @pytest.mark.parametrize("sounding", ["sweep", "stepped"])
 def test_the_samples_give_the_estimate_of_a_loop_that_does_not_track(tmp_path, sounding):
     changes = {"loop.tracking": False, "loop.sounding": sounding, "scene.coherence_ms": np.inf, "loop.deadline_ms": 5e3}
