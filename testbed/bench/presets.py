@@ -42,6 +42,12 @@ PRESETS["panels"] = {
     **PRESETS["open-source-ris"],
     "surface.panels": ({"row": 1, "column": 1}, {"row": 1, "column": 17}),
 }
+PRESETS["stock-board"] = {
+    **{key: value for key, value in PRESETS["open-source-ris"].items() if key != "loop.groups"},
+    "topology": "link",
+    "scene.preset": "room",
+    "loop.readings": 200,
+}
 _INSTRUMENT = {**_STILL, "topology": "link"}
 PRESETS |= {
     "soapy": {"scene.coherence_ms": 5000.0, "loop.deadline_ms": 500.0},

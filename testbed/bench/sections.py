@@ -60,7 +60,14 @@ class LoopSettings(Section):
         "auto", description="sweep: all patterns in one capture; stepped: one capture each; auto: sweep if possible"
     )
     groups: int | None = Field(
-        None, ge=1, description="Blocks of neighbours that share a state. Left out: chosen for the best expected rate"
+        None, ge=1, description="How many groups of elements share a state. Left out: the number with the best rate"
+    )
+    readings: int | None = Field(
+        None,
+        ge=8,
+        le=10_000,
+        description="With no timer: the most patterns a slot in one cycle, each chosen from the readings so far. "
+        "Left out: four random ones a group",
     )
     tracking: bool = Field(True, description="Predict the channel from the last few soundings")
     period_ms: float = Field(0.0, ge=0, le=86_400_000, description="From one sounding to the next; 0: back to back")

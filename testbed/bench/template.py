@@ -13,7 +13,8 @@ from testbed.bench.file import VERSION, Bench, section_of
 from testbed.bench.topology import unused_keys
 
 _TITLE = "A bench for ris-testbed. A commented key shows its default, or an example where it has none."
-_EXAMPLES = {"uri": "ip:HOST", "port": "/dev/ttyUSB0", "rx_gain_db": 40, "groups": 16, "oscillators_ppm": (25, -25, 0)}
+_EXAMPLES = {"uri": "ip:HOST", "port": "/dev/ttyUSB0", "rx_gain_db": 40, "oscillators_ppm": (25, -25, 0)}
+_EXAMPLES |= {"groups": 16, "readings": 200}
 
 
 def write_bench(bench: Bench, path: Path, overwrite: bool = False, uris: Mapping[str, str] | None = None) -> None:

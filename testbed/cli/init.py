@@ -11,8 +11,9 @@ def command(
     preset: Annotated[
         str,
         typer.Option(
-            help="lab, link (two radios), room, office, small (for bnb), paper, open-source-ris, panels, soapy, "
-            "own-radio, analyser, spectrum-analyser, power-meter or power-function."
+            help="lab, link (two radios), room, office, small (for bnb), paper, open-source-ris, panels, "
+            "stock-board (a link in few readings), soapy, own-radio, analyser, spectrum-analyser, power-meter "
+            "or power-function."
         ),
     ] = "lab",
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,

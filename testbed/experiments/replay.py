@@ -12,15 +12,18 @@ from pydantic import ValidationError
 
 from controller import Channels, InputError, solve
 from controller.estimation.estimate import Rejected
-from controller.groups import spread
+from controller.groups import gather, spread
 from controller.problem import Problem
 from controller.rate import db_per_subcarrier, snrs, sum_bits
 from controller.solver import METHODS, check_method
 from testbed.bench.sections import SolverSettings, WaveformSettings
+from testbed.bench.topology import Link
 from testbed.devices.surface import Surface
+from testbed.lab.capture import Capture
 from testbed.lab.cycle import SolverInput
 from testbed.lab.estimators import ESTIMATORS, estimate_link
-from testbed.lab.settings import solver_table
+from testbed.lab.few_readings import Refit
+from testbed.lab.settings import solver_table, to_waveform
 from testbed.records import Record, layout
 from testbed.records.iq import IqReader
 from testbed.records.schema import Line, Run, as_complex, first_fault
@@ -76,7 +79,7 @@ def replay(
         estimates = estimates or record.estimates()  # a run that was killed as it started has none
         if (given := estimates.of_cycle(line.cycle)) is None:
             continue
-        estimated = samples.estimate(line.cycle, estimators) if samples else {}
+        estimated = samples.estimate(line, given.groups, estimators) if samples else {}
         for variant, solver in zip(variants, solvers, strict=True):
             row = dict.fromkeys((*COLUMNS, "states", "matching")) | vars(variant)
             row |= {"run": run.name, "cycle": line.cycle, "method": variant.method or run.method}
@@ -95,8 +98,7 @@ class _Solver:
         if variant.bits == CONTINUOUS or (variant.bits or 0) > (len(self._board) - 1).bit_length():
             self._table, self._ideal_bits, self._magnitude = None, variant.bits or None, np.abs(self._board).mean()
         elif variant.bits:
-            surface = Surface((run.rows, run.columns), self._board, np.isin(np.arange(run.elements), run.dead))
-            self._table = solver_table(SolverSettings(bits=variant.bits), surface)
+            self._table = solver_table(SolverSettings(bits=variant.bits), _surface(run))
         same_states = self._table is not None and np.array_equal(self._table, recorded)
         self._as_recorded = same_states and variant.method in (None, run.method)
 
@@ -153,7 +155,7 @@ class _Solver:
 
 
 class _Samples:
-    """Estimates each cycle again from its own captures alone, with no tracking."""
+    """Estimates each cycle again from its own captures alone, with no tracking. Few readings build on earlier ones."""
 
     def __init__(self, record: Record) -> None:
         if not record.header.iq:
@@ -164,20 +166,20 @@ class _Samples:
             raise InputError(f"{record.directory / layout.HEADER}: waveform: {first_fault(error)}") from None
         self._folder, self._run = record.directory / layout.IQ, record.header.run
         self._reader = IqReader(self._folder, self._run)
+        self._refits: dict[Link, Refit] = {}
 
-    def estimate(self, cycle: int, estimators: set[str]) -> dict[str, np.ndarray | Rejected]:
+    def estimate(self, line: Line, groups: np.ndarray, estimators: set[str]) -> dict[str, np.ndarray | Rejected]:
         """Each estimator's links, or why it has none."""
-        captures = self._reader.captures(cycle)
+        captures = self._reader.captures(line.cycle)
         by_link = [[capture for capture in captures if capture.link == link] for link in self._run.links]
         if not all(by_link):
-            raise InputError(f"{self._folder} lacks the samples of cycle {cycle}; copy the whole record again")
-        table = as_complex(self._run.state_table)
+            raise InputError(f"{self._folder} lacks the samples of cycle {line.cycle}; copy the whole record again")
         found: dict[str, np.ndarray | Rejected] = {}
         for estimator in estimators:
             links: list[np.ndarray] = []
             try:
                 for heard in by_link:
-                    links.append(estimate_link(heard, self._waveform, table, estimator).links)
+                    links.append(self._links(heard, line, groups, estimator))
             except Rejected as error:
                 if self._run.links[len(links)].hop:
                     found[estimator] = error
@@ -185,6 +187,20 @@ class _Samples:
                 links.append(np.zeros_like(links[0]))  # as in the loop
             found[estimator] = np.array(links, np.complex64).astype(complex)  # the loop's precision
         return found
+
+    def _links(self, captures: list[Capture], line: Line, groups: np.ndarray, estimator: str) -> np.ndarray:
+        surface = _surface(self._run)
+        if line.sounding != "sequential":
+            return estimate_link(captures, self._waveform, surface.table, estimator).links
+        if estimator != "auto":
+            raise InputError(f"{estimator} needs random patterns, and loop.readings chose these; use --estimator auto")
+        states = np.abs(as_complex(self._run.solver_table)[:, None] - surface.table).argmin(axis=1)
+        refit = self._refits.setdefault(captures[0].link, Refit(to_waveform(self._waveform), surface, states))
+        return gather(refit.estimate(captures).links, groups, surface.table[0])
+
+
+def _surface(run: Run) -> Surface:
+    return Surface((run.rows, run.columns), as_complex(run.state_table), np.isin(np.arange(run.elements), run.dead))
 
 
 def _recorded_model(record: Record) -> Path | None:

@@ -21,7 +21,7 @@ from testbed.lab.cycle import Cycle
 from testbed.lab.lab import Lab
 from testbed.lab.opening import open_lab_and_rig
 from testbed.lab.planner import Planner
-from testbed.lab.settings import settings_of
+from testbed.lab.settings import Settings, settings_of
 
 TOO_FAST_CYCLES = 5  # the first few measure the coherence time roughly
 Notify = Callable[[str], None]
@@ -57,9 +57,10 @@ def open_loop(
         lab, rig = stack.enter_context(open_lab_and_rig(bench, seed, charge_host))
         if payload and not lab.transceivers.receivers:
             raise InputError("a payload needs radios, since an instrument receives no data; leave out --payload")
+        lab.progress.notify = notify
         solver.warm(lab.planner.plan.count)
         loop = Loop(lab, solver, seed, payload)
-        notify(_describe(lab.planner, settings.deadline_s))
+        notify(_describe(lab.planner, settings))
         gc.freeze()  # a full collection of everything imported would stall a cycle
         stack.callback(gc.unfreeze)
         yield _cycles(loop, cycles, lab, Scorer(rig.world, settings) if rig.world else None, notify)
@@ -92,16 +93,22 @@ def _announce_compiling(method: str, notify: Notify) -> None:
         notify("Compiling the solver and the receiver. This happens once, and takes up to about a minute.")
 
 
-def _describe(planner: Planner, deadline_s: float) -> str:
+def _describe(planner: Planner, settings: Settings) -> str:
     plan, cycle, shortest = planner.plan, _time(planner.cycle_s), _time(planner.shortest_coherence_s)
     how = "in one capture" if plan.dwell_s else "one capture each"
     text = f"Sounding {plan.count} groups with {plan.patterns} patterns, {how}: about {cycle} a cycle. "
     text += f"The shortest coherence time that this can follow is about {shortest}."
-    if planner.cycle_s > deadline_s:
+    if plan.sequential:
+        text = f"Sounding with {plan.patterns} patterns a slot, each chosen from the readings so far: "
+        text += f"about {cycle} a cycle, plus the fitting."
+    elif settings.loop.readings:
+        text += ' This board has a timer, so loop.readings is not used unless loop.sounding is "stepped".'
+    if planner.cycle_s > settings.deadline_s:
         text += (
-            f"\nThis bench cannot keep up with a deadline of {_time(deadline_s)}, so its cycles will be late. "
-            "Raise loop.deadline_ms, or lower loop.groups."
+            f"\nThis bench cannot keep up with a deadline of {_time(settings.deadline_s)}, so its cycles will be late. "
+            f"Raise loop.deadline_ms, or lower loop.{'readings' if plan.sequential else 'groups'}."
         )
+        text += " With loop.readings, it needs fewer patterns." * (plan.sounding == "stepped")
     return text
 
 

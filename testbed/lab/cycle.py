@@ -54,6 +54,12 @@ class Cycle:
     method: str
     groups: int
     sounding: str
+    grouping: Literal["measured", "blocks"] | None = None
+    """What gave the groups their shapes. None if every element is alone."""
+    readings: int | None = None
+    """The patterns that each slot's sounding showed, one at a time. None for a sweep."""
+    earlier_readings: int | None = None
+    """Of a sequential sounding: the fewest readings of earlier cycles that a hop's estimate also rests on."""
     held: bool = False
     """Whether the previous patterns were kept."""
     states: np.ndarray | None = None
@@ -120,6 +126,7 @@ class Cycle:
 _PLAIN_FIELDS = (
     *("status", "note", "time_s", "sum_bits_predicted", "sum_bits_measured", "sum_bits_baseline"),
     *("method", "stand_in", "solver_status", "relaxation_gap_db", "groups", "sounding", "coherence_s", "payload"),
+    *("grouping", "readings", "earlier_readings"),
     *("verified_by", "shortfall", "period_s", "pattern_age_s", "pushed_share"),
     *("stage_s", "cycle_s", "host_s", "deadline_s", "late", "times", "lost_to_interference"),
 )

@@ -20,7 +20,8 @@ from testbed.lab.settings import to_waveform
 
 FEWEST_PATTERNS = 0.8  # of those that phase retrieval asks for; it fails at half
 ESTIMATORS = {
-    "auto": "what the loop uses: denoised least squares for a sweep, magnitudes for separate captures",
+    "auto": "what the loop uses: denoised least squares for a sweep, magnitudes for separate captures, "
+    "and the sequential fit for few readings",
     "least-squares": "plain least squares, which separate captures defeat because they share no phase",
     "magnitudes": "phase retrieval; a sweep has too few patterns for it",
 }

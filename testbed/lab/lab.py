@@ -16,11 +16,14 @@ from firmware_iface.board import SweepingBoard
 from testbed.bench.topology import Link
 from testbed.devices.devices import Devices
 from testbed.lab.estimators import Clipped, load_kernels
+from testbed.lab.few_readings import SequentialSounder
+from testbed.lab.grouping import Grouping, survey_plan
 from testbed.lab.instrument_meter import InstrumentMeter
 from testbed.lab.instrument_sounding import InstrumentSounder
 from testbed.lab.meter import Measurement, Meter
 from testbed.lab.patterns import check_matching, check_states, states_of
 from testbed.lab.planner import Plan, Planner
+from testbed.lab.progress import Progress
 from testbed.lab.reading import Reading, to_db
 from testbed.lab.settings import Settings
 from testbed.lab.settling import guard_s, measure_settling
@@ -48,6 +51,8 @@ class Lab:
         self._matching: np.ndarray | None = None
         self._latched: int | None = None  # the row of `_patterns` that the surface shows, if any
         self._closed = self._has_measured = False
+        self.progress, self.grouping = Progress(), Grouping(settings, self.clock, self._survey)
+        self._sequential = SequentialSounder(devices, self.meter, settings, self.progress, self._rng)
         self.settling: Settling | None = None
         """The elements' time constant. None if the board has no timer, or the surface was too faint to show it."""
 
@@ -176,6 +181,8 @@ class Lab:
 
         It takes the time that it needs, whatever the deadline. Where elements are sounded in groups, as with
         `loop.groups`, each has an equal share of its group's gain. A dead element has none.
+        With `loop.readings` it goes on from its last call, and the gains predict patterns near the best one well, and
+        others only roughly. Progress then shows on standard error, if that is a terminal.
         """
         for _ in range(SOUNDING_ATTEMPTS):
             sounding = self.sound_groups(self.planner.finest())
@@ -200,15 +207,29 @@ class Lab:
             if self._has_measured:  # a new floor also gives the radios' buffers the sounding's length again
                 self.meter.forget_floors()
             self._has_measured = False
-            self.meter.adjust(plan.samples)
             self._latched = None
-            sounding = self._sounder.sound(plan, lap, limit_s)
+            plan = self.grouping.suit(plan)
+            self.meter.adjust(plan.samples)
+            if plan.sequential:
+                sounding = self.grouping.gathered(self._sequential.sound(plan, lap))
+            else:
+                sounding = self._sounder.sound(plan, lap, limit_s)
+                self.grouping.watch(sounding)
         errors = [sounding.rejections[link] for link in sounding.failed]
         if errors:
             self.meter.forget_floors()
         if errors and not any(isinstance(error, Clipped | Interfered) for error in errors):
             self.planner.rejected(any(isinstance(error, NotFound) for error in errors))
         return sounding
+
+    def _survey(self) -> Sounding:
+        """Of every element alone, to shape the groups by."""
+        plan = survey_plan(self.settings, self.planner.under)
+        self.meter.adjust(plan.samples)
+        if not plan.sequential:
+            return self._sounder.sound(plan, lambda stage: None)
+        sounder = SequentialSounder(self._devices, self.meter, self.settings, self.progress, self._rng)
+        return self.grouping.gathered(sounder.sound(plan, lambda stage: None, "Choosing groups for"))
 
     def _named(self, names: Sequence[str]) -> list[Link]:
         if unknown := [name for name in names if name not in self.links]:

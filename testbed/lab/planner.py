@@ -54,10 +54,14 @@ class Plan:
     """As the measured costs predict it."""
     settle_s: float = 0.0
     """The part of each dwell that is left for the elements to settle."""
+    sequential: bool = False
+    """Whether each pattern is chosen from the readings before it."""
+    suited: bool = False
+    """Whether the groups were shaped by a measurement, and are not plain blocks."""
 
     @property
     def sounding(self) -> str:
-        return "sweep" if self.dwell_s else "stepped"
+        return "sweep" if self.dwell_s else "sequential" if self.sequential else "stepped"
 
 
 def sweep_rows(groups: int) -> int:
@@ -68,7 +72,7 @@ class Planner:
     def __init__(self, settings: Settings, board: Board, costs: Costs, snr: float, settle_s: float = 0.0) -> None:
         self._settings, self._costs, self._snr, self._settle_s = settings, costs, snr, settle_s
         self._decay: float | None = None
-        self._slowness = 1.0
+        self._board, self._slowness = board, 1.0
         if settings.loop.sounding == "sweep" and not isinstance(board, SweepingBoard):
             raise InputError('loop.sounding = "sweep" needs a rislink board, and only one; leave it out')
         if settings.loop.sounding == "sweep" and costs.reading != "pilots":
@@ -77,7 +81,7 @@ class Planner:
         if settings.loop.sounding != "stepped" and costs.reading == "pilots" and isinstance(board, SweepingBoard):
             self._plans = self._sweeps(board)
         if not self._plans and settings.loop.sounding != "sweep":
-            self._plans = self._steps()
+            self._plans = self._readings(settings.loop.readings) if settings.loop.readings else self._steps()
         if not self._plans and settings.loop.sounding == "sweep" and (1 + LEAST_PILOTS) * settle_s > MAX_DWELL_S:
             raise InputError(
                 f"elements that settle in {settle_s * 1e3:.1f} ms are too slow for a sweep; leave out loop.sounding"
@@ -101,6 +105,10 @@ class Planner:
     @property
     def shortest_coherence_s(self) -> float:
         return self.period_s / FOLLOWED
+
+    def under(self, settings: Settings) -> "Planner":
+        """For the same devices and SNR."""
+        return Planner(settings, self._board, self._costs, self._snr, self._settle_s)
 
     def finest(self) -> Plan:
         """The quickest of the best plans with the most groups, whatever the deadline."""
@@ -127,7 +135,7 @@ class Planner:
         budget_s = BUDGET * self._settings.deadline_s / self._slowness
         plans = [plan for plan in self._plans if plan.cycle_s <= budget_s * (1.04 if plan is current else 1)]
         most = self._settings.loop.groups or FALLBACK_GROUPS
-        plans = plans or [plan for plan in self._plans if plan.count <= most]
+        plans = plans or [plan for plan in self._plans if plan.count <= most or plan.sequential]
         return self._quickest_of_best(plans, current)
 
     def _quickest_of_best(self, plans: list[Plan], current: Plan | None = None) -> Plan:
@@ -177,6 +185,17 @@ class Planner:
                     capture_s = self._costs.capture_s + samples * self._costs.sample_s
                     cycle_s = self._cycle_s(capture_s + ESTIMATE_S, capture_s - samples / waveform.sample_rate_hz)
                     plans.append(Plan(groups, count, patterns, symbols, samples, dwell_s, cycle_s, settle_s))
+        return plans
+
+    def _readings(self, readings: int) -> list[Plan]:
+        """The pattern that is pushed, and measured, is the last of the readings."""
+        surface, costs, plans = self._settings.surface, self._costs, []
+        groups = block_groups(surface.shape, surface.dead, self._settings.loop.groups or len(surface.dead))
+        for symbols in (16, 64, 256) if costs.reading == "pilots" else (costs.reading_symbols,):
+            samples = symbols * self._settings.waveform.fft_size
+            cycle_s = self._cycle_s((readings - 1) * (costs.show_s + costs.capture_s + samples * costs.sample_s))
+            count = int(groups.max()) + 1
+            plans.append(Plan(groups, count, readings - 1, symbols, samples, None, cycle_s, sequential=True))
         return plans
 
     def _steps(self) -> list[Plan]:

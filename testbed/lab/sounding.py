@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -46,6 +46,8 @@ class Sounding:
     rejections: dict[Link, Rejected] = field(default_factory=dict)
     lost: dict[Link, float] = field(default_factory=dict)
     """The share of each link's pilots that bursts of interference destroyed."""
+    earlier_readings: dict[Link, int] = field(default_factory=dict)
+    """Of a sequential sounding: how many readings of earlier ones each estimate also rests on."""
 
     @property
     def failed(self) -> list[Link]:
@@ -56,6 +58,16 @@ class Sounding:
     def lost_share(self) -> float:
         """The mean of `lost` over the links."""
         return round(sum(self.lost.values()) / max(len(self.lost), 1), 4)
+
+    @property
+    def origin(self) -> dict[str, Any]:
+        """What produced the estimates, as fields of a `Cycle`."""
+        plan, grouped = self.plan, self.plan.count < np.count_nonzero(self.plan.groups >= 0)
+        return {
+            "grouping": "measured" if plan.suited else "blocks" if grouped else None,
+            "readings": None if plan.dwell_s else plan.patterns,
+            "earlier_readings": min((count for link, count in self.earlier_readings.items() if link.hop), default=None),
+        }
 
     @property
     def notes(self) -> list[str]:

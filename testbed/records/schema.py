@@ -72,6 +72,7 @@ class Line(BaseModel):
     status: Literal["ok", "late", "held", "failed"]
     time_s: float
     note: str | None = None
+    sounding: str | None = None
     stand_in: str | None = None
     solver_status: str | None = None
     states: list[list[int]] | None = None

@@ -18,6 +18,7 @@ class Csi:
         self._settings = settings
         self._trackers = {link: Tracker() for link in settings.links}
         self._latest: dict[Link, Estimate] = {}
+        self._groups, self._sequential = np.zeros(1, int), False
         self.sounded_s = 0.0
         """The mean time of the newest estimates."""
 
@@ -25,20 +26,27 @@ class Csi:
         """Takes in a sounding that did not fail."""
         self._latest = sounding.estimates
         self.sounded_s = sum(sounding.times_s[hop] for hop in self._settings.hops) / len(self._settings.hops)
+        plan, before = sounding.plan, self._groups
+        self._groups, self._sequential = plan.groups, plan.sequential
+        if plan.sequential:  # its belief follows the channel itself
+            return
+        if plan.count == before.max() + 1 and not np.array_equal(plan.groups, before):
+            self._trackers = {link: Tracker() for link in self._trackers}
         for link, estimate in sounding.estimates.items():
             self._trackers[link].update(estimate, sounding.times_s[link])
 
     def learn(self) -> None:
         """The part of `update` that can wait until after the push."""
-        for link in self._latest:
+        for link in () if self._sequential else self._latest:
             self._trackers[link].learn()
 
     def predict(self, start_s: float, end_s: float) -> np.ndarray:
         """(links, N, G + 1) gains for an interval, in single precision, so that a record holds them exactly."""
         links = np.zeros((len(self._trackers), *self._latest[self._settings.hops[0]].links.shape), np.complex64)
+        tracking = self._settings.loop.tracking and not self._sequential
         for row, (link, tracker) in zip(links, self._trackers.items(), strict=True):
             if link in self._latest:
-                row[:] = tracker.predict(start_s, end_s) if self._settings.loop.tracking else self._latest[link].links
+                row[:] = tracker.predict(start_s, end_s) if tracking else self._latest[link].links
         return links.astype(complex)
 
     @property

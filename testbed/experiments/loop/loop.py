@@ -71,7 +71,7 @@ class Loop:
         watch.lap("learn")
 
         self._verifier.use_sounding(sounding)
-        by_pilots |= not np.array_equal(lab.planner.plan.groups, answer.groups)  # the next sounding could not judge it
+        by_pilots |= not lab.grouping.keeps(sounding.plan, lab.planner.plan)  # the next sounding could not judge it
         found = {"sum_bits_baseline": csi.baseline_bits, "coherence_s": csi.coherence_s, **solved.fields()}
         cycle = self._describe(watch, sounding, answer, by_pilots, **found)
         return self._verifier.verify(cycle, answer, by_pilots, watch)
@@ -98,7 +98,7 @@ class Loop:
         elif interval := self._schedule.pushed(watch.started_s, pushed_s, answer.sounded_s, by_pilots):
             fields |= vars(interval)
         if sounding:
-            fields |= {"notes": tuple(sounding.notes), "lost_to_interference": sounding.lost_share}
+            fields |= {"notes": tuple(sounding.notes), "lost_to_interference": sounding.lost_share, **sounding.origin}
             fields["captures"] = [capture for heard in sounding.captures.values() for capture in heard]
         return Cycle(
             number=watch.number,

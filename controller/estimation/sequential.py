@@ -1,0 +1,151 @@
+"""Sounding with few readings: each batch of patterns is chosen from what the earlier ones showed.
+
+A few random patterns at each end of a sounding measure the baseline. Every other pattern is the best one under the
+belief, with those elements switched that a draw from the belief would most like to switch. Staying near the best keeps
+the readings strong and nearly in phase, which is what makes a power linear in the gains.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from controller.estimation.belief import ANCHOR_AMONG, DRAWS, Belief, Readings
+from controller.estimation.estimate import Estimate, Interfered, NotFound
+
+RANDOM_PATTERNS, READINGS_A_RANDOM = (1, 3), 16  # at each end of a sounding: one reading in 16, within these limits
+MEMORY = 400, 1024  # readings kept: a sounding's, within these limits. A fit's time grows as their cube
+BATCH, BATCH_SHARE = 8, 1 / 16  # patterns between two fits: more, once the fits are long
+WORTH_KEEPING = 0.5  # a belief whose correlation with the channel has jumped below this misleads more than it helps
+BOLDNESS = 0.3  # of a draw's error. In full, most of a pattern would change, and its phase be unknown
+SWITCHED = 0.06, 0.4  # the share of elements switched: the least, and the most that noise may ask for
+WANTED_SNR = 10.0  # of the change that the switched elements make to a reading
+MOST_TURN_RAD = 0.3  # by which they may turn its phase, to get that
+CLEAR_SWING = 4.0  # patterns have changed the signal if its variance is this many times the noise and the jitter
+
+Read = Callable[[np.ndarray], Sequence[Readings]]
+"""Shows (P, M) patterns in turn, and returns each link's readings. One that was spoilt has SNRs of NaN."""
+
+
+class Search:
+    """Of one slot, whose first link is the one to strengthen. It keeps its beliefs from one sounding to the next."""
+
+    def __init__(
+        self, shape: tuple[int, int], dead: np.ndarray, table: np.ndarray, readings: int, rng: np.random.Generator
+    ) -> None:
+        self._shape, self._dead, self._table, self.readings, self._rng = shape, dead, table, readings, rng
+        self._memory = int(np.clip(readings, *MEMORY))
+        self._beliefs: dict[int, Belief] = {}
+        self._opening: Sequence[Readings] = ()
+        self._closing: Sequence[Readings] = ()
+        self._fresh = Counter[int]()  # each link's good readings in this sounding
+        self._sounding_s = 0.0
+        self.best = np.zeros(len(dead), int)
+        """(M,) the best states under the belief."""
+
+    def sound(self, read: Read) -> Iterator[int]:
+        """Shows exactly `readings` patterns, and yields how many so far after each batch."""
+        size = int(np.clip(self.readings // READINGS_A_RANDOM, *RANDOM_PATTERNS))
+        opening, closing = self._rng.integers(len(self._table), size=(2, size, len(self._dead))) * ~self._dead
+        self._opening = [readings.good() for readings in read(opening)]
+        self._fresh, left = Counter(), self.readings - 2 * size
+        if not self._beliefs and len(random := self._opening[0]):
+            self.best = random.patterns[np.log1p(random.snr).sum(axis=1).argmax()]
+        while left:
+            yield self.readings - size - left
+            known = len(self._beliefs[0].readings or ()) if 0 in self._beliefs else 0
+            batch = max(2, min(BATCH, self.readings // 4), int(BATCH_SHARE * min(known, 4 * self.readings)))
+            patterns = self._choose(min(batch, left))
+            left -= len(patterns)
+            # The closing patterns share a batch, and so a gain and a noise floor, with the last that are chosen.
+            shown = read(patterns if left else np.vstack([closing, patterns]))
+            split = 0 if left else size
+            self._closing = [readings.good(slice(split)) for readings in shown]
+            for link, readings in enumerate(shown):
+                self._update(link, readings.good(slice(split, None)))
+        yield self.readings
+
+    def earlier_readings(self, link: int) -> int:
+        """How many readings of earlier soundings the link's estimate rests on."""
+        return max(len(self._beliefs[link].readings or ()) - self._fresh[link], 0)
+
+    def estimate(self, link: int) -> Estimate:
+        """After a sounding. It predicts patterns near the best one well, and others only roughly. Raises Rejected."""
+        belief, fresh = self._beliefs.get(link), self._fresh[link]
+        random = self._opening[link].then(self._closing[link], self.readings)
+        if belief is None or belief.readings is None or not len(random) or 2 * (fresh + len(random)) < self.readings:
+            raise Interfered("interference destroyed most readings")
+        latest, bands = belief.readings.snr[-min(fresh, ANCHOR_AMONG) :], belief.bands
+        if not _differ(belief, belief.readings.good(slice(-len(latest), None)), self._closing[link] or random):
+            del self._beliefs[link]
+            raise NotFound("the patterns do not change the signal")
+        links = belief.mean * np.append(~self._dead, True)
+        links[:, -1] -= links[:, :-1].sum(axis=1) * self._table.mean()
+        level = latest.mean(axis=0) + 1e-12
+        ripple = np.sqrt(level / bands.pool(level)[bands.of])
+        variance = np.mean(np.abs(belief.errors(DRAWS, self.best, self._rng)[..., :-1]) ** 2)
+        powers = np.resize(random.snr, (2 * RANDOM_PATTERNS[1], len(level)))
+        return Estimate(links[bands.of] * ripple[:, None], float(variance), powers)
+
+    def _update(self, link: int, new: Readings) -> None:
+        if len(new) > 1 and not self._sounding_s:
+            self._sounding_s = max(float(np.median(np.diff(new.times_s))), 1e-6) * self._memory / 2
+        if not (len(new) and self._sounding_s):
+            return
+        belief = self._beliefs.get(link)
+        still_true = belief.still_true(new, self._rng) if belief else 0.0
+        if belief is None or still_true < WORTH_KEEPING:
+            power = float(np.vstack([self._opening[link].snr, new.snr[:1]]).mean() + new.variances.mean())
+            belief, still_true = Belief(self._shape, self._dead, self._table, power, self._memory), 1.0
+        belief.update(new, self._sounding_s, still_true)
+        self._beliefs[link] = belief
+        self._fresh[link] += len(new)
+        if link == 0:
+            self.best = self._climb(belief, belief.mean, self.best)
+
+    def _climb(self, belief: Belief, links: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+        """Gives every element its best state for the bands' present phases, until none changes."""
+        for _ in range(20):
+            responses = links[:, :-1] @ belief.reflections(pattern) + links[:, -1]
+            slopes = _slopes(responses) @ links[:, :-1]
+            before, pattern = pattern, np.outer(slopes, self._table).real.argmax(axis=1) * ~self._dead
+            if np.array_equal(before, pattern):
+                break
+        return pattern
+
+    def _choose(self, count: int) -> np.ndarray:
+        """(count, M) the best pattern, each time with some elements in another state."""
+        elements, live = len(self._dead), np.count_nonzero(~self._dead)
+        switched = SWITCHED[0] * live
+        steps = self._table - self._table[self.best, None]
+        if (belief := self._beliefs.get(0)) is None:
+            appeal = self._rng.random((count, *steps.shape))
+        else:
+            responses = belief.responses(self.best[None])[:, 0]
+            errors = belief.errors(max(count, DRAWS), self.best, self._rng)[..., :-1]
+            slopes = _slopes(responses)
+            gains = ((slopes @ belief.mean[:, :-1])[:, None] * steps).real
+            doubts = (np.tensordot(slopes, errors, 1)[..., None] * steps).real
+            appeal = (gains + BOLDNESS * doubts[:count]) / (doubts.std(axis=0) + 1e-300)
+            doubt = float(np.mean(np.abs(errors) ** 2) * np.var(self._table)) + 1e-300
+            power = float(np.mean(np.abs(responses) ** 2))
+            needed = min(WANTED_SNR * belief.noise(power), MOST_TURN_RAD**2 * power) / (2 * doubt)
+            switched = np.clip(needed, switched, SWITCHED[1] * live)
+        appeal[:, np.arange(elements), self.best] = appeal[:, self._dead] = -np.inf
+        patterns, rows = np.tile(self.best, (count, 1)), np.arange(count)[:, None]
+        which = np.argsort(-appeal.max(axis=2), axis=1)[:, : min(max(round(switched), 2), live)]
+        patterns[rows, which] = appeal.argmax(axis=2)[rows, which]
+        return patterns
+
+
+def _differ(belief: Belief, chosen: Readings, random: Readings) -> bool:
+    """Whether the patterns change the signal: the chosen ones against the random ones, or among themselves."""
+    chosen = chosen.good(chosen.scales == chosen.scales[-1])
+    strong, weak = np.sqrt(belief.bands.pool(chosen.snr)), np.sqrt(belief.bands.pool(random.snr))
+    swing = max(np.mean((strong[:, None] - weak) ** 2) / 2, strong.var(axis=0).mean())
+    return bool(swing > CLEAR_SWING * belief.noise(float(np.mean(strong**2))))
+
+
+def _slopes(responses: np.ndarray) -> np.ndarray:
+    """A small change of a band's response adds the real part of its product with this to the rate."""
+    return responses.conj() / (1 + np.abs(responses) ** 2)
