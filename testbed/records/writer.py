@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 MAX_BACKLOG_BYTES = 256 * 2**20
 _PACKAGES = ("ris-testbed", "numpy", "scipy", "numba", "cvxpy", "scs", "onnxruntime", "h5py", "pyadi-iio")
 _NAMES = (layout.HEADER, layout.CHANNELS, layout.IQ, layout.REPORT, layout.LINES, layout.COMPRESSED_LINES)
+_NO_START = "the writing process did not start; if a library failed to load, try `pip install --upgrade h5py numpy`"
 
 
 class RunWriter:
@@ -142,7 +143,7 @@ class RunWriter:
         assert self._process.stdout
         try:
             if (said := self._process.stdout.readline().strip()) != b"ready":
-                raise self._failure(said)
+                raise self._failure(said) if said else OSError(f"cannot record in {self.directory}: {_NO_START}")
         except BaseException:
             with self._process:
                 self._process.kill()

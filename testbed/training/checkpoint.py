@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from controller import Channels, InputError
+from testbed.files.atomic import replacing
 from testbed.training.plan import Plan
 
 
@@ -27,9 +28,8 @@ class Checkpoint:
     def save(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
         self.folder.mkdir(exist_ok=True)
         self._mark.touch()
-        partial = self.folder / "partial.npz"
-        np.savez(partial, **arrays)  # type: ignore[arg-type]
-        partial.replace(self.folder / f"{name}.npz")
+        with replacing(self.folder / f"{name}.npz") as partial, partial.open("wb") as file:
+            np.savez(file, **arrays)  # type: ignore[arg-type]
 
     def load(self, name: str) -> dict[str, np.ndarray] | None:
         path = self.folder / f"{name}.npz"

@@ -121,3 +121,10 @@ def test_a_stalled_disk_neither_blocks_the_loop_nor_fills_the_memory(tmp_path, m
         finally:
             recording._process.send_signal(signal.SIGCONT)
     assert check_made_up(tmp_path) == number > 100
+
+
+def test_a_library_that_does_not_load_is_not_blamed_on_the_disk(tmp_path, monkeypatch):
+    (tmp_path / "h5py.py").write_text("raise ValueError('numpy.dtype size changed')")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(OSError, match=r"did not start.*upgrade h5py"), RunWriter(tmp_path / "run", made_up.bench(), 0):
+        pass
