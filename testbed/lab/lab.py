@@ -41,10 +41,11 @@ class Lab:
     Every method raises InputError for a bad argument or a closed lab, and OSError if a device fails.
     """
 
-    def __init__(self, devices: Devices, settings: Settings, seed: int = 0) -> None:
+    def __init__(self, devices: Devices, settings: Settings, seed: int = 0, earlier: "Lab | None" = None) -> None:
         self.settings, self.clock, self.board = settings, devices.clock, devices.board
-        self.transceivers = Transceivers(devices, settings)
-        self.meter: Meter = InstrumentMeter(devices, settings) if devices.instrument else self.transceivers
+        self.transceivers: Transceivers = earlier.transceivers if earlier else Transceivers(devices, settings)
+        meter = earlier.meter if earlier else InstrumentMeter(devices, settings) if devices.instrument else None
+        self.meter: Meter = meter or self.transceivers
         """What reads a link under the pattern that is shown. With an instrument, `transceivers` has no receiver."""
         self._devices, self._rng = devices, np.random.default_rng([seed, 2])
         self._patterns = np.zeros((1, len(settings.surface.dead)), int)  # one for all slots, or one for each
@@ -58,13 +59,10 @@ class Lab:
 
     def start(self) -> None:
         """Sets the receivers' gains and times the devices and the elements, so that soundings can be planned."""
-        self._sounder: Sounder | InstrumentSounder
         radios, settings = self.transceivers, self.settings
         if isinstance(self.meter, InstrumentMeter):
             snr, self.costs = self.meter.start(self._rng)
-            self.planner = Planner(settings, self.board, self.costs, snr)
-            self._sounder = InstrumentSounder(self._devices, self.meter, settings, self._rng)
-            return
+            return self._plan(snr, 0.0)
         load_kernels(sweeps=isinstance(self.board, SweepingBoard))
         snr = set_levels(self._devices, radios, settings, self._rng)
         settle_s = given_s = settings.settle_s
@@ -73,8 +71,26 @@ class Lab:
             settle_s = max(given_s, guard_s(self.settling, self.board, settings))
         self.costs = measure_costs(self._devices, radios, settings, self._rng)
         radios.settling_wait_s = max(settle_s - given_s - self.costs.capture_s / 2, 0)
-        self.planner = Planner(settings, self.board, self.costs, snr, settle_s)
-        self._sounder = Sounder(self._devices, radios, settings, self.costs, self._rng)
+        return self._plan(snr, settle_s)
+
+    def renewed(self, settings: Settings, seed: int) -> "Lab":
+        """A lab on the same devices that keeps their gains and costs, but knows nothing of the channel.
+
+        The settings may differ in the solver, the loop, and the surface's table and dead elements.
+        """
+        lab = Lab(self._devices, settings, seed, self)
+        lab.costs, lab.settling, lab._has_measured = self.costs, self.settling, True
+        lab._plan(*self._at_start)
+        return lab
+
+    def _plan(self, snr: float, settle_s: float) -> None:
+        self._at_start = snr, settle_s
+        self.planner = Planner(self.settings, self.board, self.costs, snr, settle_s)
+        self._sounder: Sounder | InstrumentSounder = (
+            InstrumentSounder(self._devices, self.meter, self.settings, self._rng)
+            if isinstance(self.meter, InstrumentMeter)
+            else Sounder(self._devices, self.transceivers, self.settings, self.costs, self._rng)
+        )
 
     def close(self) -> None:
         self._closed = True

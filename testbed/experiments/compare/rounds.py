@@ -143,17 +143,17 @@ class _Station:
         return self._rig.devices.clock.now_s() if self._rig else 0.0
 
     def start(self, opening: Bench, settings: Settings) -> Lab:
-        if self._rig is None or opening != self._opening:
+        if self._lab is None or opening != self._opening:
             closed_s = self.now_s
             self.close()
             self._rig = self._stack.enter_context(open_rig(opening, self._seed, self._charge_host))
-            self._opening = opening
             if self._rig.world:  # the same room, from where it was, with other noise
                 self._rig.devices.clock.sleep(closed_s)
                 self._rig.world.redraw_noise(self.rng.spawn(1)[0])
-        self._lab = Lab(self._rig.devices, settings, int(self.rng.integers(2**31)))
-        self._lab.start()
-        return self._lab
+            self._lab = Lab(self._rig.devices, settings_of(opening, self._rig.surface), int(self.rng.integers(2**31)))
+            self._lab.start()
+            self._opening = opening
+        return self._lab.renewed(settings, int(self.rng.integers(2**31)))
 
     def recover(self) -> None:
         if self._lab:

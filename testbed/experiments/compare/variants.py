@@ -16,10 +16,7 @@ from testbed.bench.file import Bench, check_bench, load_with_settings, parse_set
 GREEDY = "greedy"
 MAX_VARIANTS = 64
 # These only change what the controller does, so the devices stay open. For any other key they are opened again.
-WHILE_OPEN = (
-    *("solver.*", "loop.*", "radios.*.rx_gain_db"),
-    *("surface.dead", "surface.active_elements", "surface.calibration"),
-)
+WHILE_OPEN = ("solver.*", "loop.*", "surface.dead", "surface.active_elements", "surface.calibration")
 REWIRING = {
     "surface.bits": "use solver.bits, which leaves some of the surface's states unused",
     **dict.fromkeys(("surface.rows", "surface.columns"), "use surface.active_elements, as in =16,36,64"),
