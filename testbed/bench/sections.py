@@ -16,10 +16,18 @@ class Section(BaseModel):
 class WaveformSettings(Section):
     """The OFDM signal."""
 
-    carrier_hz: float = Field(2.4e9, ge=70e6, le=1e12, description="A stock Pluto covers 325e6 to 3.8e9")
-    sample_rate_hz: float = Field(4e6, ge=521e3, le=61.44e6, description="USB carries about 5e6 samples a second")
-    fft_size: Literal[16, 32, 64, 128, 256, 512, 1024] = Field(64, description="A power of two, 16 to 1024")
-    subcarriers: int = Field(48, ge=2, description="Used subcarriers, half on each side of DC")
+    carrier_hz: float = Field(
+        2.4e9, ge=70e6, le=1e12, description="Carrier frequency. A stock Pluto covers 325e6 to 3.8e9"
+    )
+    sample_rate_hz: float = Field(
+        4e6, ge=521e3, le=61.44e6, description="Sample rate. A Pluto's USB link carries about 5e6 samples a second"
+    )
+    fft_size: Literal[16, 32, 64, 128, 256, 512, 1024] = Field(
+        64, description="Points of the FFT: a power of two, 16 to 1024"
+    )
+    subcarriers: int = Field(
+        48, ge=2, description="N, the subcarriers in use. Half lie on each side of DC, so it is even"
+    )
     dc_guard: int = Field(2, ge=0, description="Empty subcarriers on each side of DC")
     prefix_samples: int = Field(16, ge=2, description="Cyclic prefix; it must cover the channel's delay spread")
 
@@ -39,9 +47,15 @@ class WaveformSettings(Section):
 class SolverSettings(Section):
     """How phases and matching are chosen."""
 
-    method: str = Field("fast", description="fast, learned, dcp, bnb, random, module:function, and more")
-    case: Literal[1, 2] = Field(1, description="2: the destination also uses what it overhears in slot 1")
-    bits: int | None = Field(None, ge=1, le=8, description="Use only 2**bits of the surface's states")
+    method: str = Field(
+        "fast", description="The solver: fast, learned, dcp, bnb, random and more, or your own module:function"
+    )
+    case: Literal[1, 2] = Field(
+        1, description="1: the destination listens only to the relay; 2: it also uses what it overhears in slot 1"
+    )
+    bits: int | None = Field(
+        None, ge=1, le=8, description="Use only 2**bits of the surface's states. Left out: all of them"
+    )
     model: str | None = Field(None, description="Your own ONNX file, for the method learned")
 
     @field_validator("method")
@@ -55,7 +69,9 @@ class SolverSettings(Section):
 class LoopSettings(Section):
     """Sounding and timing."""
 
-    deadline_ms: float = Field(100.0, gt=0, description="From the first pilot to the acknowledged push")
+    deadline_ms: float = Field(
+        100.0, gt=0, description="The time allowed from a cycle's first pilot to its acknowledged push"
+    )
     sounding: Literal["auto", "sweep", "stepped"] = Field(
         "auto", description="sweep: all patterns in one capture; stepped: one capture each; auto: sweep if possible"
     )
@@ -70,7 +86,10 @@ class LoopSettings(Section):
         "Left out: four random ones a group",
     )
     tracking: bool = Field(True, description="Predict the channel from the last few soundings")
-    period_ms: float = Field(0.0, ge=0, le=86_400_000, description="From one sounding to the next; 0: back to back")
+    period_ms: float = Field(
+        0.0, ge=0, le=86_400_000, description="The time from one sounding to the next; 0: back to back"
+    )
     verify: Literal["auto", "pilots"] = Field(
-        "auto", description="pilots: measure every push; auto: by the next sounding, while pilots agree with it"
+        "auto",
+        description="pilots: measure every push with its own pilots; auto: use the next sounding while they agree",
     )

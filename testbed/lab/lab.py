@@ -97,7 +97,7 @@ class Lab:
 
     @property
     def state_table(self) -> np.ndarray:
-        """The complex reflection of each of the board's states, for `solve`."""
+        """(states,) the complex reflection coefficient of each of the board's states, for `solve`."""
         return self.settings.surface.table.copy()
 
     @property
@@ -167,7 +167,7 @@ class Lab:
             )
 
     def measure_each(self, patterns: Sequence[np.ndarray] | np.ndarray, link: str) -> np.ndarray:
-        """(P, N) linear SNRs of one link under each of P patterns, all at one gain and over one noise floor.
+        """Returns one link's (P, N) linear SNRs under each of P patterns, all at one gain and over one noise floor.
 
         The sender stays on, so this is quicker than `show` and `measure`. If a pattern clips, all are measured again at
         a lower gain. A pattern that clips even so, or that bursts kept destroying, has a row of NaN. The surface then
@@ -193,7 +193,7 @@ class Lab:
             return snrs
 
     def sound(self) -> Channels:
-        """Estimates each element's channel, over the noise. The surface then goes back to what it showed.
+        """Estimates each element's channel, in gains over the noise. The surface then goes back to what it showed.
 
         It takes the time that it needs, whatever the deadline. Where elements are sounded in groups, as with
         `loop.groups`, each has an equal share of its group's gain. A dead element has none.
