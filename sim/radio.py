@@ -39,6 +39,10 @@ class SimRadio:
         with self._clock.paused():
             self._set_tx_gain(MUTED_DB)
 
+    def set_tx_gain(self, gain_db: float) -> None:
+        self._call(self._latency_s())  # the driver asks for the range
+        self._tx_gain_db = gain_db
+
     def set_rx_gain(self, gain_db: float) -> float:
         self._call(self._latency_s(2))  # write, read back
         self._frontend.rx_gain_db = float(np.clip(round(gain_db), *RX_GAIN_RANGE_DB))

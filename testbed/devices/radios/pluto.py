@@ -94,6 +94,9 @@ class PlutoRadio:
     def mute(self) -> None:
         self._submit(self._link.mute, sets_tx=True)()
 
+    def set_tx_gain(self, gain_db: float) -> None:
+        self._submit(lambda: self._link.set_tx_gain(gain_db))()
+
     def set_rx_gain(self, gain_db: float) -> float:
         return self._submit(lambda: self._link.set_rx_gain(gain_db))()
 
@@ -162,6 +165,10 @@ class _Link:
     def mute(self) -> None:
         self._tx.write("hardwaregain", MUTED_DB)
         self._may_transmit = False
+
+    def set_tx_gain(self, gain_db: float) -> None:
+        self._tx_gain_db = self._tx.nearest("hardwaregain", gain_db, f"radios.{self._role}.tx_gain_db")
+        self._settings = self._settings.model_copy(update={"tx_gain_db": gain_db})  # for a reconnection
 
     def set_rx_gain(self, gain_db: float) -> float:
         low, step, high = self._rx_gain_limits

@@ -23,6 +23,7 @@ class Radio(Protocol):
 
     A call that fails raises RadioError within a bounded time; a later call reconnects and restores the settings.
     One that has to keep its transmitter fed also has `interruptions()`, which counts the times that it fell behind.
+    One may have `set_tx_gain(gain_db)`, for its next `transmit`. Without it, a new gain means opening it again.
     """
 
     def transmit(self, samples: np.ndarray) -> None:

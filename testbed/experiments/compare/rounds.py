@@ -8,6 +8,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from itertools import count, islice
+from typing import Any, cast
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -143,7 +144,7 @@ class _Station:
         return self._rig.devices.clock.now_s() if self._rig else 0.0
 
     def start(self, opening: Bench, settings: Settings) -> Lab:
-        if self._lab is None or opening != self._opening:
+        if self._lab is None or not self._adapt(opening):
             closed_s = self.now_s
             self.close()
             self._rig = self._stack.enter_context(open_rig(opening, self._seed, self._charge_host))
@@ -154,6 +155,16 @@ class _Station:
             self._lab.start()
             self._opening = opening
         return self._lab.renewed(settings, int(self.rng.integers(2**31)))
+
+    def _adapt(self, opening: Bench) -> bool:
+        """Whether the open devices serve, once those that can have taken a new transmit gain."""
+        rig, opened = cast(Rig, self._rig), cast(Bench, self._opening)
+        for role in {link.sender for link in opening.links}:
+            radio, gain_db = rig.devices.radios.get(role), getattr(opening.radios, role).tx_gain_db
+            if hasattr(radio, "set_tx_gain") and gain_db != getattr(opened.radios, role).tx_gain_db:
+                cast(Any, radio).set_tx_gain(gain_db)
+                self._opening = opened = opened.changed({f"radios.{role}.tx_gain_db": gain_db})
+        return opened.model_dump() == opening.model_dump()
 
     def recover(self) -> None:
         if self._lab:

@@ -15,7 +15,7 @@ from testbed.bench.file import Bench, check_bench, load_with_settings, parse_set
 
 GREEDY = "greedy"
 MAX_VARIANTS = 64
-# These only change what the controller does, so the devices stay open. For any other key they are opened again.
+# These only change what the controller does, so the devices stay open. Any other key is set as they open.
 WHILE_OPEN = ("solver.*", "loop.*", "surface.dead", "surface.active_elements", "surface.calibration")
 REWIRING = {
     "surface.bits": "use solver.bits, which leaves some of the surface's states unused",

@@ -360,3 +360,11 @@ def test_each_wrong_installation_gets_its_cure(outcome, binding, cure, monkeypat
     monkeypatch.setattr(pluto_library.metadata, "version", lambda name: binding)
     with pytest.raises(RadioError, match=cure if sys.platform == "linux" else "libiio"):
         pluto_library.load_adi()
+
+
+def test_a_new_transmit_gain_holds_from_the_next_transmission(lab):
+    with radio(lab, "source") as source:
+        source.set_tx_gain(-30.5)
+        assert lab.world.radios["source"].tx_gain_db < -89
+        source.transmit(TONE)
+        assert lab.world.radios["source"].tx_gain_db == -30.5

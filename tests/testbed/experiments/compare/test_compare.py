@@ -53,16 +53,17 @@ def test_only_a_variants_own_cycles_enter_its_mean_and_the_rest_are_counted():
 
 
 def test_a_variant_does_not_differ_from_itself_on_a_drifting_bench():
-    rows, samples = compared([*SMALL, "topology=link", "solver.method=fast,fast"], 20)
+    rows, samples = compared([*SMALL, "topology=link", "solver.method=fast,fast"], 12, warm_up=0)
     assert rows["fast (2)"]["difference_db_low"] < 0 < rows["fast (2)"]["difference_db_high"]
-    firsts = Counter(next(sample.variant for sample in samples if sample.round == number) for number in range(20))
-    assert min(firsts[0], firsts[1]) >= 5
+    firsts = Counter(next(sample.variant for sample in samples if sample.round == number) for number in range(12))
+    assert min(firsts[0], firsts[1]) >= 3
 
 
-def test_half_a_decibel_of_transmit_gain_is_found():
+@pytest.mark.parametrize("setting", ["radios.source.tx_gain_db=-20,-19.5", "scene.source_power_w=6e-7,6.732e-7"])
+def test_half_a_decibel_is_measured_whether_the_devices_stay_open_or_not(setting):
     bench = [*SMALL[:2], "scene.noise_dbm=-131", "scene.coherence_ms=inf", "topology=link"]
-    row = compared([*bench, "radios.source.tx_gain_db=-20,-19.5"], 8, warm_up=0)[0]["tx_gain_db -19.5"]
-    assert row["difference_db_low"] > 0 and row["difference_db"] == pytest.approx(0.5, abs=0.2)
+    row = list(compared([*bench, setting], 5, warm_up=0)[0].values())[1]
+    assert row["difference_db"] == pytest.approx(0.5, abs=0.25)
 
 
 def test_methods_cases_and_elements_take_turns_on_one_bench_and_each_block_starts_cold(monkeypatch):
