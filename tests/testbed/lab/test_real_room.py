@@ -20,11 +20,16 @@ def run(changes, cycles=4, seed=0, bench=STILL):
 
 
 @pytest.mark.parametrize(("duty", "seed"), [(0.1, 0), (0.3, 1), (0.3, 2)])
-def test_bursts_cost_no_cycle_and_are_reported(duty, seed):
+def test_bursts_cost_no_cycle(duty, seed):
     lines = run({"faults.burst_duty": duty}, 8, seed)
     assert {line["status"] for line in lines} == {"ok"}
     assert loss_db(lines) < 0.3
-    assert duty / 4 < np.mean([line["lost_to_interference"] for line in lines]) < 2 * duty
+
+
+@pytest.mark.parametrize("duty", [0.1, 0.3])
+def test_the_reported_loss_is_near_the_duty(duty):
+    lines = run({"faults.burst_duty": duty, "faults.burst_us": (100, 200)}, 6)  # many bursts, so that the mean is sure
+    assert 0.7 * duty < np.mean([line["lost_to_interference"] for line in lines]) < 1.7 * duty
 
 
 def test_clean_air_loses_nothing_and_is_captured_once():
