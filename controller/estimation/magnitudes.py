@@ -46,14 +46,15 @@ def retrieve_links(magnitudes: np.ndarray, reflections: np.ndarray, noise_varian
             len(target) - spare,
         )
 
+    two_states = np.allclose(basis @ (basis.conj().T @ basis.conj()), basis.conj(), atol=1e-4)
     residual, swing = float(residuals.mean()), float(target.var(axis=0, ddof=1).mean())
     if residual > MISFIT_NOISE * noise + GAIN_JITTER * power.mean() + MISFIT_SHARE * swing:
-        raise Rejected("the captures fit badly; the channel may have moved while they were taken")
+        table = ", or the table of states may be wrong (`ris-testbed calibrate` measures it)" * (not two_states)
+        raise Rejected(f"the captures fit badly; the channel may have moved while they were taken{table}")
     if not _explains(swing, residual, noise, len(target), float(used.mean())):
         raise NotFound("the patterns do not change the signal")
     unmix = scale * np.linalg.solve(triangle, basis.conj().T)
     variance = 4 * residual * float(np.sum(np.abs(unmix[:-1]) ** 2)) / reflections.shape[1]
-    two_states = np.allclose(basis @ (basis.conj().T @ basis.conj()), basis.conj(), atol=1e-4)
     return Estimate((unmix @ fitted).T, variance, magnitudes**2, (unmix @ fitted.conj()).T if two_states else None)
 
 

@@ -1,5 +1,6 @@
 """A calibration as a table for the bench file, as text, and as a figure."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from controller.estimation.state_table import aligned
 from testbed.bench.file import Bench
 from testbed.experiments.calibrate.calibration import Calibration
 from testbed.experiments.calibrate.states import jackknife
+from testbed.files.atomic import replacing
 from testbed.files.csv_out import write_csv
 
 COLUMNS = ("frequency_hz", "state", "magnitude_db", "phase_deg", "magnitude_std_db", "phase_std_deg", "origin")
@@ -19,10 +21,10 @@ MOST_LABELS = 16
 
 def check_writable(path: Path, force: bool) -> None:
     """Before anything is measured. An earlier calibration and its figure may be replaced, but no other file."""
-    if path.suffix.lower() == ".png" or path.is_dir() or not path.parent.is_dir():
-        raise InputError(f"--out {path} must name a CSV file in a folder that exists")
+    if path.suffix.lower() != ".csv" or path.is_dir() or not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        raise InputError(f"--out {path} must name a CSV file in a folder that exists, and that you may write to")
     for file, mark in ((path, ",".join(COLUMNS)), (figure_path(path), FIGURE_TITLE)):
-        if not force and file.exists():
+        if not force and file.is_file():
             with file.open("rb") as opened:
                 if (head := opened.read(4096)) and mark.encode() not in head:
                     raise InputError(f"{file} exists, and calibrate did not write it; name another, or pass --force")
@@ -51,7 +53,7 @@ def report(calibration: Calibration, bench: Bench) -> dict[str, Any]:
     return {
         "simulated": bench.simulated,
         "states": [dict(zip(COLUMNS, state, strict=True)) for state in states],
-        "mirror_known": bool(calibration.states and calibration.states.mirror_known and calibration.timed),
+        "mirror_known": bool(calibration.states and calibration.states.mirror_known and calibration.sees_phase),
         "contrast_db": calibration.contrast_db,
         "uncalibrated_loss_db": loss_db,
         "uncalibrated_loss_std_db": loss_std_db,
@@ -81,7 +83,8 @@ def describe(calibration: Calibration, bench: Bench) -> str:
             f"The bench file's states lose {found['uncalibrated_loss_db']:.2f} +/- "
             f"{found['uncalibrated_loss_std_db']:.2f} dB of a focused beam against these."
         )
-        if not calibration.timed:
+        lines.append("Adding one complex number to every state, or scaling them all, would describe the same surface.")
+        if not calibration.sees_phase:
             lines.append("The phases may all have the opposite sign. That makes no difference on this bench.")
         elif not found["mirror_known"]:
             lines.append(
@@ -120,7 +123,8 @@ def draw(calibration: Calibration, bench: Bench, path: Path) -> None:
     _draw_states(states, calibration)
     _draw_elements(elements, calibration)
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
-    figure.savefig(path, dpi=150, metadata={"Title": FIGURE_TITLE})
+    with replacing(path) as partial:
+        figure.savefig(partial, format="png", dpi=150, metadata={"Title": FIGURE_TITLE})
 
 
 def _draw_states(axes: Any, calibration: Calibration) -> None:

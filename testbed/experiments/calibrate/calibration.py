@@ -11,16 +11,17 @@ from controller.estimation.settling import Settling
 from controller.estimation.state_table import as_reflections
 from testbed.bench.file import Bench
 from testbed.devices.surface import load_surface
-from testbed.experiments.calibrate.lag import Lag, measure_lag
+from testbed.experiments.calibrate.contrast import FAINTEST_DB, measure_contrast
+from testbed.experiments.calibrate.dead_elements import Responses, find_dead
+from testbed.experiments.calibrate.lag import Lag, measure_lag, measure_time_constant
 from testbed.experiments.calibrate.powers import patient, reader
 from testbed.experiments.calibrate.states import States, jackknife, measure_states, sees_phase
-from testbed.experiments.calibrate.switching import FAINTEST_DB, Responses, find_dead, whole_contrast
 from testbed.lab.lab import Lab
 from testbed.lab.opening import open_lab
 
 CURE = (
-    "raise tx_gain_db or instrument.power_dbm, move the antennas nearer to the surface and aim them at it, screen the "
-    "direct path, and keep the room still. `ris-testbed doctor` checks that it switches at all"
+    "keep the room still, aim the antennas at the surface from nearer, screen the direct path, and raise tx_gain_db "
+    "(or instrument.power_dbm). `ris-testbed doctor` checks that the surface switches at all"
 )
 
 
@@ -36,7 +37,7 @@ class Calibration:
     """(K,) what the bench file said."""
     states: States | None
     """None for two states: any two differ from any other two only by an offset and a factor, so they are kept."""
-    timed: bool
+    sees_phase: bool
     """Whether the soundings share a phase, without which a mirror image does not matter."""
     contrast_db: float
     settling: Settling | None
@@ -52,7 +53,8 @@ class Calibration:
         if not self.states:
             return None
         ratios = np.array([as_reflections(table) for table in self.states.replicates]) / self.reflections
-        return jackknife(20 * np.log10(np.abs(ratios))), jackknife(np.angle(ratios, deg=True))
+        student = ((len(ratios) - 1) / (len(ratios) - 3)) ** 0.5  # the spread of so few replicates is itself uncertain
+        return student * jackknife(20 * np.log10(np.abs(ratios))), student * jackknife(np.angle(ratios, deg=True))
 
     def places(self, chosen: np.ndarray) -> list[list[int]]:
         """[row, column] from 1, as `surface.dead` takes them, of (M,) bool."""
@@ -81,7 +83,7 @@ def calibrate(lab: Lab, rng: np.random.Generator, notify: Callable[[str], None])
     surface, believed = lab.settings.surface, lab.state_table
     if len(believed) > 2 and np.count_nonzero(~surface.dead) < 2:
         raise InputError("calibrate compares two groups of elements, so it needs at least two that work")
-    contrasts = {hop.name: whole_contrast(reader(lab, hop.name), surface, rng).db for hop in lab.settings.hops}
+    contrasts = {hop.name: measure_contrast(reader(lab, hop.name), surface, rng).db for hop in lab.settings.hops}
     links = sorted((link for link in contrasts if contrasts[link] >= FAINTEST_DB), key=contrasts.__getitem__)[::-1]
     if not links:
         raise TooFaint(
@@ -96,11 +98,14 @@ def calibrate(lab: Lab, rng: np.random.Generator, notify: Callable[[str], None])
         notify(f"Measuring {len(believed)} states")
         states = measure_states(lab, reads, rng)
         if not states.usable:
-            raise TooFaint(f"the surface is too faint to measure: repeated measurements of its states disagree; {CURE}")
+            found = "repeated measurements of its states disagree"
+            raise TooFaint(f"the surface is too faint to measure, beside the noise and movement: {found}; {CURE}")
         reflections = as_reflections(states.table)
     notify(f"Switching {np.count_nonzero(~surface.dead)} elements one by one")
     working = replace(surface, table=reflections)
     elements = find_dead(list(reads.values()), working, np.eye(len(surface.dead), dtype=bool), rng)
-    timed = sees_phase(lab)
+    settling = measure_time_constant(lab, rng)
     dead = surface.dead.reshape(surface.shape)
-    return Calibration(reflections, believed, states, timed, contrasts[links[0]], lab.settling, lag, elements, dead)
+    return Calibration(
+        reflections, believed, states, sees_phase(lab), contrasts[links[0]], settling, lag, elements, dead
+    )

@@ -9,7 +9,9 @@ import numpy as np
 from controller.estimation.state_table import aligned, fit_states, group_products, interactions, mismatch_loss_db
 from firmware_iface.board import SweepingBoard
 from testbed.experiments.calibrate.powers import Read, in_bands
+from testbed.experiments.calibrate.switching import switch_together
 from testbed.lab.lab import Lab
+from testbed.lab.patterns import opposite_states
 
 AT_ONCE = 4  # states in a block: its 32 readings are over before a room has moved much
 PARTS = 8  # of the blocks, left out in turn to give the uncertainty
@@ -17,6 +19,7 @@ ROUNDS = (8, 16, 32, 64)  # blocks after which the uncertainty is looked at
 GOOD, USABLE = 0.01, 0.08  # uncertainties over the states' rms distance from their mean; the second costs under 0.1 dB
 EXPLAINED = 0.6  # the share of the interactions' power that the fit must hold; noise alone gives it 2/9 to 1/2
 MIRROR_SIGMAS = 3.0
+LOUDEST_OF = 16  # patterns: the one whose phase is the reference for all elements must not lie in a fade
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,8 +88,8 @@ class _Blocks:
 
     def __init__(self, lab: Lab, reads: Mapping[str, Read], rng: np.random.Generator) -> None:
         self._lab, self._reads, self._rng = lab, reads, rng
-        self._timed = isinstance(lab.board, SweepingBoard) and lab.costs.reading == "pilots"
-        self._sees_phase = sees_phase(lab)
+        self._live = np.flatnonzero(~lab.settings.surface.dead)
+        self._changes: dict[str, np.ndarray] = {}
         self._gains = self._sound()
 
     def measure(self, states: np.ndarray, good: float) -> States:
@@ -95,7 +98,7 @@ class _Blocks:
         for rounds in ROUNDS:
             blocks += [self._block(links[index % len(links)], states) for index in range(len(blocks), rounds)]
             fit = self._fit(*map(np.array, zip(*blocks, strict=True)))
-            if fit.usable and fit.uncertainty <= good and (fit.mirror_known or not (self._sees_phase and self._gains)):
+            if fit.usable and fit.uncertainty <= good and (fit.mirror_known or not self._gains):
                 break
         return fit
 
@@ -118,10 +121,10 @@ class _Blocks:
     def _block(self, link: str, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(bands, K, K) interactions over their own noise, and the (bands,) z that a sounding predicts, or zeros."""
         rng, count = self._rng, len(states)
-        if self._timed and self._gains:
+        if self._gains and self._lab.planner.plan.dwell_s:  # a sweep is quick enough to follow the room
             self._gains = self._sound() or self._gains
         gains = self._gains.get(link)
-        first, second = self._groups(gains)
+        first, second = self._groups_by_sign(link) if gains is None else self._groups_by_phase(gains)
         order = rng.permutation(count**2)
         patterns = np.repeat(self._lab.settings.surface.random_patterns(1, rng), len(order), axis=0)
         patterns[:, first], patterns[:, second] = states[order // count, None], states[order % count, None]
@@ -135,16 +138,28 @@ class _Blocks:
             return tables, np.zeros(len(tables), complex)
         return tables, in_bands((gains[:, first].sum(axis=1) * gains[:, second].sum(axis=1).conj())[None])[0]
 
-    def _groups(self, gains: np.ndarray | None) -> list[np.ndarray]:
-        """Two thirds of the elements by the phases of their (N, M) gains, so that each group adds up; or two halves."""
-        live = np.flatnonzero(~self._lab.settings.surface.dead)
-        if gains is None:
-            return np.array_split(self._rng.permutation(live), 2)
+    def _groups_by_phase(self, gains: np.ndarray) -> list[np.ndarray]:
+        """Two thirds of the elements, by the phases of their (N, M) gains, so that each group adds up."""
+        live = self._live
         common = gains[self._rng.integers(len(gains)), live] * np.exp(2j * np.pi * self._rng.random())
         return np.array_split(live[np.argsort(np.angle(common))], min(3, len(live)))[:2]
 
+    def _groups_by_sign(self, link: str) -> list[np.ndarray]:
+        """Without a sounding: elements that raise the power when they switch, and elements that lower it."""
+        surface, read, rng = self._lab.settings.surface, self._reads[link], self._rng
+        if link not in self._changes:
+            pair, trials = opposite_states(surface.table), rng.integers(2, size=(LOUDEST_OF, len(surface.dead)))
+            loud = trials[read(pair[trials] * ~surface.dead).sum(axis=1).argmax()]
+            patterns, masks = pair[[loud, 1 - loud]] * ~surface.dead, np.eye(len(loud), dtype=bool)[self._live]
+            self._changes[link] = switch_together(read, patterns, masks, rng).sets * (1 - 2 * loud[self._live, None])
+        changes = self._changes[link]
+        ranked = self._live[np.argsort(changes[:, rng.integers(changes.shape[1])])]
+        return [rng.permutation(half)[: -(-2 * len(half) // 3)] for half in np.array_split(ranked, 2)]
+
     def _sound(self) -> dict[str, np.ndarray]:
-        """Each link's (N, M) gains. Separate captures under a wrong table give none; a sweep's two states always do."""
+        """Each link's (N, M) gains, where a wrong table leaves their phases of use."""
+        if not sees_phase(self._lab):
+            return {}
         try:
             links = self._lab.sound().links
         except OSError:  # if a device has failed, the next reading says so

@@ -22,14 +22,15 @@ def other_carriers_hz(waveform: WaveformSettings) -> list[float]:
     return []
 
 
-def check_carrier(waveform: WaveformSettings) -> Findings:
+def check_carrier(waveform: WaveformSettings, has_pluto: bool = True) -> Findings:
     carrier_hz, half_hz = waveform.carrier_hz, _half_width_hz(waveform)
     edges_hz = [edge_hz for band in BANDS_HZ for edge_hz in band if abs(edge_hz - carrier_hz) < half_hz]
     if len(edges_hz) == 1:  # where two bands meet, there is no edge
         inside_hz = min(other_carriers_hz(waveform), key=lambda hz: abs(hz - carrier_hz), default=None)
         cure = f"set waveform.carrier_hz = {inside_hz / 1e6:g}e6" if inside_hz else "lower waveform.sample_rate_hz"
         found = f"part of the signal lies beyond the licence-free band's edge at {edges_hz[0] / 1e6:g} MHz"
-        spur = ", and a Pluto's signal is poorer on a multiple of 40 MHz" * (carrier_hz % REFERENCE_HZ == 0)
+        on_spur = has_pluto and carrier_hz % REFERENCE_HZ == 0
+        spur = ", and a Pluto's signal is poorer on a multiple of 40 MHz" * on_spur
         yield Finding("warning", "carrier", "bench", f"{found}{spur}; {cure}")
 
 

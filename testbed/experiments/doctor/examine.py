@@ -29,7 +29,8 @@ RANDOM_PATTERNS = 8
 def examine(bench: Bench, seed: int = 0) -> Findings:
     """Findings, as they are made. The radios transmit pilots meanwhile; closing the generator mutes them."""
     with ExitStack() as stack:
-        yield from check_carrier(bench.waveform)
+        has_pluto = not bench.instrument and any(getattr(bench.radios, role).is_pluto for role in bench.roles)
+        yield from check_carrier(bench.waveform, has_pluto)
         if not (opened := (yield from open_what_works(bench, seed, stack))):
             yield Finding("skipped", "devices", "bench", "a simulated bench needs the surface's states")
             return
@@ -104,7 +105,7 @@ def _check_radios(
 def _check_started(lab: Lab, skipped: int, rng: np.random.Generator) -> Findings:
     """What needs every device, as a run does."""
     lab.start()
-    yield from check_settling(lab)
+    yield from check_settling(lab, skipped, rng)
     yield from check_states(lab, skipped, rng)
 
 

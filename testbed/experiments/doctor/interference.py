@@ -23,6 +23,8 @@ CAPTURE_LIMITS = (2**15, 2**19)
 CAPTURES, SURVEY_CAPTURES = 24, 8  # a duty of a tenth is then known to about a fifth, or a third, of itself
 LEAST_DUTY = 0.005
 LEAST_TONE = 2.0  # times one subcarrier's noise
+SPURIOUS = 0.01  # of a tone's power: a radio's own image and phase noise are weaker
+SAME_FREQUENCY = 0.002  # in cycles per sample
 QUIETER, EQUAL_DB = 0.5, 0.05  # of the harm at the bench's carrier; and the difference in harm that does not matter
 
 
@@ -71,17 +73,30 @@ def listen(radio: Radio, waveform: Waveform, captures: int) -> Air:
         samples = np.ascontiguousarray(radio.capture(count)(), np.complex64)
         noises.append(measure_noise(samples, waveform))
         clipped |= peak(samples) >= CLIPPED
-    noise_power, duty = (
-        float(np.median([noise.power for noise in noises])),
-        float(np.mean([noise.duty for noise in noises])),
-    )
-    burst_power = float(np.mean([noise.duty * noise.burst_power for noise in noises])) / max(duty, 1e-12)
+    noise_power = float(np.median([noise.power for noise in noises]))
+    bursty = [noise for noise in noises if _has_bursts(noise, waveform)]
+    duty = sum(noise.duty for noise in bursty) / captures
+    burst_power = sum(noise.duty * noise.burst_power for noise in bursty) / max(duty * captures, 1e-12)
     edge = (waveform.bins.max() + 1) / waveform.fft_size
     heard = [
         [tone for tone in noise.tones if abs(tone[0]) < edge and tone[1] > LEAST_TONE * noise_power] for noise in noises
     ]
-    lasting = sorted(heard, key=len)[captures // 2]
+    lasting = sorted(map(_without_images, heard), key=len)[captures // 2]
     return Air(noise_power, duty, burst_power, clipped, tuple(lasting), captures * count / waveform.sample_rate_hz)
+
+
+def _has_bursts(noise: Noise, waveform: Waveform) -> bool:
+    """A strong tone's own phase noise can pass for faint ones."""
+    return noise.burst_power * waveform.subcarriers > SPURIOUS * sum(power for _, power in noise.tones)
+
+
+def _without_images(tones: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    """The receiver's own IQ imbalance mirrors a strong tone about the carrier."""
+    return [
+        (frequency, power)
+        for frequency, power in tones
+        if not any(abs(other + frequency) < SAME_FREQUENCY and SPURIOUS * more > power for other, more in tones)
+    ]
 
 
 def check_air(
@@ -102,8 +117,8 @@ def check_air(
         cure = "cycles will take longer and may be held; switch their source off, or change the carrier"
         yield Finding("warning", "interference", role, f"{found}{level(air.burst_power)}; {cure}")
     for frequency, power in air.tones:
-        place = f"{(waveform.carrier_hz + frequency * waveform.sample_rate_hz) / 1e6:.2f} MHz"
-        found = f"a steady tone at {place}, in all {level(power / waveform.subcarriers)}"
+        place = f"{(waveform.carrier_hz + frequency * waveform.sample_rate_hz) / 1e6:.1f} MHz"
+        found = f"a steady tone near {place}, in all {level(power / waveform.subcarriers)}"
         yield Finding("warning", "interference", role, f"{found}; it costs the two subcarriers beside it")
     if not air.busy:
         yield Finding("ok", "interference", role, f"nobody else on the air in {air.seconds:.2f} s of listening")

@@ -7,10 +7,11 @@ import numpy as np
 from testbed.bench.file import Bench
 from testbed.devices.boards import panel_elements
 from testbed.devices.surface import Surface
-from testbed.experiments.calibrate.lag import measure_lag
+from testbed.experiments.calibrate.contrast import FAINTEST_DB, measure_contrast
+from testbed.experiments.calibrate.dead_elements import find_dead
+from testbed.experiments.calibrate.lag import measure_lag, measure_time_constant
 from testbed.experiments.calibrate.powers import Read, patient, reader
 from testbed.experiments.calibrate.states import measure_states
-from testbed.experiments.calibrate.switching import FAINTEST_DB, find_dead, whole_contrast
 from testbed.experiments.doctor.finding import Finding, Findings
 from testbed.lab.lab import Lab
 
@@ -40,7 +41,7 @@ def check_switching(
 ) -> Generator[Finding, None, int | None]:
     """`reads` are by the links' titles. Returns the readings that a pattern takes to settle; None if it is faint."""
     surface = lab.settings.surface
-    contrasts = {name: whole_contrast(read, surface, rng) for name, read in reads.items()}
+    contrasts = {name: measure_contrast(read, surface, rng) for name, read in reads.items()}
     if not any(contrast.responds for contrast in contrasts.values()):
         if min(contrast.floor for contrast in contrasts.values()) > UNSTEADY:
             yield Finding("warning", "surface", "board", f"noise or movement hides whether it switches; {_QUIETER}")
@@ -48,14 +49,17 @@ def check_switching(
             yield Finding("fault", "surface", "board", _NO_SWITCH)
         yield Finding("skipped", "columns", "board", "they need a surface that is seen to switch")
         return None
+    hops = [f"{hop.sender}-{hop.receiver}" for hop in lab.settings.hops]
     for name, contrast in contrasts.items():
         if contrast.responds:
             message = f"switching it changes the channel, {contrast.db:.0f} dB above noise and movement"
             yield Finding("ok", "surface", name, message)
-        else:
+        elif name in hops:
             message = "no effect of the surface shows on this link; turn both antennas to face it"
             yield Finding("warning", "surface", name, message)
-    best_first = sorted((name for name in reads if contrasts[name].responds), key=lambda name: -contrasts[name].db)
+        else:
+            yield Finding("ok", "surface", name, "no effect of the surface shows on this link, which is only overheard")
+    best_first = sorted((name for name in reads if contrasts[name].responds), key=lambda name: -contrasts[name].db)[:2]
     clear, skipped = contrasts[best_first[0]].db >= FAINTEST_DB, 0
     if clear and (lag := measure_lag(reads[best_first[0]], surface, lab.clock, rng)).readings:
         skipped, wait_ms = lag.readings, np.ceil(bench.surface.settle_ms + 1e3 * lag.extra_s)
@@ -65,15 +69,19 @@ def check_switching(
     return skipped if clear else None
 
 
-def check_settling(lab: Lab) -> Findings:
+def check_settling(lab: Lab, skipped: int, rng: np.random.Generator) -> Findings:
     """Of a lab that has started."""
-    if settling := lab.settling:
-        found = f"a time constant of {1e6 * settling.time_constant_s:.0f} +/- {1e6 * settling.uncertainty_s:.0f} us"
+    if skipped:  # `check_switching` has said so
+        return
+    if settling := measure_time_constant(lab, rng):
+        found = f"a time constant of {1e6 * settling.time_constant_s:.1f} +/- {1e6 * settling.uncertainty_s:.1f} us"
         if settling.time_constant_s - SIGMAS * settling.uncertainty_s > SLOW_S:
             cost = "the loop waits for them after each switch, so its soundings take longer"
             yield Finding("warning", "settling", "board", f"slow elements, with {found}; {cost}")
         else:
             yield Finding("ok", "settling", "board", found)
+    else:
+        yield Finding("ok", "settling", "board", "the elements have settled by the time that a pattern is read")
 
 
 def check_states(lab: Lab, skipped: int, rng: np.random.Generator) -> Findings:
@@ -130,7 +138,7 @@ def _check_parts(bench: Bench, surface: Surface, reads: list[Read], rng: np.rand
             yield Finding("ok", f"{kind}s", "board", f"all {masks.any(axis=1).sum()} {kind}s{others} respond")
         else:
             message = f"no response from {unsure}, but noise or a fade may be hiding it; {_QUIETER}"
-            yield Finding("skipped" if kind == "element" else "warning", f"{kind}s", "board", message)
+            yield Finding("skipped", f"{kind}s", "board", message)
     if elements > MOST_ELEMENTS:
         yield Finding("skipped", "elements", "board", f"only `ris-testbed calibrate` tests {elements} one by one")
 
