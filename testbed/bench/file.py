@@ -28,6 +28,13 @@ PLUTO_TOP_HZ = 6e9
 INSTRUMENT_DEADLINE_MS = 60_000.0
 
 
+def _names_an_instrument(values: Mapping[str, Any]) -> bool:
+    """A user's own destination that no source sends pilots to can only be reading a power."""
+    radios = values["radios"]
+    alone = values.get("topology") == "link" and not radios.get("source", {}).get("uri")
+    return radios["destination"]["uri"].startswith(("visa:", "python:") if alone else "visa:")
+
+
 class Bench(Section):
     """The settings of a bench: its radios, its surface, its solver and, if it is simulated, its room.
 
@@ -91,9 +98,9 @@ class Bench(Section):
     @model_validator(mode="before")
     @classmethod
     def _fill_instrument(cls, values: Any) -> Any:
-        """A `visa:` destination implies the table [instrument], and a deadline which its sweeps can meet."""
+        """An instrument's uri implies the table [instrument], and a deadline which its readings can meet."""
         with suppress(AttributeError, KeyError, TypeError):  # not tables, which the fields' own checks report
-            if values.get("instrument") is not None or values["radios"]["destination"]["uri"].startswith("visa:"):
+            if values.get("instrument") is not None or _names_an_instrument(values):
                 loop = {"deadline_ms": INSTRUMENT_DEADLINE_MS} | values.get("loop", {})
                 return values | {
                     "instrument": {} if values.get("instrument") is None else values["instrument"],

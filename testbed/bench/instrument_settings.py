@@ -46,12 +46,14 @@ class InstrumentSettings(Section):
     )
     parameter: str = Field("S21", pattern=r"^S[1-9][1-9]$", description="What a network analyser measures")
     power_dbm: float = Field(
-        -10.0, ge=-150, le=30, description="Output power of a network analyser's port, or of a signal generator"
+        -10.0, ge=-150, le=30, description="Of a network analyser's port or a signal generator; simulated: 10 or 20"
     )
     if_bandwidth_hz: float = Field(
         10e3, ge=1, le=30e6, description="A network analyser's IF bandwidth: lower is quieter and slower"
     )
-    noise_dbm: float = Field(-90.0, ge=-300, le=100, description="snr_db is the received power over this level")
+    noise_dbm: float = Field(
+        -90.0, ge=-300, le=100, description="snr_db is the received power over this level; simulated: the scene's"
+    )
     timeout_ms: float = Field(
         5000.0, ge=10, le=3.6e6, description="The longest wait for any answer, on top of a sweep's own time"
     )

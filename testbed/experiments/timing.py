@@ -35,7 +35,6 @@ def time_cycles(bench: Bench, cycles: Iterable[Cycle]) -> dict[str, Any]:
         stand_ins += bool(cycle.stand_in)
     del causes[None]
     cycle_s, host_s, *stages_s = np.array(rows).T
-    faults = bench.faults
     return {
         "method": bench.solver.method,
         **_verdict(cycle_s, bench.loop.deadline_ms / 1e3, causes.total()),
@@ -47,14 +46,7 @@ def time_cycles(bench: Bench, cycles: Iterable[Cycle]) -> dict[str, Any]:
         **_between_pushes(np.array(intervals, float)),
         "stage_s": {stage: _spread(times_s) for stage, times_s in zip(TIMED_STAGES, stages_s, strict=True)},
         "times": "modelled" if bench.simulated else "measured",
-        "model": {
-            "radio_call_s": faults.radio_call_ms / 1e3,
-            "usb_rate_hz": faults.usb_rate_hz,
-            "sample_rate_hz": bench.waveform.sample_rate_hz,
-            "baud": bench.surface.baud_rate,
-        }
-        if bench.simulated
-        else None,
+        "model": _model(bench) if bench.simulated else None,
     }
 
 
@@ -92,7 +84,9 @@ def describe(result: dict[str, Any]) -> str:
         )
     if result.get("period_s"):
         rows.append(f"The surface showed the pushed patterns for {result['pushed_share']:.0%} of the time.")
-    if model := result["model"]:
+    if (model := result["model"]) and "instrument" in model:
+        rows.append(f"Modelled: each sweep of the {model['instrument']}, and the board at {model['baud']} baud.")
+    elif model:
         rows.append(
             f"Modelled: {model['radio_call_s'] * 1e3:g} ms a radio call plus jitter, samples taken at "
             f"{model['sample_rate_hz'] / 1e6:g} MS/s and then moved at {model['usb_rate_hz'] / 1e6:g} MS/s, "
@@ -112,6 +106,18 @@ def describe(result: dict[str, Any]) -> str:
     if result["stand_ins"]:
         rows.append(f"fast stood in for {result['method']} in {result['stand_ins']}.")
     return "\n".join(rows)
+
+
+def _model(bench: Bench) -> dict[str, Any]:
+    """What a simulated bench's device times follow from."""
+    if bench.instrument:
+        return {"instrument": bench.instrument.kind, "baud": bench.surface.baud_rate}
+    return {
+        "radio_call_s": bench.faults.radio_call_ms / 1e3,
+        "usb_rate_hz": bench.faults.usb_rate_hz,
+        "sample_rate_hz": bench.waveform.sample_rate_hz,
+        "baud": bench.surface.baud_rate,
+    }
 
 
 def _between_pushes(intervals: np.ndarray) -> dict[str, Any]:

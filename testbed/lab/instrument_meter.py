@@ -15,6 +15,7 @@ from testbed.lab.start_up import Costs, median_s, time_board
 
 LEVEL_PATTERNS, REPEATS = 4, 4
 QUIETEST = 1e-7  # of the power: the noise that is assumed of readings which repeat exactly
+STEPS_DB = (1.0, 0.5, 0.25, 0.1)  # to which a power may be rounded, as a Wi-Fi card's is to the first
 READ_ATTEMPTS = 3  # while a radio that sends the tone keeps falling behind
 
 
@@ -84,6 +85,8 @@ class InstrumentMeter:
         # From the second reading on, since slow elements may still move during the first. A magnitude shows only half
         # of the noise.
         variance = float(np.var(np.array(repeats)[:, 1:], axis=1, ddof=1).mean()) * (1 if self.coherent else 2)
+        if not self.coherent:
+            variance += 2 * power * _rounding_variance(np.ravel(repeats))
         self.variance = max(variance, QUIETEST * power, 1e-100)
         return power
 
@@ -104,3 +107,10 @@ class InstrumentMeter:
 
     def _interruptions(self) -> int:
         return getattr(self._devices.radios.get("source"), "interruptions", int)()
+
+
+def _rounding_variance(amplitudes: np.ndarray) -> float:
+    """Of an amplitude, over its power. Rounded readings repeat exactly, which would pass for having no noise."""
+    apart_db = np.diff(20 * np.log10(amplitudes[amplitudes > 0]))
+    step_db = next((step for step in STEPS_DB if np.allclose(apart_db / step, np.round(apart_db / step), 0, 1e-4)), 0)
+    return (step_db * np.log(10) / 20) ** 2 / 12
