@@ -14,6 +14,10 @@ GAIN_JITTER = 1.3e-4  # of the power: 0.1 dB rms from capture to capture, three 
 MISFIT_NOISE, MISFIT_SHARE = 3.0, 0.1
 FALSE_ALARM = 1e-5  # how often patterns that change nothing may pass the F test
 CLEAR_SWING = 1.5  # magnitudes that vary by this many times the noise, and fit down to it, need no F test
+# Beside a direct path, two states show a gain's part at right angles only in the second order, so retrieval fills it
+# with noise, at a cost of up to 3 dB. Regression leaves it out for 0.2 dB, and stands unless it fits far worse.
+STRONG_DIRECT = 6.0  # the magnitudes' squared mean over their variance: 3.7 with no direct path
+FAR_BETTER = 3.0  # fitting noise alone lowers the residual up to twofold
 
 
 def patterns_needed(groups: int) -> int:
@@ -33,6 +37,7 @@ def retrieve_links(magnitudes: np.ndarray, reflections: np.ndarray, noise_varian
     target, basis = (magnitudes / scale).astype(np.float32), basis.astype(np.complex64)
     noise = noise_variance / scale**2 / 2  # only half of the noise moves a magnitude
     power = np.mean(target**2, axis=0) + 1e-30
+    two_states = np.allclose(basis @ (basis.conj().T @ basis.conj()), basis.conj(), atol=1e-4)
 
     fitted, errors, unknowns = _regress(target, reflections, basis)
     residuals, used = errors / (len(target) - unknowns), np.full(len(power), unknowns)
@@ -40,11 +45,10 @@ def retrieve_links(magnitudes: np.ndarray, reflections: np.ndarray, noise_varian
         retrieved, errors = _retrieve(target, basis, noise, fitted)
         spare = max(len(target) - 2 * design.shape[1] + 1, 1)
         better = errors / spare < residuals
-        fitted[:, better], residuals[better], used[better] = (
-            retrieved[:, better],
-            errors[better] / spare,
-            len(target) - spare,
-        )
+        doubtful = two_states & (target.mean(axis=0) ** 2 > STRONG_DIRECT * target.var(axis=0))
+        trusted = np.where(doubtful, FAR_BETTER, 1) * errors / spare < residuals
+        fitted[:, trusted] = retrieved[:, trusted]
+        residuals[better], used[better] = errors[better] / spare, len(target) - spare
 
     two_states = np.allclose(basis @ (basis.conj().T @ basis.conj()), basis.conj(), atol=1e-4)
     residual, swing = float(residuals.mean()), float(target.var(axis=0, ddof=1).mean())

@@ -85,3 +85,17 @@ def test_jitter_of_the_gain_is_not_taken_for_a_surface(seed):
     magnitudes, reflections, _ = beside_a_direct_path(seed, (1, -1), 10 + 5 * seed, surface=0)
     with pytest.raises(NotFound):
         retrieve_links(magnitudes, reflections, 0.01)
+
+
+@pytest.mark.parametrize("direct", [8, 35, 60])
+def test_noisy_powers_under_two_states_give_nearly_the_best_pattern_beside_any_direct_path(direct):
+    def best(gains):
+        choices = np.sign((gains[:-1] * np.exp(2j * np.pi * np.arange(180)[:, None] / 180)).real + 1e-12)
+        return choices[np.argmax(np.abs(choices @ gains[:-1] + gains[-1]))]
+
+    for rng in map(np.random.default_rng, range(4)):
+        gains, signs = np.append(rng.normal(0, 0.5**0.5, 128).view(complex), direct), rng.choice([-1, 1], (260, 64))
+        read = np.abs(signs @ gains[:-1] + direct) * 10 ** (rng.normal(0, 0.3, 260) / 20)
+        found = retrieve_links(read[:, None], signs.astype(complex), 2 * 0.035**2 * np.mean(read**2)).links[0]
+        reached, most = (abs(best(believed) @ gains[:-1] + direct) for believed in (found, gains))
+        assert 20 * np.log10(most / reached) < 0.3
