@@ -20,7 +20,6 @@ from testbed.experiments.scorer import Scorer
 from testbed.lab.cycle import Cycle
 from testbed.lab.lab import Lab
 from testbed.lab.opening import open_lab_and_rig
-from testbed.lab.planner import Planner
 from testbed.lab.settings import Settings, settings_of
 
 TOO_FAST_CYCLES = 5  # the first few measure the coherence time roughly
@@ -60,7 +59,7 @@ def open_loop(
         lab.progress.notify = notify
         solver.warm(lab.planner.plan.count)
         loop = Loop(lab, solver, seed, payload)
-        notify(_describe(lab.planner, settings))
+        notify(_describe(lab, settings))
         gc.freeze()  # a full collection of everything imported would stall a cycle
         stack.callback(gc.unfreeze)
         yield _cycles(loop, cycles, lab, Scorer(rig.world, settings) if rig.world else None, notify)
@@ -93,9 +92,10 @@ def _announce_compiling(method: str, notify: Notify) -> None:
         notify("Compiling the solver and the receiver. This happens once, and takes up to about a minute.")
 
 
-def _describe(planner: Planner, settings: Settings) -> str:
+def _describe(lab: Lab, settings: Settings) -> str:
+    planner, reading = lab.planner, lab.costs.reading
     plan, cycle, shortest = planner.plan, _time(planner.cycle_s), _time(planner.shortest_coherence_s)
-    how = "in one capture" if plan.dwell_s else "one capture each"
+    how = "in one capture" if plan.dwell_s else f"one {'capture' if reading == 'pilots' else 'reading'} each"
     text = f"Sounding {plan.count} groups with {plan.patterns} patterns, {how}: about {cycle} a cycle. "
     text += f"The shortest coherence time that this can follow is about {shortest}."
     if plan.sequential:
@@ -103,6 +103,7 @@ def _describe(planner: Planner, settings: Settings) -> str:
         text += f"about {cycle} a cycle, plus the fitting."
     elif settings.loop.readings:
         text += ' This board has a timer, so loop.readings is not used unless loop.sounding is "stepped".'
+    text += " One power stands for every subcarrier." * (reading == "power")
     if planner.cycle_s > settings.deadline_s:
         text += (
             f"\nThis bench cannot keep up with a deadline of {_time(settings.deadline_s)}, so its cycles will be late. "

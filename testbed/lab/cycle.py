@@ -68,7 +68,7 @@ class Cycle:
     sum_bits_measured: float | None = None
     sum_bits_baseline: float | None = None
     snr_db: dict[str, np.ndarray] | None = None
-    verified_by: Literal["pilots", "sounding"] | None = None
+    verified_by: Literal["pilots", "instrument", "sounding"] | None = None
     shortfall: Literal["surface", "motion"] | None = None
     """The likely cause, if the measured SNR keeps falling short of the prediction."""
     period_s: float | None = None

@@ -58,7 +58,7 @@ class Summary:
         if cycle.shortfall:
             self._shortfalls[cycle.shortfall] += 1
         values |= {"by_sounding": cycle.verified_by == "sounding", "lost": cycle.lost_to_interference}
-        values["stand_in"] = bool(cycle.stand_in)
+        values |= {"by_instrument": cycle.verified_by == "instrument", "stand_in": bool(cycle.stand_in)}
         if not cycle.stand_in:  # its results are not the method's
             values |= {"measured": cycle.sum_bits_measured, "baseline": cycle.sum_bits_baseline}
             if truth := cycle.truth:
@@ -91,6 +91,8 @@ class Summary:
             )
         if self._counts["baseline"] and self._counts["measured"]:
             rows["Rate"] = self._rate(mean("measured"), mean("baseline"))
+        if sums["by_instrument"]:
+            rows["SNR"] = "an instrument's reading over the chosen level instrument.noise_dbm, which also sets the rate"
         if sums["by_sounding"]:
             rows["Verified"] = (
                 f"{sums['by_sounding']:.0f} cycles by the next sounding, and the rest by their own pilots"

@@ -174,7 +174,7 @@ class Verifier:
             states=answer.states,
             matching=answer.matching,
             stand_in=answer.stand_in,
-            verified_by=verified_by,
+            verified_by=verified_by if self._lab.costs.reading == "pilots" else "instrument",
             sum_bits_measured=reading.sum_bits,
             snr_db=dict.fromkeys(self._lab.links, unheard) | reading.snr_db,
             shown_s=reading.times_s,

@@ -33,6 +33,9 @@ def response():
 def power_dbm():
     return 20 * np.log10(abs(response()))
 
+def rounded():
+    return round(20 * np.log10(abs(response() + 0.03)))
+
 def meter(settings):
     return lambda: power_dbm() if sent is not None else -np.inf
 
@@ -77,6 +80,12 @@ def test_a_users_own_devices_reach_the_best_of_all_patterns(own, destination, so
     assert gear.sent is None
     if destination != "Radio":
         np.testing.assert_allclose(snr_db, np.full(48, gear.power_dbm() + 90))
+
+
+def test_a_power_in_whole_decibels_is_not_taken_to_be_free_of_noise(own):
+    with open_lab(own.bench("rounded")) as lab:
+        snr = 10 ** (lab.measure().snr_db["link"][0] / 10)
+        assert lab.meter.variance / snr == pytest.approx(2 * 0.115**2 / 12, rel=0.7)
 
 
 def test_the_watchdog_and_mute_cover_a_users_radio(own):
