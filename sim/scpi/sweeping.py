@@ -79,7 +79,7 @@ class SweepingInstrument(ScpiInstrument):
         if self.values["TRIG:SOUR"] == "EXT" or self.strikes("timeout"):
             raise Silence
         if len(self._due_s):
-            self.clock.sleep(self._due_s[-1] - self.clock.now_s() + 1e-6)
+            self.clock.sleep(float(self._due_s[-1]) - self.clock.now_s() + 1e-6)
 
     def advance(self) -> None:
         if done := int(np.searchsorted(self._due_s, self.clock.now_s())):

@@ -1,5 +1,6 @@
 """The lab on simulated instruments, and on a user's own radio or function."""
 
+import json
 import sys
 from types import SimpleNamespace
 
@@ -127,7 +128,7 @@ def test_each_preset_shows_its_uris_and_is_simulated_until_they_are_filled_in(na
 def test_the_loop_on_a_simulated_instrument_is_near_perfect(name):
     """The channel is flat, since one power says nothing of the other subcarriers."""
     bench = preset(name).changed({"scene.taps": 1, "surface.rows": 4, "surface.columns": 8})
-    (line,) = run_cycles(bench, 1, charge_host=False)
+    (line,) = json.loads(json.dumps(run_cycles(bench, 1, charge_host=False)))
     truth = line["truth"]
     assert db_per_subcarrier(truth["perfect_csi"] - truth["applied"], 48) < 0.3
     assert abs(db_per_subcarrier(line["sum_bits_measured"] - truth["applied"], 48)) < 0.2
