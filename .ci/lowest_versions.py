@@ -73,15 +73,16 @@ def solve_as_the_paper_does() -> None:
 
 
 def drive_emulated_devices() -> None:
-    """pyadi-iio, pyserial and filelock, against virtual devices on loopback."""
-    emulate = [sys.executable, "-m", "testbed", "emulate", "--out", "emulated.toml"]
-    with subprocess.Popen(emulate, stdout=subprocess.PIPE) as emulator:
-        try:
-            assert emulator.stdout and emulator.stdout.readline()
-            assert "127.0.0.1" in str(load_bench("emulated.toml").radios.source.uri)
-            command("run emulated.toml --cycles 2")
-        finally:
-            emulator.terminate()
+    """pyadi-iio, PyVISA, pyserial and filelock, against virtual devices on loopback."""
+    for gear in ("pluto", "analyser"):
+        emulate = [sys.executable, "-m", "testbed", "emulate", "--gear", gear, "--out", "emulated.toml"]
+        with subprocess.Popen(emulate, stdout=subprocess.PIPE) as emulator:
+            try:
+                assert emulator.stdout and emulator.stdout.readline()
+                assert "127.0.0.1" in str(load_bench("emulated.toml").radios.source.uri)
+                command("run emulated.toml --cycles 2")
+            finally:
+                emulator.terminate()
 
 
 def study() -> None:
