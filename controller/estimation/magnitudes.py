@@ -50,7 +50,6 @@ def retrieve_links(magnitudes: np.ndarray, reflections: np.ndarray, noise_varian
         fitted[:, trusted] = retrieved[:, trusted]
         residuals[better], used[better] = errors[better] / spare, len(target) - spare
 
-    two_states = np.allclose(basis @ (basis.conj().T @ basis.conj()), basis.conj(), atol=1e-4)
     residual, swing = float(residuals.mean()), float(target.var(axis=0, ddof=1).mean())
     if residual > MISFIT_NOISE * noise + GAIN_JITTER * power.mean() + MISFIT_SHARE * swing:
         table = ", or the table of states may be wrong (`ris-testbed calibrate` measures it)" * (not two_states)
