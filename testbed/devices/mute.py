@@ -12,7 +12,7 @@ def mute_bench(bench: Bench, force: bool = False) -> dict[str, str | None]:
     """For each radio, why it could not be muted, or None. All at once, so that none waits for one that is silent."""
     if bench.simulated:
         raise InputError("this bench is simulated, so it has no radio to mute; name the file that has the radios' uris")
-    roles = {address_key(identity_of(getattr(bench.radios, role))): role for role in reversed(bench.roles)}
+    roles = {address_key(identity_of(getattr(bench.radios, role), role)): role for role in reversed(bench.roles)}
 
     def attempt(role: str) -> str | None:
         try:

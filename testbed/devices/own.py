@@ -5,6 +5,7 @@ import math
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from importlib import import_module, invalidate_caches
 from numbers import Real
 from typing import Any
@@ -42,6 +43,13 @@ def open_own(
         f"{uri} returned {made!r:.60}; it must return a radio, or for a plain link's destination a power in dBm or a "
         "function that reads one (see docs/other-gear.md)"
     )
+
+
+def takes_role(uri: str) -> bool:
+    """Whether the factory is told the role. One that cannot be loaded is reported when it is opened."""
+    with suppress(InputError):
+        return "role" in _arguments_of(_load(uri), ("settings", "waveform", "role"), uri)
+    return True
 
 
 class OwnRadio:

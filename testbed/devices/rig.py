@@ -83,7 +83,7 @@ def _open_simulated_instruments(
 
 def _open_every_device(bench: Bench, stack: ExitStack) -> Devices:
     """Tries every device, so that one report names all that failed."""
-    if clashes := _clashes(bench, {role: identity_of(getattr(bench.radios, role)) for role in bench.roles}):
+    if clashes := _clashes(bench, {role: identity_of(getattr(bench.radios, role), role) for role in bench.roles}):
         raise next(iter(clashes.values()))
     devices, errors = open_devices(bench, stack)
     if errors:
@@ -98,7 +98,7 @@ def open_devices(bench: Bench, stack: ExitStack, without: Collection[str] = ()) 
     A radio that failed is left out, and a board that failed raises its error at every call.
     """
     clock, radios = WallClock(), dict[str, Any]()
-    uris = {role: identity_of(getattr(bench.radios, role)) for role in bench.roles}
+    uris = {role: identity_of(getattr(bench.radios, role), role) for role in bench.roles}
     errors: dict[str, Exception] = {}
     board: Board
     try:
@@ -140,7 +140,7 @@ def _clashes(bench: Bench, identities: dict[str, str], may_share: bool = True) -
         second: InputError(
             f"two roles on one radio: the {first} and the {second} are the same radio, {identity}; {cure}. "
             + (
-                "Radios of one factory are told apart by their keys serial"
+                "Radios of one factory are told apart by their keys serial, or by the role if the factory takes it"
                 if identity.startswith("python:")
                 else "Plutos all ship with one IP address, so each needs its own subnet (see docs/lab.md)"
             )

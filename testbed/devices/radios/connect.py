@@ -18,7 +18,7 @@ from testbed.bench.radio_settings import RadioSettings
 from testbed.bench.sections import WaveformSettings
 from testbed.devices.instruments.scpi import open_scpi
 from testbed.devices.locks import Claim, InUse, address_key
-from testbed.devices.own import open_own
+from testbed.devices.own import open_own, takes_role
 from testbed.devices.radios.pluto import PlutoRadio, check_uri
 from testbed.devices.radios.pluto_library import load_adi
 from testbed.devices.radios.radio import WrongRadio
@@ -52,7 +52,7 @@ def open_device(
     controller = secrets.token_hex(8)
     with ExitStack() as stack:
         claim = stack.enter_context(closing(Claim(name_of(settings, role))))
-        _hold_as_named(claim, settings)
+        _hold_as_named(claim, settings, role)
         watchdog = stack.enter_context(closing(Watchdog(*_silencer(settings))))
         radio = _open_driver(settings, waveform, role, instrument, partial(_hold_serial, claim), controller)
         stack.callback(radio.close)
@@ -67,7 +67,7 @@ def mute_device(
     """Silences a device that nothing of this computer holds; with `force`, also one that something does."""
     with closing(Claim(name_of(settings, role), passing=True)) as claim:
         with suppress(*([InUse, WrongRadio] if force else [])):
-            _hold_as_named(claim, settings)
+            _hold_as_named(claim, settings, role)
         if _silencer(settings) == _PLUTO:
             load_adi()
             check_uri(settings.uri, role)
@@ -75,10 +75,12 @@ def mute_device(
         import_module(_silencer(settings)[0]).silence(_order(settings, waveform, role, instrument, ""), identified)
 
 
-def identity_of(settings: RadioSettings) -> str:
-    """What tells devices apart before they are opened. One factory may serve several, by their serial numbers."""
-    serial = settings.serial if _scheme(settings) == "python" else None
-    return " ".join(filter(None, (settings.uri, serial)))
+def identity_of(settings: RadioSettings, role: str) -> str:
+    """What tells devices apart before they are opened. One factory may serve several, by serial number or role."""
+    uri = settings.uri or ""
+    if _scheme(settings) != "python":
+        return uri
+    return f"{uri} {settings.serial or role * takes_role(uri)}".strip()
 
 
 def name_of(settings: RadioSettings, role: str) -> str:
@@ -129,8 +131,8 @@ def _order(
     return {**plain, "instrument": instrument.model_dump(mode="json"), "role": role, "controller": controller}
 
 
-def _hold_as_named(claim: Claim, settings: RadioSettings) -> None:
-    claim.hold(address_key(identity_of(settings)))
+def _hold_as_named(claim: Claim, settings: RadioSettings, role: str) -> None:
+    claim.hold(address_key(identity_of(settings, role)))
     if _scheme(settings) != "tcp":  # behind an agent it is the agent that holds the serial number
         _hold_serial(claim, settings.serial or "")
 

@@ -14,6 +14,7 @@ from testbed.bench.file import Bench
 from testbed.bench.presets import EXAMPLE_URIS, preset
 from testbed.bench.template import write_bench
 from testbed.devices.mute import mute_bench
+from testbed.devices.rig import open_rig
 from testbed.experiments.run import run_cycles
 from tests.testbed.devices.controllers import transmitting
 
@@ -39,6 +40,9 @@ def rounded():
 
 def meter(settings):
     return lambda: power_dbm() if sent is not None else -np.inf
+
+def one_radio(settings):
+    return Radio(settings, None, None)
 
 def broken():
     return lambda: [1.0]
@@ -87,6 +91,15 @@ def test_a_power_in_whole_decibels_is_not_taken_to_be_free_of_noise(own):
     with open_lab(own.bench("rounded")) as lab:
         snr = 10 ** (lab.measure().snr_db["link"][0] / 10)
         assert lab.meter.variance / snr == pytest.approx(2 * 0.115**2 / 12, rel=0.7)
+
+
+@pytest.mark.parametrize(("factory", "radios"), [("Radio", 2), ("one_radio", 1)])
+def test_a_factory_that_takes_the_role_is_asked_for_each(own, factory, radios):
+    bench = own.bench(factory, factory).model_dump(exclude_unset=True)
+    for radio in bench["radios"].values():
+        del radio["serial"]
+    with open_rig(Bench(**bench)) as rig:
+        assert len(set(rig.devices.radios.values())) == radios
 
 
 def test_the_watchdog_and_mute_cover_a_users_radio(own):
