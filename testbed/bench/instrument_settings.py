@@ -46,7 +46,7 @@ class InstrumentSettings(Section):
     )
     parameter: str = Field("S21", pattern=r"^S[1-9][1-9]$", description="What a network analyser measures")
     power_dbm: float = Field(
-        -10.0, ge=-150, le=30, description="Of a network analyser's port or a signal generator; simulated: 10 or 20"
+        -10.0, ge=-150, le=30, description="Output power of a network analyser or a generator; simulated: 10 or 20"
     )
     if_bandwidth_hz: float = Field(
         10e3, ge=1, le=30e6, description="A network analyser's IF bandwidth: lower is quieter and slower"

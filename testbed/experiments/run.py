@@ -29,7 +29,12 @@ Notify = Callable[[str], None]
 def run_cycles(bench: Bench, cycles: int, seed: int = 0, *, charge_host: bool = True) -> list[dict[str, Any]]:
     """Runs the loop and returns the lines that `ris-testbed run --json` prints.
 
-    With `charge_host=False` a simulated bench charges no time for computing, so that a seed repeats exactly.
+    bench: from `load_bench`. With no addresses in it, it is simulated.
+    cycles: how many to run. Each gives one line, also if it fails.
+    seed: draws the training patterns, and a simulated bench's room.
+    charge_host: with False, a simulated bench charges no time for computing, so that a seed repeats exactly.
+
+    Raises InputError for a setting that cannot be used, and OSError naming each device that cannot be opened.
     """
     with open_loop(bench, seed, cycles=cycles, charge_host=charge_host) as loop:
         return [cycle.line for cycle in loop]
