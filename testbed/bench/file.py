@@ -1,6 +1,7 @@
 """The whole bench file: reading and checking it."""
 
 import difflib
+import json
 import re
 import tomllib
 import typing
@@ -13,7 +14,7 @@ from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from controller import InputError
 from sim.faults import OFFICE, Faults
-from sim.scene import Scene
+from sim.scene import PRESETS, Scene
 from testbed.bench.instrument_settings import InstrumentSettings
 from testbed.bench.radio_settings import Radios
 from testbed.bench.sections import ROLES, LoopSettings, Section, SolverSettings, WaveformSettings
@@ -193,6 +194,8 @@ def load_surface_settings(path: Path | None, settings: Sequence[str], changes: M
 
 
 def _overlay(values: dict[str, Any], changes: Mapping[str, Any], origin: str) -> dict[str, Any]:
+    if changes.get("scene.preset") is not None:
+        _forget_preset(values)
     for key, value in changes.items():
         if value is not None:
             *sections, name = key.split(".")
@@ -202,6 +205,16 @@ def _overlay(values: dict[str, Any], changes: Mapping[str, Any], origin: str) ->
                     raise InputError(f"{origin}: {section} is not a table, so it has no key {name}")
             table[name] = value
     return values
+
+
+def _forget_preset(values: dict[str, Any]) -> None:
+    """Drops what the scene's preset supplied, so that another can take its place."""
+    name = str(scene.get("preset")) if isinstance(scene := values.get("scene"), dict) else ""
+    for table, supplied in (("scene", PRESETS.get(name, {})), ("faults", OFFICE if name == "office" else {})):
+        if isinstance(own := values.get(table), dict):
+            for key in supplied.keys() & own.keys():
+                if json.dumps(own[key], default=str) == json.dumps(supplied[key]):  # a file has lists for tuples
+                    del own[key]
 
 
 def _read_values(path: Path) -> dict[str, Any]:

@@ -27,6 +27,7 @@ CLEARLY_DB = 1.0  # two readings of one pattern, a few milliseconds apart, diffe
 SUSPECT_DB = 2.0  # a fall this large since the last cycle is worth a second look at the old pattern
 AGREE_DB = 0.5  # the most that a sounding may flatter an answer, against its pilots
 MOST_MOTION_DB = 2.0  # of that, put down to motion: a pattern that depends on it more is not being followed anyway
+MOST_LOST = 0.25  # of a sounding's pilots: with more lost to bursts, a shortfall says nothing of the surface or motion
 AGREEMENTS = 3  # in a row, once the two have disagreed: a moving channel can hide a wrong table now and then
 RECHECK_S = 5.0  # pilots this often take 1% of the time, with the new noise floor that follows them
 
@@ -142,7 +143,8 @@ class Verifier:
         return Reading({link.name: to_db(snr) for link, snr in snrs.items()}, bits, False, ())
 
     def _judged(self, cycle: Cycle, reading: Reading) -> Cycle:
-        if cycle.sum_bits_predicted is None or reading.jammed or reading.clipped:
+        spoilt = reading.jammed or reading.clipped or (cycle.lost_to_interference or 0) > MOST_LOST
+        if cycle.sum_bits_predicted is None or spoilt:
             return cycle
         count = self._settings.waveform.subcarriers
         cause = self._shortfall.add(db_per_subcarrier(cycle.sum_bits_predicted, count) - self._db(reading))

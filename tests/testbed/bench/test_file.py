@@ -6,7 +6,7 @@ import pytest
 
 from controller import InputError
 from testbed import Bench, load_bench, run_cycles
-from testbed.bench.file import keys
+from testbed.bench.file import keys, load_with_settings
 from testbed.bench.presets import PRESETS, preset
 from testbed.bench.template import write_bench
 from testbed.bench.topology import unused_keys
@@ -97,3 +97,14 @@ def test_a_backslash_in_double_quotes_is_never_taken_for_an_escape(tmp_path, key
     (tmp_path / "bench.toml").write_text(f'{key} = "lab\\{letter}1"')
     with pytest.raises(InputError, match="single quotes"):
         load_bench(tmp_path / "bench.toml")
+
+
+def test_another_scene_preset_replaces_the_first_and_keeps_the_users_own_keys(tmp_path):
+    office = Bench().changed({"scene.preset": "office", "scene.noise_dbm": -80, "faults.burst_db": 7})
+    write_bench(office, tmp_path / "bench.toml")
+    wanted = Bench().changed({"scene.noise_dbm": -80, "faults.burst_db": 7})
+    for bench in (
+        office.changed({"scene.preset": "lab"}),
+        load_with_settings(tmp_path / "bench.toml", ["scene.preset=lab"]),
+    ):
+        assert bench.model_dump() == wanted.model_dump()
