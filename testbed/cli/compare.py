@@ -22,7 +22,7 @@ def command(
             "run. A key with one value holds for all, and the value none leaves a key out.",
         ),
     ] = None,
-    cycles: Annotated[int, typer.Option(min=1, max=10**6, help="Of each variant, apart from warm-up.")] = 100,
+    cycles: Annotated[int, typer.Option(min=1, max=10**6, help="Cycles of each variant, apart from warm-up.")] = 100,
     block: Annotated[
         int | None, typer.Option(min=1, max=10**6, help="Cycles in a row. Left out: a fortieth of them, up to 10.")
     ] = None,
@@ -30,7 +30,7 @@ def command(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write summary.csv, compare.png and every cycle here.")
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Of the simulated bench and the blocks' order.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Draws the blocks' order, and a simulated room.")] = 0,
     repeatable: options.Repeatable = False,
     as_json: options.Json = False,
 ) -> None:

@@ -19,7 +19,7 @@ def command(
         str | None, typer.Option(help="pluto (the default), soapy, or analyser, whose bench is a plain link.")
     ] = None,
     dialect: Annotated[
-        str | None, typer.Option(help="Of an analyser: keysight (the default), keysight-ena or rohde-schwarz.")
+        str | None, typer.Option(help="An analyser's commands: keysight (the default), keysight-ena or rohde-schwarz.")
     ] = None,
     board: Annotated[str | None, typer.Option(help="rislink (the default), open-source-ris or text.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Draws the room and the radios' faults.")] = 0,

@@ -56,7 +56,8 @@ def command(
         typer.Option(metavar="AZ,EL,RANGE_M", help="Steering: where the sender is. Left out: as in [scene]."),
     ] = None,
     spacing_m: Annotated[
-        float | None, typer.Option(help="Steering: between elements. Left out: as in [scene], or half a wavelength.")
+        float | None,
+        typer.Option(help="Steering: the elements' spacing. Left out: as in [scene], or half a wavelength."),
     ] = None,
     range_m: Annotated[float | None, typer.Option(help="Steering: focus this far away. Left out: far field.")] = None,
     phases: Annotated[
@@ -64,13 +65,15 @@ def command(
     ] = None,
     links: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME,...", help="Left out: every link; for steering, those that the source sends."),
+        typer.Option(
+            metavar="NAME,...", help="The links to measure. Left out: all; for steering, those that the source sends."
+        ),
     ] = None,
     reference: Annotated[int, typer.Option(min=0, help="The pattern, from 0, that is repeated to show drift.")] = 0,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Record, export and draw here. The same command resumes.")
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Of the simulated bench and the codebook.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Draws the codebook, and a simulated room.")] = 0,
     repeatable: options.Repeatable = False,
     settings: options.Set = None,
     as_json: options.Json = False,
