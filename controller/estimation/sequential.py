@@ -22,6 +22,8 @@ SWITCHED = 0.06, 0.4  # the share of elements switched: the least, and the most 
 WANTED_SNR = 10.0  # of the change that the switched elements make to a reading
 MOST_TURN_RAD = 0.3  # by which they may turn its phase, to get that
 CLEAR_SWING = 4.0  # patterns have changed the signal if its variance is this many times the noise and the jitter
+ROUGH = 0.5  # of their variance, by which readings miss their neighbours' mean: 1.5 if unrelated, near 0 for a drift
+CLEAR_JUMP = 10.0  # times the usual miss, which a drift passes about once in a hundred
 
 Read = Callable[[np.ndarray], Sequence[Readings]]
 """Shows (P, M) patterns in turn, and returns each link's readings. One that was spoilt has SNRs of NaN."""
@@ -140,10 +142,26 @@ class Search:
 
 def _differ(belief: Belief, chosen: Readings, random: Readings) -> bool:
     """Whether the patterns change the signal: the chosen ones against the random ones, or among themselves."""
-    chosen = chosen.good(chosen.scales == chosen.scales[-1])
-    strong, weak = np.sqrt(belief.bands.pool(chosen.snr)), np.sqrt(belief.bands.pool(random.snr))
+    latest, weak = np.sqrt(belief.bands.pool(chosen.snr)), np.sqrt(belief.bands.pool(random.snr))
+    strong = latest[chosen.scales == chosen.scales[-1]]
     swing = max(np.mean((strong[:, None] - weak) ** 2) / 2, strong.var(axis=0).mean())
-    return bool(swing > CLEAR_SWING * belief.noise(float(np.mean(strong**2))))
+    noise = belief.noise(float(np.mean(strong**2)))
+    moves = _is_movement(latest, chosen.times_s, weak[-1], random.times_s[-1], noise)
+    return bool(swing > CLEAR_SWING * noise) and not moves
+
+
+def _is_movement(chosen: np.ndarray, times_s: np.ndarray, random: np.ndarray, random_s: float, noise: float) -> bool:
+    """Whether (P, bands) magnitudes only drift: a random pattern's, shown among them, lies on their smooth curve."""
+    if len(chosen) < 6 or not times_s[0] < random_s < times_s[-1]:
+        return False
+
+    def miss(time_s: float, value: np.ndarray, others: np.ndarray) -> float:
+        return float(np.mean((value - [np.interp(time_s, times_s[others], band[others]) for band in chosen.T]) ** 2))
+
+    rows = np.arange(len(chosen))
+    usual = max(float(np.mean([miss(times_s[row], chosen[row], rows != row) for row in rows[1:-1]])), noise)
+    is_rough = usual > max(ROUGH * chosen.var(axis=0).mean(), CLEAR_SWING * noise)
+    return not is_rough and miss(random_s, random, rows >= 0) < CLEAR_JUMP * usual
 
 
 def _slopes(responses: np.ndarray) -> np.ndarray:

@@ -59,7 +59,11 @@ def test_the_planted_cause_is_named_and_nothing_else(name, seed):
     assert "relay" not in repr(findings)
 
 
-@pytest.mark.parametrize("changes", [{}, NO_TIMER | {"surface.rows": 2}], ids=["timer", "no timer"])
+@pytest.mark.parametrize(
+    "changes",
+    [{}, NO_TIMER | {"surface.rows": 2}, NO_TIMER | {"loop.readings": 24}],
+    ids=["timer", "no timer", "few readings"],
+)
 @pytest.mark.parametrize("seed", seeds())
 def test_with_no_surface_a_run_pushes_nothing_and_reports_no_rate(changes, seed):
     for line in run_cycles(LINK.changed(changes | {"faults.surface_connected": False}), 2, seed, charge_host=False):
