@@ -18,9 +18,12 @@ from scipy.linalg import blas, lapack
 from controller.estimation.aperture import Aperture
 from controller.estimation.bands import Bands
 
-FIRST_STEPS = 3
-JITTER = 1e-4  # of the power, to begin with: 0.09 dB rms. It is then learnt, as is the noise's scale
-JITTER_LIMITS, NOISE_LIMITS = (1e-6, 1e-2), (0.5, 1e3)
+FIRST_STEPS = 3  # of the fit to the first batch; each later one starts from the last fit, and takes one
+JITTER = 2e-5  # the squared share by which magnitudes are expected to jitter: 0.04 dB rms. It is then learnt
+MOST_JITTER, MOST_NOISE = 1e-2, 1e3  # the noise's scale is learnt too, from 1
+# With fewer readings than elements, scattering can pass for noise. So the noise and the jitter have a prior, worth this
+# many readings that showed no more of them than expected.
+NOISE_PRIOR = 8.0
 RESCALING = 3e-3  # the squared share by which magnitudes may step when a receiver's gain or noise floor does: 0.5 dB
 MOTION_SPANS = np.array([np.inf, 16.0, 2.0, 0.25])  # correlation times, in soundings; a part is a mixture of them
 LEAST_MOTION = 1e-5  # the share that each keeps, so that it can grow again
@@ -192,9 +195,10 @@ class Belief:
         self._phases = _unit(weights @ kernel.T)[:, :-1]
         self.mean = self._links(self._weights(weights))
 
-        noise_step, jitter_step = _step_of(*noise_shown.T)
-        self._noise = float(np.clip(self._noise * noise_step, *NOISE_LIMITS))
-        self._jitter = float(np.clip(self._jitter * jitter_step, *JITTER_LIMITS))
+        (seen, mean), usual = noise_shown.T / self.bands.count, np.array([1 / self._noise, JITTER / self._jitter])
+        noise_step, jitter_step = _step_of(seen + NOISE_PRIOR * usual, mean + NOISE_PRIOR)
+        self._noise = min(self._noise * noise_step, MOST_NOISE)
+        self._jitter = min(self._jitter * jitter_step, MOST_JITTER)
         shown = weights.T @ weights.conj()
         self._learn_shapes(shapes, shown * by_time[0], expected * by_time[0])
         self._learn_motion(by_pattern, fading, shown, expected)
