@@ -19,6 +19,8 @@ BATCH, BATCH_SHARE = 8, 1 / 16  # patterns between two fits: more, once the fits
 WORTH_KEEPING = 0.5  # a belief whose correlation with the channel has jumped below this misleads more than it helps
 BOLDNESS = 0.25  # of a draw's error. In full, most of a pattern would change, and its phase be unknown
 SWITCHED = 0.04, 0.4  # the share of elements switched: the least, and the most that noise may ask for
+REVISITED = 2  # more are switched from the second sounding on: those left alone longest, whose drift would go unseen
+QUADRATURE_TRUST = 0.5  # so that a pattern at right angles to the best seems 6 dB weaker than the belief has it
 WANTED_SNR = 10.0  # of the change that the switched elements make to a reading
 MOST_TURN_RAD = 0.3  # by which they may turn its phase, to get that
 CLEAR_SWING = 4.0  # patterns have changed the signal if its variance is this many times the noise and the jitter
@@ -41,7 +43,8 @@ class Search:
         self._opening: Sequence[Readings] = ()
         self._closing: Sequence[Readings] = ()
         self._fresh = Counter[int]()  # each link's good readings in this sounding
-        self._sounding_s = 0.0
+        self._sounding_s, self._soundings = 0.0, 0
+        self._idle = np.zeros(len(dead))  # how many patterns ago each element was last switched
         self.best = np.zeros(len(dead), int)
         """(M,) the best states under the belief."""
 
@@ -65,6 +68,7 @@ class Search:
             self._closing = [readings.good(slice(split)) for readings in shown]
             for link, readings in enumerate(shown):
                 self._update(link, readings.good(slice(split, None)))
+        self._soundings += 1
         yield self.readings
 
     def earlier_readings(self, link: int) -> int:
@@ -81,13 +85,26 @@ class Search:
         if not _differ(belief, belief.readings.good(slice(-len(latest), None)), self._closing[link] or random):
             del self._beliefs[link]
             raise NotFound("the patterns do not change the signal")
-        links = belief.mean * np.append(~self._dead, True)
+        links = self._trusted(belief) * np.append(~self._dead, True)
         links[:, -1] -= links[:, :-1].sum(axis=1) * self._table.mean()
         level = latest.mean(axis=0) + 1e-12
         ripple = np.sqrt(level / bands.pool(level)[bands.of])
         variance = np.mean(np.abs(belief.errors(DRAWS, self.best, self._rng)[..., :-1]) ** 2)
         powers = np.resize(random.snr, (2 * RANDOM_PATTERNS[1], len(level)))
         return Estimate(links[bands.of] * ripple[:, None], float(variance), powers)
+
+    def _trusted(self, belief: Belief) -> np.ndarray:
+        """The mean, with the gains' parts at right angles to the best pattern's response shrunk if they are unseen.
+
+        Under two states, readings near the best pattern hardly show those parts, and a drift that lasts for several
+        soundings leaks into them. A solver would then leave for a far pattern that only looks better.
+        """
+        if len(self._table) > 2 or self._soundings < 2:
+            return belief.mean
+        steps = np.append(np.full(len(self._dead), self._table[0] - self._table[1]), 1)
+        turns = np.exp(1j * (np.angle(steps) - np.angle(belief.responses(self.best[None]))))
+        aligned = belief.mean * turns
+        return (aligned.real + 1j * QUADRATURE_TRUST * aligned.imag) / turns
 
     def _update(self, link: int, new: Readings) -> None:
         if len(new) > 1 and not self._sounding_s:
@@ -117,7 +134,7 @@ class Search:
 
     def _choose(self, count: int) -> np.ndarray:
         """(count, M) the best pattern, each time with some elements in another state."""
-        elements, live = len(self._dead), np.count_nonzero(~self._dead)
+        elements, live = len(self._dead), int(np.count_nonzero(~self._dead))
         switched = SWITCHED[0] * live
         steps = self._table - self._table[self.best, None]
         if (belief := self._beliefs.get(0)) is None:
@@ -132,12 +149,21 @@ class Search:
             doubt = float(np.mean(np.abs(errors) ** 2) * np.var(self._table)) + 1e-300
             power = float(np.mean(np.abs(responses) ** 2))
             needed = min(WANTED_SNR * belief.noise(power), MOST_TURN_RAD**2 * power) / (2 * doubt)
-            switched = np.clip(needed, switched, SWITCHED[1] * live)
+            switched = float(np.clip(needed, switched, SWITCHED[1] * live))
         appeal[:, np.arange(elements), self.best] = appeal[:, self._dead] = -np.inf
-        patterns, rows = np.tile(self.best, (count, 1)), np.arange(count)[:, None]
-        which = np.argsort(-appeal.max(axis=2), axis=1)[:, : min(max(round(switched), 2), live)]
-        patterns[rows, which] = appeal.argmax(axis=2)[rows, which]
-        return patterns
+        return np.array([self._switch(own, min(max(round(switched), 2), live)) for own in appeal])
+
+    def _switch(self, appeal: np.ndarray, count: int) -> np.ndarray:
+        """The best pattern, with so many elements in their most appealing other state. `appeal` is (M, states)."""
+        which = np.argsort(-appeal.max(axis=1))[:count]
+        if self._soundings:
+            idle = self._idle + self._rng.random(len(appeal))  # at random among equals
+            which = np.append(which, np.argsort(-idle)[: min(REVISITED, np.count_nonzero(~self._dead) // 8)])
+        self._idle += ~self._dead
+        self._idle[which] = 0
+        pattern = self.best.copy()
+        pattern[which] = appeal.argmax(axis=1)[which]
+        return pattern * ~self._dead
 
 
 def _differ(belief: Belief, chosen: Readings, random: Readings) -> bool:

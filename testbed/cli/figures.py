@@ -14,7 +14,7 @@ def command(
         typer.Option(
             metavar="NAME,...",
             help="power-blocked, power-clear, height, elements, subcarriers, fading, snr-balance, matching, runtime "
-            "or training. Left out: all of these. Only when named: coherence, estimators, interference.",
+            "or training. Left out: all of these. Only when named: coherence, estimators, interference, readings.",
         ),
     ] = None,
     methods: Annotated[

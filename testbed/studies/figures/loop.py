@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from testbed.studies.figures.style import COLUMN_IN, Rows
+from testbed.studies.figures.style import COLUMN_IN, PAGE_IN, Rows
 from testbed.studies.interference import BURSTS_US, loss_under_bursts
 from testbed.studies.journal import Journal, digest, release
 from testbed.studies.loop_losses import loss_of_one_sounding, loss_on_moving_channel
 from testbed.studies.monte_carlo import Plan, interval
 from testbed.studies.parallel import parallel_map
+from testbed.studies.readings_losses import READINGS, SEARCHES, SEQUENTIAL, loss_after_readings
 
 LOOKS = (("o", "-", "#000000"), ("s", "--", "#0072b2"), ("^", ":", "#d55e00"))
 
@@ -29,9 +31,11 @@ class LoopCurves:
     scale: str
 
     def draw(self, figure: Figure, plan: Plan) -> Rows:
-        table = self._measure(plan)
         figure.set_size_inches(COLUMN_IN, 2.6)
-        axes, rows = figure.subplots(), []
+        return self.paint(figure.subplots(), plan)
+
+    def paint(self, axes: Axes, plan: Plan) -> Rows:
+        table, rows = self._measure(plan), []
         for (curve, legend), points, (marker, line, colour) in zip(self.curves.items(), table, LOOKS, strict=False):
             own: Rows = [
                 {"curve": curve, self.key: value, "draws": len(found), **interval("loss_db", found)}
@@ -66,7 +70,33 @@ class LoopCurves:
         return self.loss_db(*task)
 
 
-LOOP_FIGURES = {
+@dataclass(frozen=True)
+class SideBySide:
+    """Panels, by their titles, that share their legend and their scale."""
+
+    panels: dict[str, LoopCurves]
+
+    def draw(self, figure: Figure, plan: Plan) -> Rows:
+        figure.set_size_inches(PAGE_IN, 2.8)
+        rows: Rows = []
+        for axes, (title, curves) in zip(figure.subplots(1, len(self.panels)), self.panels.items(), strict=True):
+            rows += curves.paint(axes, plan)
+            axes.set_title(title)
+            axes.legend().remove()
+            axes.minorticks_off()
+        for axes in figure.axes:
+            axes.set_ylim(0, 1.6 * max(row["loss_db"] for row in rows))
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(LOOKS))
+        return rows
+
+
+def _readings_in(scene: str) -> LoopCurves:
+    curves = {f"{scene}/{method}": method for method in (SEQUENTIAL, *SEARCHES)}
+    return LoopCurves(loss_after_readings, curves, "readings", READINGS, "Readings, for 256 one-bit elements", "log")
+
+
+LOOP_FIGURES: dict[str, LoopCurves | SideBySide] = {
+    "readings": SideBySide({"A room by geometry": _readings_in("room"), "Rich scattering": _readings_in("rich")}),
     "coherence": LoopCurves(
         loss_on_moving_channel,
         {name: name for name in ("tracking", "full re-sounding", "greedy search")},
