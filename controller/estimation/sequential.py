@@ -42,6 +42,7 @@ class Search:
         self._beliefs: dict[int, Belief] = {}
         self._opening: Sequence[Readings] = ()
         self._closing: Sequence[Readings] = ()
+        self._chosen: dict[int, Readings] = {}  # each link's latest in this sounding, which outlast a dropped belief
         self._fresh = Counter[int]()  # each link's good readings in this sounding
         self._sounding_s, self._soundings = 0.0, 0
         self._idle = np.zeros(len(dead))  # how many patterns ago each element was last switched
@@ -53,7 +54,7 @@ class Search:
         size = int(np.clip(self.readings // READINGS_A_RANDOM, *RANDOM_PATTERNS))
         opening, closing = self._rng.integers(len(self._table), size=(2, size, len(self._dead))) * ~self._dead
         self._opening = [readings.good() for readings in read(opening)]
-        self._fresh, left = Counter(), self.readings - 2 * size
+        self._chosen, self._fresh, left = {}, Counter(), self.readings - 2 * size
         if not self._beliefs and len(random := self._opening[0]):
             self.best = random.patterns[np.log1p(random.snr).sum(axis=1).argmax()]
         while left:
@@ -79,10 +80,11 @@ class Search:
         """After a sounding. It predicts patterns near the best one well, and others only roughly. Raises Rejected."""
         belief, fresh = self._beliefs.get(link), self._fresh[link]
         random = self._opening[link].then(self._closing[link], self.readings)
-        if belief is None or belief.readings is None or not len(random) or 2 * (fresh + len(random)) < self.readings:
+        too_few = not (fresh and len(random)) or 2 * (fresh + len(random)) < self.readings
+        if belief is None or belief.readings is None or too_few:
             raise Interfered("interference destroyed most readings")
         latest, bands = belief.readings.snr[-min(fresh, ANCHOR_AMONG) :], belief.bands
-        if not _differ(belief, belief.readings.good(slice(-len(latest), None)), self._closing[link] or random):
+        if not _differ(belief, self._chosen[link], self._closing[link] or random):
             del self._beliefs[link]
             raise NotFound("the patterns do not change the signal")
         links = self._trusted(belief) * np.append(~self._dead, True)
@@ -119,6 +121,7 @@ class Search:
         belief.update(new, self._sounding_s, still_true)
         self._beliefs[link] = belief
         self._fresh[link] += len(new)
+        self._chosen[link] = self._chosen.get(link, new.good(slice(0))).then(new, ANCHOR_AMONG)
         if link == 0:
             self.best = self._climb(belief, belief.mean, self.best)
 
