@@ -4,7 +4,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from firmware_iface.sweep import Sweep
+from firmware_iface.walsh_sweep import Sweep
 
 
 class BoardError(OSError):

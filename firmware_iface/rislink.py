@@ -7,7 +7,7 @@ from firmware_iface.board import BoardError
 from firmware_iface.driver import REPLY_S, Geometry, SerialBoard, Unconfirmed
 from firmware_iface.frames import Command, Frame, Hello, Status
 from firmware_iface.link import Link
-from firmware_iface.sweep import Sweep
+from firmware_iface.walsh_sweep import Sweep
 
 
 class RislinkBoard(SerialBoard):

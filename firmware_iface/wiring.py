@@ -9,7 +9,7 @@ import numpy as np
 from firmware_iface.board import Board, SweepingBoard
 from firmware_iface.clock import Clock
 from firmware_iface.rislink import RislinkBoard
-from firmware_iface.sweep import Sweep
+from firmware_iface.walsh_sweep import Sweep
 
 WIRING_WORDS = ("row-major", "column-major", "serpentine", "mirrored", "upside-down")
 

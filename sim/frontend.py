@@ -109,7 +109,7 @@ class Frontend:
     def tx_gain_db(self, gain_db: float) -> None:
         self.emissions.set(self._clock.now_s(), replace(self.emissions.latest, gain_db=gain_db))
 
-    def pace(self, time_s: float) -> float:
+    def clock_ratio(self, time_s: float) -> float:
         """The oscillator's true frequency over its nominal one. It wanders by 0.05 ppm in minutes."""
         return 1 + 1e-6 * (self._ppm + 0.05 * math.sin(time_s / 60 + self._drift_rad))
 

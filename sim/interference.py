@@ -37,13 +37,15 @@ class Interference:
         """The frequency, in cycles per sample, and the amplitude of each tone after a radio's filter."""
         found = []
         for offset_hz, level_db in self._faults.tones:
-            frequency = (self._centre_hz + offset_hz - radio.rx_lo_hz * radio.pace(time_s)) / radio.sample_rate_hz
+            frequency = (
+                self._centre_hz + offset_hz - radio.rx_lo_hz * radio.clock_ratio(time_s)
+            ) / radio.sample_rate_hz
             found.append((frequency, 10 ** (level_db / 20) * float(filter_gain(np.array(frequency)))))
         return found
 
     def add(self, signal: np.ndarray, radio: Frontend, start_s: float, pilots_rms: float) -> None:
         """Adds what a radio hears from `start_s` on, whether or not any of the bench's own transmitters is on."""
-        rate_hz = radio.sample_rate_hz * radio.pace(start_s)
+        rate_hz = radio.sample_rate_hz * radio.clock_ratio(start_s)
         for begin_s, end_s, amplitude in self.bursts(start_s, start_s + len(signal) / rate_hz):
             part = signal[max(round((begin_s - start_s) * rate_hz), 0) : round((end_s - start_s) * rate_hz)]
             noise = self._noise(radio.rx_lo_hz, radio.sample_rate_hz)

@@ -139,11 +139,11 @@ class World:
     def _offset(self, sender: str, receiver: str, time_s: float) -> float:
         """The carrier offset in cycles per sample."""
         tx, rx = self.radios[sender], self.radios[receiver]
-        return (tx.tx_lo_hz * tx.pace(time_s) - rx.rx_lo_hz * rx.pace(time_s)) / rx.sample_rate_hz
+        return (tx.tx_lo_hz * tx.clock_ratio(time_s) - rx.rx_lo_hz * rx.clock_ratio(time_s)) / rx.sample_rate_hz
 
     def _add_arrival(self, signal: np.ndarray, sender: str, receiver: str, start_s: float) -> None:
         tx, rx, path = self.radios[sender], self.radios[receiver], (sender, receiver)
-        offset, rate_hz = self._offset(sender, receiver, start_s), rx.sample_rate_hz * rx.pace(start_s)
+        offset, rate_hz = self._offset(sender, receiver, start_s), rx.sample_rate_hz * rx.clock_ratio(start_s)
         if abs(offset) > 1:
             return
         leak = SELF_LEAK * (sender == receiver)
@@ -159,7 +159,7 @@ class World:
             if gain**2 * emission.power * np.sum(np.abs(channel.settled) ** 2, axis=0).max() < INAUDIBLE:
                 continue
             # Neither the buffer's position nor the carrier's phase carries over from one capture to the next.
-            positions = np.arange(first, last) * (tx.sample_rate_hz * tx.pace(start_s) / rate_hz)
+            positions = np.arange(first, last) * (tx.sample_rate_hz * tx.clock_ratio(start_s) / rate_hz)
             positions += self._rng.random() * len(emission.spectrum)
             carrier = rx.mixer(offset, self._rng.random(), last - first, self._rng, tx)
             carrier *= gain

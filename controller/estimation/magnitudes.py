@@ -13,7 +13,7 @@ GAIN_JITTER = 1.3e-4  # of the power: 0.1 dB rms from capture to capture, three 
 # A fit may leave this many times the noise, the gain's jitter, and this share of the magnitudes' own variance.
 MISFIT_NOISE, MISFIT_SHARE = 3.0, 0.1
 FALSE_ALARM = 1e-5  # how often patterns that change nothing may pass the F test
-CLEAR_SWING = 1.5  # magnitudes that vary by this many times the noise, and fit down to it, need no F test
+CLEAR_VARIATION = 1.5  # magnitudes that vary by this many times the noise, and fit down to it, need no F test
 # Beside a direct path, two states show a gain's part at right angles only in the second order, so retrieval fills it
 # with noise, at a cost of up to 3 dB. Regression leaves it out for 0.2 dB, and stands unless it fits far worse.
 STRONG_DIRECT = 6.0  # the magnitudes' squared mean over their variance: 3.7 with no direct path
@@ -50,26 +50,26 @@ def retrieve_links(magnitudes: np.ndarray, reflections: np.ndarray, noise_varian
         fitted[:, trusted] = retrieved[:, trusted]
         residuals[better], used[better] = errors[better] / spare, len(target) - spare
 
-    residual, swing = float(residuals.mean()), float(target.var(axis=0, ddof=1).mean())
-    if residual > MISFIT_NOISE * noise + GAIN_JITTER * power.mean() + MISFIT_SHARE * swing:
+    residual, variation = float(residuals.mean()), float(target.var(axis=0, ddof=1).mean())
+    if residual > MISFIT_NOISE * noise + GAIN_JITTER * power.mean() + MISFIT_SHARE * variation:
         table = ", or the table of states may be wrong (`ris-testbed calibrate` measures it)" * (not two_states)
         raise Rejected(f"the captures fit badly; the channel may have moved while they were taken{table}")
-    if not _explains(swing, residual, noise, len(target), float(used.mean())):
+    if not _explains(variation, residual, noise, len(target), float(used.mean())):
         raise NotFound("the patterns do not change the signal")
     unmix = scale * np.linalg.solve(triangle, basis.conj().T)
     variance = 4 * residual * float(np.sum(np.abs(unmix[:-1]) ** 2)) / reflections.shape[1]
     return Estimate((unmix @ fitted).T, variance, magnitudes**2, (unmix @ fitted.conj()).T if two_states else None)
 
 
-def _explains(swing: float, residual: float, noise: float, patterns: int, unknowns: float) -> bool:
+def _explains(variation: float, residual: float, noise: float, patterns: int, unknowns: float) -> bool:
     """Whether the fit explains more of the magnitudes' variance than its unknowns would by chance.
 
     The F test counts each capture once, not each subcarrier, because the gain's jitter is common to them all.
     """
-    if swing < CLEAR_SWING * noise:
+    if variation < CLEAR_VARIATION * noise:
         return False
     spare = patterns - unknowns
-    explained = ((patterns - 1) * swing - spare * residual) / (unknowns - 1)
+    explained = ((patterns - 1) * variation - spare * residual) / (unknowns - 1)
     return residual < 1.1 * noise or explained > fdtri(unknowns - 1, spare, 1 - FALSE_ALARM) * residual
 
 

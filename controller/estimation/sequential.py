@@ -23,7 +23,7 @@ REVISITED = 2  # more are switched from the second sounding on: those left alone
 QUADRATURE_TRUST = 0.5  # so that a pattern at right angles to the best seems 6 dB weaker than the belief has it
 WANTED_SNR = 10.0  # of the change that the switched elements make to a reading
 MOST_TURN_RAD = 0.3  # by which they may turn its phase, to get that
-CLEAR_SWING = 4.0  # patterns have changed the signal if its variance is this many times the noise and the jitter
+CLEAR_VARIATION = 4.0  # patterns have changed the signal if its variance is this many times the noise and the jitter
 ROUGH = 0.5  # of their variance, by which readings miss their neighbours' mean: 1.5 if unrelated, near 0 for a drift
 CLEAR_JUMP = 10.0  # times the usual miss, which a drift passes about once in a hundred
 
@@ -173,10 +173,10 @@ def _differ(belief: Belief, chosen: Readings, random: Readings) -> bool:
     """Whether the patterns change the signal: the chosen ones against the random ones, or among themselves."""
     latest, weak = np.sqrt(belief.bands.pool(chosen.snr)), np.sqrt(belief.bands.pool(random.snr))
     strong = latest[chosen.scales == chosen.scales[-1]]
-    swing = max(np.mean((strong[:, None] - weak) ** 2) / 2, strong.var(axis=0).mean())
+    variation = max(np.mean((strong[:, None] - weak) ** 2) / 2, strong.var(axis=0).mean())
     noise = belief.noise(float(np.mean(strong**2)))
     moves = _is_movement(latest, chosen.times_s, weak[-1], random.times_s[-1], noise)
-    return bool(swing > CLEAR_SWING * noise) and not moves
+    return bool(variation > CLEAR_VARIATION * noise) and not moves
 
 
 def _is_movement(chosen: np.ndarray, times_s: np.ndarray, random: np.ndarray, random_s: float, noise: float) -> bool:
@@ -189,7 +189,7 @@ def _is_movement(chosen: np.ndarray, times_s: np.ndarray, random: np.ndarray, ra
 
     rows = np.arange(len(chosen))
     usual = max(float(np.mean([miss(times_s[row], chosen[row], rows != row) for row in rows[1:-1]])), noise)
-    is_rough = usual > max(ROUGH * chosen.var(axis=0).mean(), CLEAR_SWING * noise)
+    is_rough = usual > max(ROUGH * chosen.var(axis=0).mean(), CLEAR_VARIATION * noise)
     return not is_rough and miss(random_s, random, rows >= 0) < CLEAR_JUMP * usual
 
 

@@ -6,7 +6,7 @@ from firmware_iface import frames
 from firmware_iface.clock import Clock
 from firmware_iface.driver import Geometry
 from firmware_iface.frames import Command, Frame, Hello, Status
-from firmware_iface.sweep import BLOCK_ROWS, HEADER
+from firmware_iface.walsh_sweep import BLOCK_ROWS, HEADER
 from sim.boards.twin import OnLatch, Twin
 
 CPU_HZ = 16_000_000

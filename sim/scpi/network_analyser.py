@@ -3,7 +3,7 @@
 import numpy as np
 
 from sim.scpi.parser import Refusal, short_form
-from sim.scpi.sweeping import Air, SweepingInstrument
+from sim.scpi.sweeping import Channel, SweepingInstrument
 
 MODELS = {
     "keysight": "Keysight Technologies,N5222B",
@@ -19,8 +19,8 @@ MISMATCH = 0.2  # an antenna's S11
 class NetworkAnalyser(SweepingInstrument):
     """It starts with its output on, shows S11, and sends text. It knows only its own dialect."""
 
-    def __init__(self, air: Air, dialect: str, serial: str, rng: np.random.Generator) -> None:
-        super().__init__(f"{MODELS[dialect]},{serial},1.0", air, rng)
+    def __init__(self, channel: Channel, dialect: str, serial: str, rng: np.random.Generator) -> None:
+        super().__init__(f"{MODELS[dialect]},{serial},1.0", channel, rng)
         self._selected = "Trc1"
         self._parameters, self._format = {self._selected: "S11"}, "ASC,0"
         for header, first in zip(("FREQ:STAR", "FREQ:STOP"), RANGE_HZ, strict=True):
@@ -59,7 +59,7 @@ class NetworkAnalyser(SweepingInstrument):
         if self.silent:
             return self.noise(count) / self.noise(count)
         through = self._parameters[self._selected] in ("S21", "S12")
-        true = self.air.s21(band_hz[first : first + count], times_s) if through else MISMATCH
+        true = self.channel.s21(band_hz[first : first + count], times_s) if through else MISMATCH
         floor = 10 ** ((NOISE_DBM_HZ - self.value("POW")) / 20) * self.value("BWID") ** 0.5
         return true * self.gain(count) + floor * self.noise(count)
 

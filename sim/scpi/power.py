@@ -4,7 +4,7 @@ import numpy as np
 
 from firmware_iface.clock import Clock
 from sim.scpi.parser import ScpiInstrument
-from sim.scpi.sweeping import Air, SweepingInstrument
+from sim.scpi.sweeping import Channel, SweepingInstrument
 
 MAKERS = {"keysight": "Keysight Technologies", "rohde-schwarz": "Rohde&Schwarz"}
 RANGE_HZ = (10e6, 67e9)
@@ -30,8 +30,8 @@ class _PowerReader(SweepingInstrument):
 
     silent = True
 
-    def __init__(self, air: Air, generator: SignalGenerator, identity: str, rng: np.random.Generator) -> None:
-        super().__init__(identity, air, rng)
+    def __init__(self, channel: Channel, generator: SignalGenerator, identity: str, rng: np.random.Generator) -> None:
+        super().__init__(identity, channel, rng)
         self._generator = generator
         self.add_choice("UNIT:POW", "W", "DBM")
 
@@ -41,7 +41,7 @@ class _PowerReader(SweepingInstrument):
     def _tone(self, times_s: np.ndarray) -> complex:
         """In the root of a milliwatt."""
         generator = self._generator
-        s21 = self.air.s21(np.array([generator.value("FREQ")]), times_s - SWEEP_S / 2) * self.gain(1)
+        s21 = self.channel.s21(np.array([generator.value("FREQ")]), times_s - SWEEP_S / 2) * self.gain(1)
         return complex(s21[0]) * 10 ** (generator.value("POW") / 20) * generator.value("OUTP")
 
     def _written(self, power_mw: float) -> str:
@@ -53,8 +53,10 @@ class _PowerReader(SweepingInstrument):
 class SpectrumAnalyser(_PowerReader):
     """The marker reads the noise until it is sent to the peak."""
 
-    def __init__(self, air: Air, source: SignalGenerator, dialect: str, serial: str, rng: np.random.Generator) -> None:
-        super().__init__(air, source, f"{MAKERS[dialect]},Spectrum analyser,{serial},1.0", rng)
+    def __init__(
+        self, channel: Channel, source: SignalGenerator, dialect: str, serial: str, rng: np.random.Generator
+    ) -> None:
+        super().__init__(channel, source, f"{MAKERS[dialect]},Spectrum analyser,{serial},1.0", rng)
         self._on_peak, self._mode = False, "TRAC:TYPE" if dialect == "keysight" else "DISP:TRAC:MODE"
         self.add_number("FREQ:CENT", 1e9, *RANGE_HZ, quietly=True)
         self.add_number("FREQ:SPAN", 1e9, 10, RANGE_HZ[1])
@@ -83,8 +85,10 @@ class SpectrumAnalyser(_PowerReader):
 
 
 class PowerMeter(_PowerReader):
-    def __init__(self, air: Air, source: SignalGenerator, dialect: str, serial: str, rng: np.random.Generator) -> None:
-        super().__init__(air, source, f"{MAKERS[dialect]},Power meter,{serial},1.0", rng)
+    def __init__(
+        self, channel: Channel, source: SignalGenerator, dialect: str, serial: str, rng: np.random.Generator
+    ) -> None:
+        super().__init__(channel, source, f"{MAKERS[dialect]},Power meter,{serial},1.0", rng)
         self._filter = ("TRIG:DEL:AUTO", "0", "1") if dialect == "keysight" else ("AVER:TCON", "MOV", "REP")
         self.add_choice(*self._filter)
         self.add_number("FREQ", 50e6, *RANGE_HZ)

@@ -15,7 +15,7 @@ GAIN_DRIFT = 0.1  # in nepers, for each radian of the phase's drift
 CHANNEL_RATE_HZ = 1e6  # the resolution in time at which the room is read
 
 
-class Air:
+class Channel:
     """The plain link's S21. `scale` turns the world's gains over thermal noise into it."""
 
     def __init__(self, world: World, scale: float, carrier_hz: float, sample_rate_hz: float) -> None:
@@ -36,9 +36,9 @@ class Air:
 class SweepingInstrument(ScpiInstrument):
     """It starts free-running and averaging. A trace that is read during a sweep ends with the last sweep's points."""
 
-    def __init__(self, identity: str, air: Air, rng: np.random.Generator) -> None:
-        super().__init__(identity, air.world.clock)
-        self.air, self.rng, faults = air, rng, air.world.faults
+    def __init__(self, identity: str, channel: Channel, rng: np.random.Generator) -> None:
+        super().__init__(identity, channel.world.clock)
+        self.channel, self.rng, faults = channel, rng, channel.world.faults
         self.fault, self.fault_share = faults.instrument_fault, faults.instrument_fault_share
         self.sweeps = 0
         """Those that were asked for."""
@@ -106,7 +106,9 @@ class SweepingInstrument(ScpiInstrument):
     def gain(self, count: int) -> np.ndarray:
         """Of the cables and the receiver at so many points: trace noise, and a random walk with the temperature."""
         minutes, self._drifted_s = (self.clock.now_s() - self._drifted_s) / 60, self.clock.now_s()
-        self._drift_rad += self.rng.normal(0, math.radians(self.air.world.faults.instrument_drift_deg) * minutes**0.5)
+        self._drift_rad += self.rng.normal(
+            0, math.radians(self.channel.world.faults.instrument_drift_deg) * minutes**0.5
+        )
         drift = np.exp(1j * self._drift_rad + GAIN_DRIFT * (self._drift_rad - self._first_rad))
         return drift * (1 + TRACE_NOISE * self.noise(count))
 

@@ -44,7 +44,7 @@ def command(
 ) -> None:
     """Compare methods on the same draws, over any scene or solver settings."""
     from testbed.studies.monte_carlo import Plan
-    from testbed.studies.sweep import FILES, open_source, parse_settings, sweep
+    from testbed.studies.parameter_sweep import FILES, open_source, parse_settings, sweep
 
     short = [f"{key}={text}" for key, text in (("case", case), ("bits", bits)) if text is not None]
     grid = parse_settings([*(settings or ()), *short])

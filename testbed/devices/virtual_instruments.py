@@ -8,7 +8,7 @@ from controller import InputError
 from sim.scpi import power
 from sim.scpi.network_analyser import NetworkAnalyser
 from sim.scpi.parser import ScpiInstrument
-from sim.scpi.sweeping import Air
+from sim.scpi.sweeping import Channel
 from sim.world import World
 from testbed.bench.file import Bench
 from testbed.bench.instrument_settings import InstrumentSettings
@@ -32,11 +32,11 @@ def build_instruments(bench: Bench, world: World, seed: int) -> dict[str, ScpiIn
     settings, scene, rng = bench.instrument_settings, bench.scene, np.random.default_rng([seed, 1])
     dialect = "keysight" if settings.dialect == "auto" else settings.dialect
     scale = math.sqrt(scene.noise_power_w / scene.source_power_w)
-    air = Air(world, scale, bench.waveform.carrier_hz, bench.waveform.sample_rate_hz)
+    channel = Channel(world, scale, bench.waveform.carrier_hz, bench.waveform.sample_rate_hz)
     if settings.kind == "network-analyser":
-        return dict.fromkeys(bench.roles, NetworkAnalyser(air, dialect, VIRTUAL_SERIAL + "analyser", rng))
+        return dict.fromkeys(bench.roles, NetworkAnalyser(channel, dialect, VIRTUAL_SERIAL + "analyser", rng))
     if dialect not in power.MAKERS:
         raise InputError(f"instrument.dialect: {dialect} is for network analysers; choose {' or '.join(power.MAKERS)}")
     source = power.SignalGenerator(world.clock, dialect, VIRTUAL_SERIAL + "generator")
     reader = power.PowerMeter if settings.kind == "power-meter" else power.SpectrumAnalyser
-    return {"source": source, "destination": reader(air, source, dialect, VIRTUAL_SERIAL + settings.kind, rng)}
+    return {"source": source, "destination": reader(channel, source, dialect, VIRTUAL_SERIAL + settings.kind, rng)}

@@ -10,7 +10,7 @@ from controller.estimation.estimate import Estimate, Interfered, Rejected
 from controller.estimation.least_squares import fit_links
 from controller.estimation.magnitudes import patterns_needed, retrieve_links
 from controller.estimation.sequence import layout_of
-from controller.estimation.sweep import SweepEstimator
+from controller.estimation.sweep_estimator import SweepEstimator
 from controller.ofdm.pilots import receive_captures, steady_peak
 from controller.ofdm.waveform import Waveform
 from testbed.bench.sections import WaveformSettings

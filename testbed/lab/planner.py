@@ -12,7 +12,7 @@ from controller.estimation.shared_phase import training_flips
 from controller.estimation.switching import capture_samples, dwell_samples_for
 from controller.groups import block_groups
 from firmware_iface.board import Board, SweepingBoard
-from firmware_iface.sweep import BLOCK_ROWS, period
+from firmware_iface.walsh_sweep import BLOCK_ROWS, period
 from testbed.lab.settings import Settings
 from testbed.lab.start_up import Costs
 

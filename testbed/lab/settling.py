@@ -6,7 +6,7 @@ from controller.estimation.estimate import NotFound
 from controller.estimation.settling import Settling, fit_settling
 from controller.estimation.switching import capture_samples
 from firmware_iface.board import SweepingBoard
-from firmware_iface.sweep import BLOCK_ROWS, Sweep, period
+from firmware_iface.walsh_sweep import BLOCK_ROWS, Sweep, period
 from testbed.lab.patterns import opposite_states
 from testbed.lab.planner import MAX_SWEEP_SAMPLES
 from testbed.lab.settings import Settings

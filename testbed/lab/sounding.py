@@ -10,10 +10,10 @@ import numpy as np
 
 from controller.estimation.estimate import Estimate, Interfered, Rejected
 from controller.estimation.sequence import Layout, layout_of
-from controller.estimation.sweep import AUDIBLE, SweepEstimator
+from controller.estimation.sweep_estimator import AUDIBLE, SweepEstimator
 from controller.groups import spread
 from firmware_iface.board import SweepingBoard
-from firmware_iface.sweep import Sweep
+from firmware_iface.walsh_sweep import Sweep
 from testbed.bench.topology import Link
 from testbed.devices.devices import Devices
 from testbed.lab.capture import Capture

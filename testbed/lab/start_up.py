@@ -16,7 +16,7 @@ from testbed.lab.transceivers import Heard, Transceivers
 FOCUSED_DBFS = -11.0  # the rms to aim for once the surface is focused: the pilot's peaks then fit, with room for error
 MOST_ROOM_DB = 22.0  # kept free for the surface's gain; any more, and the ADC's own noise would hide random patterns
 LEVEL_ATTEMPTS, LEVEL_PATTERNS = 4, 4
-SWING_SAFETY = 10.0  # four patterns show less than a tenth of the true variance once in 25 times
+VARIANCE_SAFETY = 10.0  # four patterns show less than a tenth of the true variance once in 25 times
 NEAR_DB = 6.0  # a level this near its target was not clipped or buried, so one step of gain corrects it
 SHORT, LONG = 2048, 32768  # samples of the two captures that are timed
 
@@ -67,7 +67,7 @@ def _room_db(heard: list[Heard], elements: int) -> float:
     """The most that focusing can add to these random patterns. Beside a strong direct path, that is little."""
     amplitudes = np.sqrt([one.sinr for one in heard])
     # Half of the surface's power moves the amplitude.
-    share = SWING_SAFETY * 2 * amplitudes.var(axis=0, ddof=1).sum() / (np.mean(amplitudes**2, axis=0).sum() + 1e-30)
+    share = VARIANCE_SAFETY * 2 * amplitudes.var(axis=0, ddof=1).sum() / (np.mean(amplitudes**2, axis=0).sum() + 1e-30)
     return min(20 * np.log10(1 + np.sqrt(elements * share)), 10 * np.log10(elements), MOST_ROOM_DB)
 
 

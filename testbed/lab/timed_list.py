@@ -16,7 +16,7 @@ import numpy as np
 from controller.estimation.sequence import find_start, layout_of
 from controller.estimation.switching import capture_samples, dwell_samples_for, dwell_symbols, find_switches
 from controller.ofdm.pilots import receive_windows
-from firmware_iface.sweep import Sweep, period, played_patterns
+from firmware_iface.walsh_sweep import Sweep, period, played_patterns
 from firmware_iface.wiring import WiredSweepingBoard
 from testbed.bench.topology import Link
 from testbed.lab.capture import Capture

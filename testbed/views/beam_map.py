@@ -51,11 +51,11 @@ def beam_map(lines: Sequence[ScanLine], link: str) -> BeamMap:
     phases = max(map(len, powers.values()))
     whole = {aim: values for aim, values in powers.items() if len(values) == phases}
     (azimuths, columns), (elevations, rows) = (np.unique(each, return_inverse=True) for each in np.array([*whole]).T)
-    mean, swing = np.mean([*whole.values()], axis=1), np.sqrt(2) * np.std([*whole.values()], axis=1)
+    mean, amplitude = np.mean([*whole.values()], axis=1), np.sqrt(2) * np.std([*whole.values()], axis=1)
     reach = max(NEIGHBOURS, len(azimuths)) // 2
     direct = np.median(sliding_window_view(np.pad(mean, reach, "symmetric"), 2 * reach + 1), axis=1)
     maps = np.full((2, len(elevations), len(azimuths)), np.nan)
-    maps[:, rows, columns] = to_db(mean), to_db(np.maximum(np.sqrt(mean + swing) - np.sqrt(direct), 0) ** 2)
+    maps[:, rows, columns] = to_db(mean), to_db(np.maximum(np.sqrt(mean + amplitude) - np.sqrt(direct), 0) ** 2)
     return BeamMap(azimuths, elevations, *maps)
 
 

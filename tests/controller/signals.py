@@ -6,7 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from controller.ofdm.waveform import Waveform
-from firmware_iface.sweep import Sweep
+from firmware_iface.walsh_sweep import Sweep
 
 WAVEFORM = Waveform()
 

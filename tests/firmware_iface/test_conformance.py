@@ -11,7 +11,7 @@ from firmware_iface.board import BoardError
 from firmware_iface.driver import Geometry
 from firmware_iface.frames import Command, Frame, Status
 from firmware_iface.rislink import RislinkBoard
-from firmware_iface.sweep import Sweep, period
+from firmware_iface.walsh_sweep import Sweep, period
 from sim.boards.rislink import limits
 from tests.firmware_iface import benches
 

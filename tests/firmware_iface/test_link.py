@@ -15,7 +15,7 @@ from firmware_iface.driver import Geometry
 from firmware_iface.link import Link
 from firmware_iface.open_source_ris import OpenSourceRis
 from firmware_iface.rislink import RislinkBoard
-from firmware_iface.sweep import Sweep
+from firmware_iface.walsh_sweep import Sweep
 from sim.boards import ends
 from sim.boards.open_source_ris import OpenSourceRisTwin
 from sim.boards.rislink import RislinkTwin

@@ -10,8 +10,8 @@ from firmware_iface.frames import Command, Frame, Status
 from firmware_iface.link import Link
 from firmware_iface.open_source_ris import OpenSourceRis
 from firmware_iface.rislink import RislinkBoard
-from firmware_iface.sweep import Sweep
 from firmware_iface.text import TextBoard
+from firmware_iface.walsh_sweep import Sweep
 from sim.boards.text import TextTwin
 from sim.clock import SimClock
 from testbed.bench.surface_settings import TextSettings

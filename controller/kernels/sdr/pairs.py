@@ -16,7 +16,7 @@ from controller.kernels.sdr.matrices import blocks
 
 MAX_GAIN = 1e10  # a hop this much stronger than its partner needs less of X than float32 resolves
 TINY = 1e-15
-LEAD, PACED_LEAD = 0.75, 0.5  # the prices run ahead of the weights by these times the lean, which damps their swings
+LEAD, STEP_LEAD = 0.75, 0.5  # the prices run ahead of the weights by these times the lean, which damps their swings
 
 
 class Pairs(NamedTuple):
@@ -75,10 +75,12 @@ def _exp(x: Lanes) -> Lanes:
 
 
 @kernel
-def weigh(pairs: Pairs, first: Lifted, second: Lifted, least_odds: float, pace: float) -> tuple[float, float, float]:
+def weigh(
+    pairs: Pairs, first: Lifted, second: Lifted, least_odds: float, price_step: float
+) -> tuple[float, float, float]:
     """Moves each weight towards its pair's weaker hop, and sets both slots' prices.
 
-    `pace` is how far the log of the odds moves for a lean of 1.
+    `price_step` is how far the log of the odds moves for a lean of 1.
 
     Returns the value in nats, by how much the sum of -log(a + b) exceeds it, and the correlation of the pairs' leans
     with those of a step ago, which is negative when the prices overshoot.
@@ -92,12 +94,12 @@ def weigh(pairs: Pairs, first: Lifted, second: Lifted, least_odds: float, pace: 
         if overhears:
             two += pairs.overheard[block] * first.power[size + block]
         lean = (two - one) / (two + one + TINY)
-        odds = minimum(maximum(pairs.odds[block] * _exp(lean * pace), least_odds), 1 / least_odds)
+        odds = minimum(maximum(pairs.odds[block] * _exp(lean * price_step), least_odds), 1 / least_odds)
         undecided = odds / ((1.0 + odds) * (1.0 + odds))
         agreement += undecided * lean * pairs.lean[block]
         energy += undecided * (lean * lean + pairs.lean[block] * pairs.lean[block])
         pairs.lean[block], pairs.odds[block] = lean, odds
-        odds *= _exp(lean * (LEAD + PACED_LEAD * pace))
+        odds *= _exp(lean * (LEAD + STEP_LEAD * price_step))
         a, b = odds / ((1.0 + odds) * (noise + one + TINY)), 1.0 / ((1.0 + odds) * (noise + two + TINY))
         first.price[block], second.price[block] = a * pairs.relay[block], b * pairs.forward[block]
         if overhears:

@@ -18,9 +18,9 @@ LEAST_WEIGHT = 1e-4  # a hop with SNR to spare keeps this, and adds as many nats
 WORK_PER_CLOCK_READING = 100_000  # complex multiplications in lanes, about 0.3 ms; reading the clock takes the GIL
 # The schedule that took the fewest steps over rooms, ray-traced halls and random links of every rank.
 STRIDE, MOMENTUM = 0.57, 0.28
-FIRST_PACE, LEAST_PACE, MOST_PACE = 12.0, 0.8, 23.0
-STEADY, BOLDER, SHYER = 0.35, 0.08, 0.2  # the pace grows while the leans correlate by more than STEADY, else shrinks
-PACE_HALVES_BY, STRIDE_HALVES_BY = 250, 1600  # steps; this ends the cycles that a steady pace can fall into
+FIRST_PRICE_STEP, LEAST_PRICE_STEP, MOST_PRICE_STEP = 12.0, 0.8, 23.0
+STEADY, BOLDER, SHYER = 0.35, 0.08, 0.2  # the step grows while the leans correlate by more than STEADY, else shrinks
+PRICE_STEP_HALVES_BY, STRIDE_HALVES_BY = 250, 1600  # steps; this ends the cycles that a steady step can fall into
 FIRST_STIR, RANK_STIR = 0.08, 0.4
 CHECK_BELOW, CHECK_EVERY = 0.85, 6  # the certificate waits until the gap at this rank is that share of the allowed one
 FIRST_RAISE = 48  # the step; each later one waits half as long again
@@ -61,16 +61,16 @@ def relax(
     for index in range(2):
         stir(slots[index], ranks[index], FIRST_STIR, index * v.size)
     bills, excess = np.empty(2), np.empty(2)
-    bound, value, met, pace = np.inf, float(count), False, FIRST_PACE
+    bound, value, met, price_step = np.inf, float(count), False, FIRST_PRICE_STEP
     work, next_check, next_raise = 0, 0, FIRST_RAISE
     for step in range(max_steps + 1):
         for index in range(2):
             measure(slots[index], ranks[index])
         least_odds = LEAST_WEIGHT * min(1.0, max(value / count, LINEAR_SNR / count))
-        value, pairs_gap, steadiness = weigh(pairs, slots[0], slots[1], least_odds, pace)
+        value, pairs_gap, steadiness = weigh(pairs, slots[0], slots[1], least_odds, price_step)
         if step:
-            pace *= 1 + (steadiness - STEADY) * (BOLDER if steadiness > STEADY else SHYER)
-            pace = min(max(pace, LEAST_PACE), MOST_PACE / (1 + step / PACE_HALVES_BY))
+            price_step *= 1 + (steadiness - STEADY) * (BOLDER if steadiness > STEADY else SHYER)
+            price_step = min(max(price_step, LEAST_PRICE_STEP), MOST_PRICE_STEP / (1 + step / PRICE_STEP_HALVES_BY))
         allowed, gap_at_rank = tolerance * min(count, value) + TINY, pairs_gap
         for index in range(2):
             bills[index], shares = differentiate(slots[index], ranks[index])

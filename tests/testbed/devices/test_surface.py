@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from controller import InputError
 from firmware_iface.board import SweepingBoard
 from firmware_iface.clock import WallClock
-from firmware_iface.sweep import Sweep
+from firmware_iface.walsh_sweep import Sweep
 from sim.boards import ends
 from sim.clock import SimClock
 from testbed.bench.surface_settings import SurfaceSettings

@@ -74,7 +74,7 @@ def test_a_text_board_with_odd_wiring():
 
 
 @pytest.mark.parametrize(("coherence_ms", "limit_db"), [(500, 1), (100, 3)])
-def test_a_moving_channel_is_followed_and_its_pace_measured(coherence_ms, limit_db):
+def test_a_moving_channel_is_followed_and_its_coherence_time_measured(coherence_ms, limit_db):
     lines = run(Bench().changed({"scene.coherence_ms": coherence_ms}), 25)
     assert {line["status"] for line in lines} == {"ok"}
     assert loss_db(lines) < limit_db

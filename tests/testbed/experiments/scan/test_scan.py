@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from controller import InputError, solve
-from firmware_iface.sweep import played_patterns
+from firmware_iface.walsh_sweep import played_patterns
 from testbed import Lab, open_lab
 from testbed.bench.presets import preset
 from testbed.devices.surface import load_surface

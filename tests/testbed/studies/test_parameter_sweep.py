@@ -16,7 +16,7 @@ from scipy import stats
 from controller import InputError, solve
 from testbed.studies.journal import trial_digest
 from testbed.studies.monte_carlo import Plan
-from testbed.studies.sweep import open_source, parse_settings, sweep
+from testbed.studies.parameter_sweep import open_source, parse_settings, sweep
 from testbed.studies.trial import KEYS, Trial
 
 SMALL = Trial(elements=4, subcarriers=2)

@@ -5,7 +5,7 @@ from controller.estimation.denoise import denoise
 from controller.estimation.estimate import Interfered, NotFound, Rejected
 from controller.estimation.sequence import layout_of
 from controller.estimation.settling import fit_settling
-from controller.estimation.sweep import SweepEstimator
+from controller.estimation.sweep_estimator import SweepEstimator
 from controller.estimation.switching import dwell_samples_for, dwell_symbols, find_switches
 from controller.ofdm.noise import Noise, measure_noise
 from controller.ofdm.waveform import Waveform
