@@ -54,7 +54,7 @@ class Tracker:
         self.coherence = Coherence()
         self._spectrum = DopplerSpectrum()
         self._ring, self._past = np.zeros((RING, 0, 0), np.complex64), _Past()
-        self._period_s, self._scale, self._direct_weight = 1.0, 1.0, 1.0
+        self._period_s, self._power, self._direct_weight = 1.0, 1.0, 1.0
         self._errors: tuple[float, float] | None = None  # the usual ones of the predictor, and of the newest estimate
         self._lesson: tuple[_Past, np.ndarray, bool] | None = None  # the earlier past, overlaps, whether sudden
         self._learnt = 0
@@ -68,11 +68,11 @@ class Tracker:
         if not past.places:
             self._direct_weight = min((DIRECT_SHARE * elements / (direct + 1e-30)) ** 0.5, 1.0)
         power = elements + direct * self._direct_weight**2
-        self._scale, noise = power**0.5, estimate.variance * links.size / power + LEAST_NOISE
+        self._power, noise = elements + direct, estimate.variance * links.size / power + LEAST_NOISE
         # Each capture has its own phase and delay, so each subcarrier is turned to lie nearest the last estimate.
         choices = links[None] if estimate.mirror is None else np.array([links, estimate.mirror], complex)
         place, last = next(place for place in range(RING) if place not in past.places), (1, *past.places)[-1]
-        kernels().store_aligned(choices, 1 / self._scale, self._direct_weight, last, place, self._ring)
+        kernels().store_aligned(choices, power**-0.5, self._direct_weight, last, place, self._ring)
         parts = self._ring.reshape(RING, -1).view(np.float32)
         overlaps = (parts @ parts[place]).take(past.places).astype(float)
         sudden = self._is_sudden(overlaps, time_s, noise)
@@ -104,19 +104,20 @@ class Tracker:
         aliased = self.coherence.faded and start_s - past.times_s[-1] < self._period_s / 4
         error = 0.0
         if self._errors is None or self._errors[0] >= self._errors[1] or aliased:
-            weights[past.places[-1]] = self._scale
+            weights[past.places[-1]] = 1
         else:
-            weights.put(past.places, self._scale * self._weights(past, start_s + (end_s - start_s) * THIRDS))
+            weights.put(past.places, self._weights(past, start_s + (end_s - start_s) * THIRDS))
             error = self._errors[0]
         links = (weights @ self._ring.reshape(RING, -1).view(np.float32)).view(np.complex64)
         links = links.reshape(self._ring.shape[1:])
         if error > HARMLESS:
             kernels().lower_rank(DROPPED * error, LOW_RANK, links)
         links[:, -1] /= self._direct_weight
-        return links
+        # It keeps the link's power. If not, the solver would take the staler hop for the weaker.
+        return links * (self._power / (float(np.vdot(links, links).real) + 1e-30)) ** 0.5
 
     def _weights(self, past: _Past, targets_s: np.ndarray) -> np.ndarray:
-        """For a prediction that keeps the link's power. If not, the solver would take the staler hop for the weaker."""
+        """For a prediction of unit power."""
         weights = self._spectrum.weights(past.times_s / self._period_s, past.noises, targets_s / self._period_s)
         return weights / max(weights @ past.gram @ weights, 1e-12) ** 0.5
 

@@ -116,3 +116,12 @@ def test_a_passing_disturbance_is_not_remembered_as_fast_motion():
     follow(rng, moving(rng, 1.0), 0.001, tracker, first=20, count=1)
     follow(rng, room, 0.001, tracker, first=21, count=3)
     assert coherence_s(tracker.coherence.decay) > 0.5
+
+
+def test_averaging_noisy_elements_does_not_inflate_a_strong_direct_path():
+    rng = np.random.default_rng(0)
+    links = np.where(np.arange(65) == 64, 300, gaussian(rng, 12, 65))
+    tracker, _, time_s = follow(rng, lambda time_s: links, 2.0)
+    predicted = tracker.predict(time_s, time_s + 0.04)
+    assert np.abs(predicted[:, -1]).mean() == pytest.approx(300, rel=0.02)
+    assert error_db(predicted[:, :-1], links[:, :-1]) < -3
