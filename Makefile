@@ -6,14 +6,17 @@ BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 LOWEST_EXTRAS = $(filter-out train test docs,$(shell $(BIN)/python -c \
 	"import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies'])"))
 
-.PHONY: run test lint lowest docs reference
+.PHONY: run test kernels lint lowest docs reference
 
 run: $(VENV)/installed
 	$(BIN)/ris-testbed run $(ARGS)
 
-test: $(VENV)/installed-test
-	$(BIN)/python -c "from controller.beamforming.fast import load_kernels; load_kernels()"
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+# Compiled once here, and not by each of the tests' processes.
+kernels: $(VENV)/installed-test
+	$(BIN)/python -c "from testbed import *; run_cycles(Bench(), 1); run_cycles(Bench().changed({'solver.method': 'dcp'}), 1)"
+
+test: kernels
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
