@@ -42,7 +42,8 @@ def command(
         str | None, typer.Option(metavar="random|hadamard|steering", help="Make the patterns, instead of --patterns.")
     ] = None,
     count: Annotated[
-        int | None, typer.Option(min=1, help=f"Of patterns. Left out: {RANDOM_COUNT} random, or one Hadamard matrix.")
+        int | None,
+        typer.Option(min=1, help=f"How many patterns. Left out: {RANDOM_COUNT} random, or one Hadamard matrix."),
     ] = None,
     azimuth: Annotated[
         str | None,
