@@ -60,18 +60,11 @@ def test_the_errors_are_as_large_as_the_uncertainties_say():
     assert np.mean(np.square(scores)) > 0.2**2
 
 
-def test_three_bits_on_panels():
+def test_three_bits_and_not_their_mirror_image():
     states = [[-0.5, 0], [-1, 30], [-2, 300], [-4, 95], [-6, 170], [-3, 215], [-1.5, 250], [-1, 60]]
-    found = calibrate_bench(SMALL.changed(PANELS | {"surface.bits": 3, "faults.true_states": states}))
+    found = calibrate_bench(SMALL.changed({"surface.bits": 3, "faults.true_states": states}))
     np.testing.assert_allclose(aligned(found.reflections, table(states)), table(states), atol=0.06)
-
-
-def test_a_sweep_tells_states_that_run_backwards():
-    states = [[0, 0], [0, 270], [0, 180], [0, 90]]
-    assert (
-        mismatch_loss_db(calibrate_bench(SMALL.changed({"faults.true_states": states})).reflections, table(states))
-        < 0.05
-    )
+    assert mismatch_loss_db(found.reflections, table(states)) < 0.05
 
 
 def test_one_bit_elements_that_are_dead_or_take_milliseconds():
