@@ -29,7 +29,9 @@ def test_the_examples_run(page, tmp_path):
 @pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
 def test_ci_types_the_set_up_commands_that_no_test_runs(page):
     typed = {line.partition("#")[0].strip() for line in re.findall(r"^\$ (.*)", text_of(ROOT / page), re.M)}
-    assert typed and typed <= set(text_of(ROOT / ".ci/run").splitlines())
+    lines = text_of(ROOT / ".ci/run").splitlines()
+    targets = [f"make {target}" for line in lines if line.startswith("make ") for target in line.split()[1:]]
+    assert typed and typed <= {*lines, *targets}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
