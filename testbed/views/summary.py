@@ -103,7 +103,7 @@ class Summary:
                 loss = f"{self._db(sums['mean_loss'] / sums['scored_s']):.2f} over time, {loss}"
             rows["Truth"] = f"dB per subcarrier under perfect channel knowledge: {loss}"
         if mean("lost") >= NOTABLE_LOSS:
-            rows["Air"] = f"interference destroyed {mean('lost'):.0%} of the pilots"
+            rows["Bursts"] = f"interference destroyed {mean('lost'):.0%} of the pilots"
         for cause, count in self._shortfalls.most_common(1):
             rows["Warning"] = f"in {count} cycles {EXPLANATIONS[cause]}"
         if sums["stand_in"]:

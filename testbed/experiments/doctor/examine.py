@@ -36,7 +36,9 @@ def examine(bench: Bench, seed: int = 0) -> Findings:
             return
         disturbed = yield from _examine_opened(bench, opened, np.random.default_rng(seed))
     if disturbed:
-        worst = max(disturbed, key=lambda one: one.air.harm_db(one.air.noise_power, bench.waveform.subcarriers))
+        worst = max(
+            disturbed, key=lambda one: one.occupancy.harm_db(one.occupancy.noise_power, bench.waveform.subcarriers)
+        )
         yield from _guarded("carrier", worst.role, suggest_carrier(bench, seed, worst))
 
 
@@ -83,7 +85,7 @@ def _check_radios(
         yield from _guarded("latency", role, time_radio(bench, role, radio, lab.clock))
 
     reads: dict[Link, Read] = {}
-    airs: dict[str, Disturbed | None] = {}
+    heard: dict[str, Disturbed | None] = {}
     for link in bench.all_links:
         probe = Probe(lab, link, has_board)
         if missing := [role for role in (link.sender, link.receiver) if role not in radios]:
@@ -92,14 +94,14 @@ def _check_radios(
         checks = check_link(probe, getattr(bench.radios, link.receiver), patterns, link in bench.links)
         if not (health := (yield from _guarded("link", probe.name, checks))):
             continue
-        if link.receiver not in airs:
+        if link.receiver not in heard:
             listening = check_air(radios[link.receiver], link.receiver, probe.gain_db, health.snr_db, probe.waveform)
-            airs[link.receiver] = yield from _guarded("interference", link.receiver, listening)
+            heard[link.receiver] = yield from _guarded("interference", link.receiver, listening)
         if health.usable:
             reads[link] = probe.read
             if link.hop:
                 yield from _guarded("amplifier", link.sender, check_amplifier(probe, health.loudest))
-    return reads, [air for air in airs.values() if air]
+    return reads, [one for one in heard.values() if one]
 
 
 def _check_started(lab: Lab, skipped: int, rng: np.random.Generator) -> Findings:

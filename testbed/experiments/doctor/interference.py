@@ -29,7 +29,7 @@ QUIETER, EQUAL_DB = 0.5, 0.05  # of the harm at the bench's carrier; and the dif
 
 
 @dataclass(frozen=True)
-class Air:
+class Occupancy:
     """What one receiver heard. Powers are per subcarrier, with 1 as full scale."""
 
     noise_power: float
@@ -58,7 +58,7 @@ class Air:
 class Disturbed:
     role: str
     gain_db: float
-    air: Air
+    occupancy: Occupancy
 
 
 def quiet_samples(waveform: Waveform) -> int:
@@ -66,7 +66,7 @@ def quiet_samples(waveform: Waveform) -> int:
     return int(np.clip(2 ** math.ceil(math.log2(CAPTURE_S * waveform.sample_rate_hz)), *CAPTURE_LIMITS))
 
 
-def listen(radio: Radio, waveform: Waveform, captures: int) -> Air:
+def listen(radio: Radio, waveform: Waveform, captures: int) -> Occupancy:
     noises: list[Noise] = []
     count, clipped = quiet_samples(waveform), False
     for _ in range(captures):
@@ -82,7 +82,9 @@ def listen(radio: Radio, waveform: Waveform, captures: int) -> Air:
         [tone for tone in noise.tones if abs(tone[0]) < edge and tone[1] > LEAST_TONE * noise_power] for noise in noises
     ]
     lasting = sorted(map(_without_images, heard), key=len)[captures // 2]
-    return Air(noise_power, duty, burst_power, clipped, tuple(lasting), captures * count / waveform.sample_rate_hz)
+    return Occupancy(
+        noise_power, duty, burst_power, clipped, tuple(lasting), captures * count / waveform.sample_rate_hz
+    )
 
 
 def _has_bursts(noise: Noise, waveform: Waveform) -> bool:
@@ -104,47 +106,51 @@ def check_air(
 ) -> Generator[Finding, None, Disturbed | None]:
     """`snr_db` is that of the pilots at this receiver under random patterns, if it hears any."""
     radio.set_rx_gain(gain_db)
-    air = listen(radio, waveform, CAPTURES)
+    occupancy = listen(radio, waveform, CAPTURES)
 
     def level(power: float) -> str:
-        over_noise_db = _db(power / air.noise_power)
+        over_noise_db = _db(power / occupancy.noise_power)
         return f"{over_noise_db:+.0f} dB over the noise" + (
             "" if snr_db is None else f" and {over_noise_db - snr_db:+.0f} dB over the pilots"
         )
 
-    if air.duty >= LEAST_DUTY:
-        found = f"bursts, as of Wi-Fi, for {air.duty:.1%} of {air.seconds:.2f} s, at {'least ' * air.clipped}"
+    if occupancy.duty >= LEAST_DUTY:
+        found = f"bursts, as of Wi-Fi, for {occupancy.duty:.1%} of {occupancy.seconds:.2f} s, at "
+        found += "least " * occupancy.clipped
         cure = "cycles will take longer and may be held; switch their source off, or change the carrier"
-        yield Finding("warning", "interference", role, f"{found}{level(air.burst_power)}; {cure}")
-    for frequency, power in air.tones:
+        yield Finding("warning", "interference", role, f"{found}{level(occupancy.burst_power)}; {cure}")
+    for frequency, power in occupancy.tones:
         place = f"{(waveform.carrier_hz + frequency * waveform.sample_rate_hz) / 1e6:.1f} MHz"
         found = f"a steady tone near {place}, in all {level(power / waveform.subcarriers)}"
         yield Finding("warning", "interference", role, f"{found}; it costs the two subcarriers beside it")
-    if not air.busy:
-        yield Finding("ok", "interference", role, f"nobody else on the air in {air.seconds:.2f} s of listening")
-    return Disturbed(role, gain_db, air) if air.busy else None
+    if not occupancy.busy:
+        yield Finding("ok", "interference", role, f"nobody else on the air in {occupancy.seconds:.2f} s of listening")
+    return Disturbed(role, gain_db, occupancy) if occupancy.busy else None
 
 
 def suggest_carrier(bench: Bench, seed: int, disturbed: Disturbed) -> Findings:
     """Opens that one radio at other carriers, so the bench must be closed. Nothing is transmitted."""
-    airs = {}
+    occupancies = {}
     for carrier_hz in other_carriers_hz(bench.waveform):
         waveform = bench.waveform.model_copy(update={"carrier_hz": carrier_hz})
         with _retuned(bench, carrier_hz, disturbed.role, seed) as radio:
             radio.set_rx_gain(disturbed.gain_db)
-            airs[carrier_hz] = listen(radio, to_waveform(waveform), SURVEY_CAPTURES)
-    if not airs:
+            occupancies[carrier_hz] = listen(radio, to_waveform(waveform), SURVEY_CAPTURES)
+    if not occupancies:
         yield Finding("skipped", "carrier", disturbed.role, "no other is suggested outside the licence-free bands")
         return
-    floor = min(air.noise_power for air in (disturbed.air, *airs.values()))
-    harms_db = {carrier_hz: air.harm_db(floor, bench.waveform.subcarriers) for carrier_hz, air in airs.items()}
-    good = (carrier_hz for carrier_hz in airs if harms_db[carrier_hz] <= min(harms_db.values()) + EQUAL_DB)
+    floor = min(occupancy.noise_power for occupancy in (disturbed.occupancy, *occupancies.values()))
+    harms_db = {
+        carrier_hz: occupancy.harm_db(floor, bench.waveform.subcarriers)
+        for carrier_hz, occupancy in occupancies.items()
+    }
+    good = (carrier_hz for carrier_hz in occupancies if harms_db[carrier_hz] <= min(harms_db.values()) + EQUAL_DB)
     best_hz = min(good, key=lambda carrier_hz: abs(carrier_hz - bench.waveform.carrier_hz))
-    tried = f"{len(airs)} carriers from {min(airs) / 1e6:g} to {max(airs) / 1e6:g} MHz"
-    if harms_db[best_hz] > QUIETER * disturbed.air.harm_db(floor, bench.waveform.subcarriers) + EQUAL_DB:
+    tried = f"{len(occupancies)} carriers from {min(occupancies) / 1e6:g} to {max(occupancies) / 1e6:g} MHz"
+    if harms_db[best_hz] > QUIETER * disturbed.occupancy.harm_db(floor, bench.waveform.subcarriers) + EQUAL_DB:
         yield Finding("warning", "carrier", disturbed.role, f"none of {tried} is much quieter")
         return
-    best = airs[best_hz]
+    best = occupancies[best_hz]
     there = f"bursts for {best.duty:.1%} of the time and {len(best.tones)} tones" if best.busy else "nobody else"
     cure = f"set waveform.carrier_hz = {best_hz / 1e6:g}e6 if the surface works there"
     cure += ", and calibrate again" * bool(bench.surface.calibration)

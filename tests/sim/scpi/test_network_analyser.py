@@ -94,5 +94,5 @@ def test_scikit_rf_reads_the_rooms_s21(dialect, maker, model):
             client.write("CALC1:PAR:EXT 'a',S21" if dialect == "keysight" else "CALC1:PAR:SDEF 'a','S21'")
             client.write("CALC1:PAR:SEL 'a'")
             network = client.ch1.get_active_trace()
-        true = server.instrument.air.s21(network.f, np.full(21, bench.world.clock.now_s()))
+        true = server.instrument.channel.s21(network.f, np.full(21, bench.world.clock.now_s()))
     np.testing.assert_allclose(np.abs(network.s[:, 0, 0]), np.abs(true), atol=0.05 * np.abs(true).mean())

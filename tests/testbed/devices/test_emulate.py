@@ -15,9 +15,6 @@ from testbed.devices.emulate import bench_to_emulate, emulate, write_emulated
 from testbed.experiments.run import open_loop
 from tests.testbed.emulated import emulated, need_libiio
 
-# A shell's background job inherits an ignored SIGINT, which a terminal's foreground job does not.
-FOREGROUND = "import signal, testbed.cli.main as m; signal.signal(signal.SIGINT, signal.default_int_handler); m.main()"
-
 
 @pytest.fixture
 def lab():
@@ -102,7 +99,7 @@ def test_an_exception_leaves_every_transmitter_silent(lab, monkeypatch):
 )
 def test_a_signal_leaves_every_transmitter_silent(lab, tmp_path, monkeypatch, command, number, role):
     write_emulated(lab.bench, tmp_path / "bench.toml")
-    arguments = [sys.executable, "-c", FOREGROUND, command, "bench.toml", "--json"]
+    arguments = [sys.executable, "-m", "testbed", command, "bench.toml", "--json"]
     with subprocess.Popen(arguments, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         assert process.stdout.readline()
         while_transmitting(lab, role, lambda: process.send_signal(number), monkeypatch)

@@ -12,7 +12,6 @@ from testbed.devices.emulate import bench_to_emulate, emulate
 from testbed.experiments.run import open_loop
 from tests.testbed.emulated import need_soapy
 
-FOREGROUND = "import signal, testbed.cli.main as m; signal.signal(signal.SIGINT, signal.default_int_handler); m.main()"
 SMALL = ["topology=link", "surface.rows=3", "surface.columns=3"]
 
 
@@ -32,7 +31,7 @@ def test_a_signal_while_it_sends_leaves_the_source_off(gear, number, tmp_path, m
                 process.send_signal(number)
             return listen(*arguments)
 
-        command = [sys.executable, "-c", FOREGROUND, "run", "bench.toml", "--cycles", "1000", "--json"]
+        command = [sys.executable, "-m", "testbed", "run", "bench.toml", "--cycles", "1000", "--json"]
         with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
             assert process.stdout.readline()
             monkeypatch.setattr(served.world, name, interrupt)
