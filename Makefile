@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+LOWEST_BIN := $(VENV)/lowest/$(notdir $(BIN))
 # Every extra but three: a second PyTorch is too large a download, and the tests' and the site's tools are not the product.
-LOWEST_EXTRAS = $(filter-out train test docs,$(shell $(BIN)/python -c \
+LOWEST_EXTRAS = $(filter-out train test docs,$(shell $(PYTHON) -c \
 	"import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies'])"))
 
 .PHONY: run test kernels lint lowest docs reference
@@ -16,7 +17,7 @@ kernels: $(VENV)/installed-test
 	$(BIN)/python -c "from testbed import *; run_cycles(Bench(), 1); run_cycles(Bench().changed({'solver.method': 'dcp'}), 1)"
 
 test: kernels
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/python -m pytest -n 3 --dist worksteal $(ARGS)
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
@@ -34,12 +35,12 @@ reference: $(VENV)/installed
 	$(BIN)/python -m docs.tools.reference
 
 # The lowest versions that pyproject.toml allows, in an environment of their own.
-lowest: $(VENV)/installed-test
-	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/lowest
-	$(BIN)/uv pip install --quiet --python $(VENV)/lowest --resolution lowest-direct -r pyproject.toml \
+lowest:
+	$(PYTHON) -m venv --clear $(VENV)/lowest
+	$(LOWEST_BIN)/python -m pip install --quiet uv
+	$(LOWEST_BIN)/uv pip install --quiet --python $(VENV)/lowest --resolution lowest-direct -r pyproject.toml \
 		$(addprefix --extra=,$(LOWEST_EXTRAS))
-	PYTHONPATH="$(CURDIR)" NUMBA_CACHE_DIR="$(abspath $(VENV))/lowest/kernels" \
-		$(VENV)/lowest/$(notdir $(BIN))/python .ci/lowest_versions.py
+	PYTHONPATH="$(CURDIR)" NUMBA_CACHE_DIR="$(abspath $(VENV))/lowest/kernels" $(LOWEST_BIN)/python .ci/lowest_versions.py
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

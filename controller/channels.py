@@ -79,15 +79,17 @@ class Channels:
                 raise InputError(
                     f"{name} has shape {array.shape}; with h_sir of shape {shape} it must be {place.shape}"
                 )
-            if not np.isfinite(array).all():
-                index = np.argwhere(~np.isfinite(array))[0].tolist()
-                raise InputError(f"{name}{index} is NaN or infinite; use 0 for a gain that was not measured")
             place[...] = array
             object.__setattr__(self, name, array)
-        with np.errstate(over="ignore", invalid="ignore"):
-            powers = np.array([self.source_power_w, self.relay_power_w, self.source_power_w]) / self.noise_power_w
-            links *= np.sqrt(powers)[:, None, None]
-        if not np.abs(links.view(float)).max() <= MAX_AMPLITUDE:
+        if not self.source_power_w == self.relay_power_w == self.noise_power_w:
+            with np.errstate(over="ignore", invalid="ignore"):
+                powers = np.array([self.source_power_w, self.relay_power_w, self.source_power_w]) / self.noise_power_w
+                links *= np.sqrt(powers)[:, None, None]
+        if not -MAX_AMPLITUDE <= (parts := links.view(float)).min() <= parts.max() <= MAX_AMPLITUDE:
+            for name in places:
+                if (array := getattr(self, name)) is not None and not np.isfinite(array).all():
+                    index = np.argwhere(~np.isfinite(array))[0].tolist()
+                    raise InputError(f"{name}{index} is NaN or infinite; use 0 for a gain that was not measured")
             raise InputError("a gain is over 300 dB above the noise; check the units of the gains and the powers")
         links = links[:1].copy() if single else links
         links.flags.writeable = False
@@ -158,6 +160,8 @@ def as_complex(name: str, value: object) -> np.ndarray:
 
 
 def _positive(name: str, value: object) -> float:
+    if type(value) is float and 0 < value < math.inf:  # as in every cycle of the loop
+        return value
     array = as_complex(name, value)
     number = array.item() if array.size == 1 else complex(math.nan)
     if number.imag or not 0 < number.real < math.inf:

@@ -3,8 +3,7 @@
 import math
 
 import numpy as np
-from scipy import fft
-from scipy.optimize import linear_sum_assignment
+import scipy  # which loads each of its parts at first use, so that a run that needs none starts sooner
 
 MOST_SUITED = 4096  # elements, for `suited_groups`, which holds a number for every pair
 ROUNDS = 32  # of exchanges for each member of a group; more gain under 0.1 dB
@@ -44,7 +43,11 @@ def suited_groups(gains: np.ndarray, shape: tuple[int, int], groups: np.ndarray)
         taken = members[places]
         with_members = agreement[np.ix_(taken, members)]
         with_members[:, places] = 0
-        members[places[linear_sum_assignment(np.add.reduceat(with_members, starts, axis=1), maximize=True)[1]]] = taken
+        members[
+            places[
+                scipy.optimize.linear_sum_assignment(np.add.reduceat(with_members, starts, axis=1), maximize=True)[1]
+            ]
+        ] = taken
     suited = groups.copy()
     suited[live[members]] = np.sort(labels)
     return suited
@@ -57,7 +60,7 @@ def _agreement(gains: np.ndarray, shape: tuple[int, int], live: np.ndarray, reac
     padded = (2 * shape[0], 2 * shape[1])
 
     def autocorrelation(rows: np.ndarray) -> np.ndarray:
-        return fft.ifft2(np.sum(np.abs(fft.fft2(rows.reshape(-1, *shape), padded)) ** 2, axis=0)).real
+        return scipy.fft.ifft2(np.sum(np.abs(scipy.fft.fft2(rows.reshape(-1, *shape), padded)) ** 2, axis=0)).real
 
     by_offset = autocorrelation(parts) / autocorrelation(np.isin(np.arange(gains.shape[-1]), live)).clip(1)
     down, across = (np.subtract.outer(place, place) for place in np.array(np.unravel_index(live, shape), np.int16))

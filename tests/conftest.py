@@ -2,10 +2,10 @@
 
 import os
 import signal
-import subprocess
-import sys
 
 import pytest
+
+from tests.commands import run_command
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
@@ -18,8 +18,7 @@ def cli(tmp_path):
     """Runs `ris-testbed ARGUMENTS` in tmp_path, checks its exit status, and returns the finished process."""
 
     def run(*arguments, status=0, timeout=300):
-        command = [sys.executable, "-m", "testbed", *map(str, arguments)]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=timeout)
+        done = run_command(list(map(str, arguments)), tmp_path, timeout)
         assert "Traceback" not in done.stderr, done.stderr
         assert done.returncode == status, done.stderr + done.stdout[-2000:]
         return done

@@ -10,10 +10,7 @@ Nothing here knows the carrier or the spacing, since directions and curvatures a
 """
 
 import numpy as np
-from scipy import fft
-from scipy.linalg import orth
-from scipy.ndimage import convolve1d
-from scipy.special import expit
+import scipy  # which loads each of its parts at first use, so that a run that needs none starts sooner
 
 # A plane wave's variance is `diffuse` times one plus one of these levels, with these prior odds. The odds are long, so
 # that chance peaks in rich scattering are not believed, and shorten beside a wave that is believed.
@@ -34,7 +31,7 @@ class Aperture:
         self._places = np.indices(shape).reshape(2, -1)
         down, across = (2 * self._places + 1 - np.array(shape)[:, None]) / max(shape)
         bends = np.array([across, down, across**2, down**2, across * down])
-        bends = orth((bends - bends.mean(axis=1, keepdims=True)).T).T
+        bends = scipy.linalg.orth((bends - bends.mean(axis=1, keepdims=True)).T).T
         self._envelopes = np.vstack([np.full(self._size, self._size**-0.5), bends])
         most_rad = CURVATURE_RAD * max(shape)
         edges_rad = np.linspace(-most_rad, most_rad, min(2 * int(most_rad) + 1, MOST_CURVATURES))
@@ -62,7 +59,7 @@ class Aperture:
         common = np.linalg.eigh(gains @ gains.conj().T)[1][:, -1].conj() @ gains
         padded = 2 * np.array(self._shape)
         flattened = self._flatteners * (common / (np.abs(common).max() + 1e-300)).astype(np.complex64)
-        spectra = np.abs(fft.fft2(flattened.reshape(-1, *self._shape), tuple(padded)))
+        spectra = np.abs(scipy.fft.fft2(flattened.reshape(-1, *self._shape), tuple(padded)))
         curve, *peak = np.unravel_index(spectra.argmax(), spectra.shape)
         phase = self._curves[curve] + 2 * np.pi * (peak / padded) @ self._places
         for _ in range(5):
@@ -92,17 +89,17 @@ class Aperture:
         planes = self.diffuse * (chances * LEVELS).sum(axis=0)
 
         peak = max(excess[size], 1.0)
-        believed = expit(looks * (peak - 1 - np.log(peak)) - WAVEFRONT_NATS)
+        believed = scipy.special.expit(looks * (peak - 1 - np.log(peak)) - WAVEFRONT_NATS)
         curved = believed * np.maximum(excess[size:] - 1, 0) / precision[size:]
         curved[1:] = curved[1:].sum() / max(len(curved) - 1, 1)
         self.structured += STEP * (np.concatenate([planes, curved]) - self.structured)
 
     def _transform(self, rows: np.ndarray) -> np.ndarray:
-        return fft.fft2(rows.reshape(-1, *self._shape), norm="ortho").reshape(len(rows), -1)
+        return scipy.fft.fft2(rows.reshape(-1, *self._shape), norm="ortho").reshape(len(rows), -1)
 
     def _around(self, values: np.ndarray) -> np.ndarray:
         """(R, M) the weighted mean over each plane wave's eight neighbours."""
         total = values.reshape(-1, *self._shape)
         for axis in (1, 2):
-            total = convolve1d(total, [0.5, 1.0, 0.5], axis=axis, mode="wrap")
+            total = scipy.ndimage.convolve1d(total, [0.5, 1.0, 0.5], axis=axis, mode="wrap")
         return np.maximum(total.reshape(values.shape) - values, 0) / 3

@@ -1,7 +1,7 @@
 """One link's gains from separate captures, which share no phase: phase retrieval on each subcarrier."""
 
 import numpy as np
-from scipy.special import fdtri
+import scipy  # which loads each of its parts at first use, so that a run that needs none starts sooner
 
 from controller.estimation.estimate import Estimate, NotFound, Rejected
 from controller.estimation.least_squares import design_matrix
@@ -70,7 +70,7 @@ def _explains(variation: float, residual: float, noise: float, patterns: int, un
         return False
     spare = patterns - unknowns
     explained = ((patterns - 1) * variation - spare * residual) / (unknowns - 1)
-    return residual < 1.1 * noise or explained > fdtri(unknowns - 1, spare, 1 - FALSE_ALARM) * residual
+    return residual < 1.1 * noise or explained > scipy.special.fdtri(unknowns - 1, spare, 1 - FALSE_ALARM) * residual
 
 
 def _regress(target: np.ndarray, reflections: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:

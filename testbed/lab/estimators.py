@@ -38,6 +38,8 @@ def load_kernels(sweeps: bool) -> None:
     """Compiles or loads the receiver, which must not happen while a transmitter is on or a deadline runs."""
     for name in ("windows", "sweeps", "gains") if sweeps else ("windows",):
         import_module(f"controller.receiver_kernels.{name}")
+    for name in () if sweeps else ("fft", "ndimage", "special"):  # for estimates from separate captures
+        import_module(f"scipy.{name}")
 
 
 def estimate_link(

@@ -1,0 +1,13 @@
+"""What most commands need, loaded once for all that `tests.commands` forks."""
+
+from importlib import import_module
+
+from controller.beamforming import fast
+from controller.estimation import doppler
+from testbed.lab import estimators
+
+for name in ("testbed.cli.main", "testbed.experiments.run", "matplotlib.figure", "scipy.optimize", "h5py"):
+    import_module(name)
+fast.load_kernels()
+estimators.load_kernels(sweeps=True)
+doppler.kernels()
