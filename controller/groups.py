@@ -43,11 +43,8 @@ def suited_groups(gains: np.ndarray, shape: tuple[int, int], groups: np.ndarray)
         taken = members[places]
         with_members = agreement[np.ix_(taken, members)]
         with_members[:, places] = 0
-        members[
-            places[
-                scipy.optimize.linear_sum_assignment(np.add.reduceat(with_members, starts, axis=1), maximize=True)[1]
-            ]
-        ] = taken
+        scores = np.add.reduceat(with_members, starts, axis=1)
+        members[places[scipy.optimize.linear_sum_assignment(scores, maximize=True)[1]]] = taken
     suited = groups.copy()
     suited[live[members]] = np.sort(labels)
     return suited
