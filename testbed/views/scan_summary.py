@@ -49,6 +49,8 @@ class ScanSummary:
             if len(repeats := [line for line in self._references if line.trusted]) > 1:
                 spread_db = np.ptp(_means_db(repeats, link))
                 text.append(f"  Drift: the reference moved by {spread_db:.1f} dB over {len(repeats)} repeats.")
+                if best.snr_db[link][0] - np.median(means_db) <= spread_db:
+                    text.append("  That is as much as the best pattern's lead, so drift alone may explain the lead.")
         for link, beam in self.beam_maps().items():
             text.append("Beam on {}: peak at azimuth {:g}, elevation {:g} degrees.".format(link, *beam.peak))
         if doubtful := sum(not line.trusted for line in lines):

@@ -29,6 +29,7 @@ class LoopCurves:
     values: tuple[float, ...]
     axis: str
     scale: str
+    loss: str = "Loss against perfect knowledge"
 
     def draw(self, figure: Figure, plan: Plan) -> Rows:
         figure.set_size_inches(COLUMN_IN, 2.6)
@@ -45,7 +46,7 @@ class LoopCurves:
             x, y = ([row[name] for row in own] for name in (self.key, "loss_db"))
             axes.plot(x, y, marker=marker, linestyle=line, color=colour, label=legend, markerfacecolor="none")
             rows += own
-        axes.set(xlabel=self.axis, ylabel="Loss against perfect knowledge\n(dB per subcarrier)", xscale=self.scale)
+        axes.set(xlabel=self.axis, ylabel=f"{self.loss}\n(dB per subcarrier)", xscale=self.scale)
         axes.set_xticks(self.values, [f"{value:g}" for value in self.values])
         axes.set_yscale("symlog", linthresh=0.1)
         axes.set_ylim(min(0, axes.dataLim.y0), 1.6 * max(0.1, axes.dataLim.y1))
@@ -104,6 +105,7 @@ LOOP_FIGURES: dict[str, LoopCurves | SideBySide] = {
         (20, 50, 100, 200, 500, 2000, 10000),
         "Coherence time (ms)",
         "log",
+        "Loss over time to perfect CSI",
     ),
     "estimators": LoopCurves(
         loss_of_one_sounding,

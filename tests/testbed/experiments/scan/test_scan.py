@@ -181,3 +181,11 @@ def test_a_record_refuses_any_other_scan_and_a_second_writer(tmp_path):
     assert (tmp_path / "scan.jsonl").read_bytes() == before
     with pytest.raises(InputError, match="no link 'relay'"):
         links_named(SMALL, ["relay"])
+
+
+@pytest.mark.parametrize(
+    ("setting", "doubted"), [("faults.surface_connected=false", True), ("scene.coherence_ms=inf", False)]
+)
+def test_a_lead_that_drift_explains_is_not_passed_off_as_a_gain(cli, setting, doubted):
+    done = cli("scan", "--codebook", "random", "--set", "topology=link", "--set", setting, "--repeatable")
+    assert ("drift alone may explain" in done.stdout) == doubted
