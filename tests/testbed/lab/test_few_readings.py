@@ -90,8 +90,8 @@ def test_a_loose_cable_and_a_timer_are_both_owned_up_to():
 
 
 def test_progress_stays_out_of_the_json(cli):
-    settings = ("topology=link", "loop.sounding=stepped", "loop.readings=24")
-    result = cli("run", "--cycles", 1, "--json", *(part for one in settings for part in ("--set", one)))
+    settings = ("topology=link", "loop.sounding=stepped", "loop.readings=24", "scene.coherence_ms=inf")
+    result = cli("run", "--cycles", 1, "--json", "--repeatable", *(part for one in settings for part in ("--set", one)))
     assert json.loads(result.stdout)["readings"] == 23
     assert "Sounding the link: 23 of 23 readings" in result.stderr
 
