@@ -3,7 +3,7 @@
 from importlib import import_module
 
 from controller.beamforming import fast
-from controller.estimation import doppler
+from controller.tracking import doppler
 from testbed.lab import estimators
 
 for name in ("testbed.cli.main", "testbed.experiments.run", "matplotlib.figure", "scipy.optimize", "h5py"):

@@ -1,4 +1,4 @@
-"""The inner loops of `estimation.doppler` and `estimation.tracking`, which state the model."""
+"""The inner loops of `tracking.doppler` and `tracking.tracker`, which state the model."""
 
 import math
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from controller import Channels, solve
 from controller.estimation.estimate import Estimate
-from controller.estimation.tracking import Tracker
 from controller.rate import db_per_subcarrier, snrs, sum_bits
+from controller.tracking.tracker import Tracker
 
 CARRIER_HZ, FREQUENCIES_HZ = 2.44e9, np.linspace(-1.6e6, 1.6e6, 8)
 STEP_S, PERIOD_STEPS = 0.005, 4  # the default bench's period

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller import InputError
-from controller.estimation.coherence import coherence_s
 from controller.estimation.magnitudes import patterns_needed
 from controller.estimation.shared_phase import training_flips
 from controller.estimation.switching import capture_samples, dwell_samples_for
 from controller.groups import block_groups
+from controller.tracking.coherence import coherence_s
 from firmware_iface.board import Board, SweepingBoard
 from firmware_iface.walsh_sweep import BLOCK_ROWS, period
 from testbed.lab.settings import Settings

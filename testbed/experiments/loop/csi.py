@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from controller.estimation.coherence import coherence_s
-from controller.estimation.doppler import kernels
 from controller.estimation.estimate import Estimate
-from controller.estimation.tracking import Tracker
 from controller.rate import ranked_bits
+from controller.tracking.coherence import coherence_s
+from controller.tracking.doppler import kernels
+from controller.tracking.tracker import Tracker
 from testbed.bench.topology import Link
 from testbed.lab.settings import Settings
 from testbed.lab.sounding import Sounding

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.special import j0
 
-from controller.estimation.coherence import coherence_s
-from controller.estimation.doppler import DopplerSpectrum
 from controller.estimation.estimate import Estimate
-from controller.estimation.tracking import Tracker
+from controller.tracking.coherence import coherence_s
+from controller.tracking.doppler import DopplerSpectrum
+from controller.tracking.tracker import Tracker
 from tests.controller.signals import error_db, gaussian
 
 

@@ -6,9 +6,9 @@ from statistics import median_low
 
 import numpy as np
 
-from controller.estimation.coherence import Coherence
-from controller.estimation.doppler import DopplerSpectrum, kernels
 from controller.estimation.estimate import Estimate
+from controller.tracking.coherence import Coherence
+from controller.tracking.doppler import DopplerSpectrum, kernels
 
 HISTORY = 10  # estimates. More gain nothing on Jakes' fading, and follow a change of motion later
 RING = HISTORY + 1

@@ -1,0 +1,1 @@
+"""Following a channel in time: its prediction, its Doppler spectrum and its coherence time."""
