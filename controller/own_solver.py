@@ -1,9 +1,6 @@
 """A researcher's own beamformer as a method: f(channels, case) -> (2, M) reflection."""
 
-import os
-import sys
 from collections.abc import Callable
-from importlib import import_module, invalidate_caches
 
 import numpy as np
 
@@ -14,27 +11,6 @@ from controller.problem import Problem, Solution
 from controller.states import round_to_states
 
 OwnSolver = Callable[[Channels, int], np.ndarray]
-
-
-def import_solver(name: str) -> OwnSolver:
-    """Finds `module:function` among the installed modules, then in the working folder. Importing runs the module."""
-    module, _, attribute = name.partition(":")
-    if module.endswith(".py") or not all(part.isidentifier() for part in (*module.split("."), attribute)):
-        raise InputError(f"method {name!r} must be module:function, as in my_solver:phases for my_solver.py")
-    if callable(function := getattr(sys.modules.get(module), attribute, None)):
-        return function
-    here = os.getcwd()
-    sys.path.append(here)
-    invalidate_caches()
-    try:
-        function = getattr(import_module(module), attribute, None)
-    except Exception as error:
-        raise InputError(f"method {name}: importing {module} failed: {type(error).__name__}: {error}") from error
-    finally:
-        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(here)]
-    if not callable(function):
-        raise InputError(f"method {name}: {module} has no function {attribute}")
-    return function
 
 
 def solve_own(function: OwnSolver, channels: Channels, problem: Problem) -> Solution:

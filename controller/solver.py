@@ -12,7 +12,8 @@ import numpy as np
 from controller.arguments import check_case, check_reflection, check_table, check_time_limit, whole_number
 from controller.channels import Channels
 from controller.errors import InputError
-from controller.own_solver import OwnSolver, import_solver, solve_own
+from controller.own_solver import OwnSolver, solve_own
+from controller.plugins import load_function
 from controller.problem import Problem, Solution
 from controller.single_link import solve_single_link
 
@@ -110,5 +111,5 @@ def _own(method: object) -> OwnSolver:
     if callable(method):
         return method
     if isinstance(method, str) and ":" in method:
-        return import_solver(method)
+        return load_function(method, "solver")
     raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}, or give module:function")

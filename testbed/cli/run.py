@@ -11,7 +11,7 @@ from controller import InputError
 from testbed.cli import loop_options as options
 
 if TYPE_CHECKING:
-    from testbed.lab.cycle import Cycle
+    from testbed.records.cycle import Cycle
 
 
 def command(

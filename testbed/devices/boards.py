@@ -1,10 +1,7 @@
 """Opening the driver for a bench's RIS board."""
 
-import os
-import sys
 from contextlib import ExitStack, closing
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +9,7 @@ import numpy as np
 import serial
 
 from controller import InputError
+from controller.plugins import load_function
 from firmware_iface.board import Board
 from firmware_iface.clock import Clock
 from firmware_iface.link import Link, OpenPort
@@ -99,16 +97,7 @@ def _connect(settings: SurfaceSettings, clock: Clock, open_port: OpenPort) -> An
 
 
 def _plug_in(settings: SurfaceSettings) -> Any:
-    module, _, name = settings.board.partition(":")
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    try:
-        factory = getattr(import_module(module), name)
-    except (ImportError, AttributeError, SyntaxError) as error:
-        raise InputError(
-            f"cannot load the board {settings.board}: {error}; put {module}.py in this folder, or install it"
-        ) from None
-    board = factory(settings)
+    board = load_function(settings.board, "board", keep_folder=True)(settings)
     if not callable(getattr(board, "show", None)):
         raise InputError(f"{settings.board} must return an object with a method show(pattern)")
     return board if _has_timer(board) else OwnBoard(board)

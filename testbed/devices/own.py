@@ -2,17 +2,15 @@
 
 import inspect
 import math
-import os
-import sys
 from collections.abc import Callable
 from contextlib import suppress
-from importlib import import_module, invalidate_caches
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from controller import InputError
+from controller.plugins import load_function
 from testbed.bench.instrument_settings import InstrumentSettings
 from testbed.bench.radio_settings import RadioSettings
 from testbed.bench.sections import WaveformSettings
@@ -116,17 +114,7 @@ class PowerFunction:
 
 
 def _load(uri: str) -> Callable[..., Any]:
-    """From the installed modules, and then from the working folder."""
-    module, _, name = uri.removeprefix("python:").strip().partition(":")
-    if module.endswith(".py") or not all(part.isidentifier() for part in (*module.split("."), name)):
-        raise InputError(f"the uri {uri!r} must be python:module:factory, as in python:my_radio:make for my_radio.py")
-    if os.getcwd() not in sys.path:
-        sys.path.append(os.getcwd())
-    invalidate_caches()
-    try:
-        return getattr(import_module(module), name)
-    except (ImportError, AttributeError, SyntaxError) as error:
-        raise InputError(f"cannot load {uri}: {error}; put {module}.py in this folder, or install it") from None
+    return load_function(uri, "radio", prefix="python:", keep_folder=True)
 
 
 def _arguments_of(factory: Callable[..., Any], offered: tuple[Any, ...], uri: str) -> tuple[Any, ...]:

@@ -20,11 +20,11 @@ from testbed.bench.sections import SolverSettings, WaveformSettings
 from testbed.bench.topology import Link
 from testbed.devices.surface import Surface
 from testbed.lab.capture import Capture
-from testbed.lab.cycle import SolverInput
 from testbed.lab.estimators import ESTIMATORS, estimate_link
 from testbed.lab.few_readings import Refit
 from testbed.lab.settings import solver_table, to_waveform
 from testbed.records import Record, layout
+from testbed.records.cycle import SolverInput
 from testbed.records.iq import IqReader
 from testbed.records.schema import Line, Run, as_complex, first_fault
 

@@ -17,10 +17,10 @@ from testbed.experiments.loop.loop import Loop
 from testbed.experiments.loop.shortfall import EXPLANATIONS
 from testbed.experiments.loop.solving import Solver
 from testbed.experiments.scorer import Scorer
-from testbed.lab.cycle import Cycle
 from testbed.lab.lab import Lab
 from testbed.lab.opening import open_lab_and_rig
 from testbed.lab.settings import Settings, settings_of
+from testbed.records.cycle import Cycle
 
 TOO_FAST_CYCLES = 5  # the first few measure the coherence time roughly
 Notify = Callable[[str], None]

@@ -10,8 +10,8 @@ from controller import Channels, Solution, solve
 from controller.groups import block_groups, gather, spread
 from controller.rate import snrs, sum_bits
 from sim.world import World
-from testbed.lab.cycle import Cycle, Truth
 from testbed.lab.settings import Settings, solver_states
+from testbed.records.cycle import Cycle, Truth
 
 # Gauss-Legendre on 0 to 1: three instants give the mean of any curve up to the fifth degree.
 INSTANTS, WEIGHTS = 0.5 + np.array([-1, 0, 1]) * 0.15**0.5, np.array([5, 8, 5]) / 18

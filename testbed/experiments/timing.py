@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from testbed.bench.file import Bench
-from testbed.lab.cycle import HOST_STAGES, TIMED_STAGES, Cycle
+from testbed.records.cycle import HOST_STAGES, TIMED_STAGES, Cycle
 
 ALLOWED_MISSES = 0.01
 BINS = 12

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from testbed.lab.capture import Capture
-from testbed.lab.cycle import SolverInput
+from testbed.records.cycle import SolverInput
 
 
 @dataclass(frozen=True, eq=False)

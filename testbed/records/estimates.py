@@ -18,8 +18,8 @@ import numpy as np
 from controller import Channels, InputError
 from controller.groups import share
 from testbed.files.mounts import is_on_network
-from testbed.lab.cycle import SolverInput
 from testbed.records import layout
+from testbed.records.cycle import SolverInput
 from testbed.records.entry import Entry
 from testbed.records.schema import Header, Run
 

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import to_json
 
 from testbed.devices.radios.sockets import bound, connected
-from testbed.lab.cycle import Cycle
+from testbed.records.cycle import Cycle
 from testbed.records.entry import Entry
 from testbed.records.lines import MAX_LINE_BYTES
 from testbed.records.schema import Line, Run, describe_run, first_fault

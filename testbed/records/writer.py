@@ -16,8 +16,8 @@ from typing import IO, TYPE_CHECKING, Self
 from controller import InputError
 from testbed.devices.watchdog import DETACHED
 from testbed.files.atomic import replace_text
-from testbed.lab.cycle import Cycle
 from testbed.records import layout
+from testbed.records.cycle import Cycle
 from testbed.records.entry import Entry
 from testbed.records.schema import Header, bench_values, describe_run
 from testbed.records.space import DiskNearlyFull, Forecast, room_bytes

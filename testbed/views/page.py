@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic_core import to_json
 
-from testbed.lab.cycle import TIMED_STAGES
+from testbed.records.cycle import TIMED_STAGES
 from testbed.records.schema import Line, Run, as_complex
 from testbed.views.history import History
 

@@ -11,7 +11,7 @@ from controller.rate import db_per_subcarrier
 from testbed.bench.file import Bench
 from testbed.bench.topology import slot_count
 from testbed.experiments.loop.shortfall import EXPLANATIONS
-from testbed.lab.cycle import TIMED_STAGES, Cycle
+from testbed.records.cycle import TIMED_STAGES, Cycle
 
 BARS = " ▁▂▃▄▅▆▇█"
 WIDTH = 50

@@ -117,7 +117,7 @@ def test_an_own_solver_is_found_in_the_working_folder(tmp_path, monkeypatch):
     assert solve(CHANNELS, "all_ones:phases").sum_bits == pytest.approx(value(LINKS, 1, np.ones((2, 6))))
     for method, message in {
         "all_ones:other": "has no function other",
-        "all_ones.py:phases": "as in my_solver:phases",
+        "all_ones.py:phases": "as in my_solver:f for my_solver.py",
         "all_ones:": "module:function",
         "not_there:phases": "No module named",
         "will_not_load:phases": "ZeroDivisionError",

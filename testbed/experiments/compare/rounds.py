@@ -20,9 +20,9 @@ from testbed.experiments.compare.variants import Variant
 from testbed.experiments.greedy import blocks_a_pass, greedy_search
 from testbed.experiments.loop.loop import Loop
 from testbed.experiments.loop.solving import Solver
-from testbed.lab.cycle import Cycle
 from testbed.lab.lab import Lab
 from testbed.lab.settings import Settings, settings_of
+from testbed.records.cycle import Cycle
 
 ROUNDS = 40  # by default, if there are cycles enough: many short blocks give a narrower interval than few long ones
 MOST_BLOCK = 10  # cycles, by default: a longer block would save little, and let the channel drift further

@@ -1,7 +1,6 @@
 """The control loop: sound, estimate, solve, quantise, push, verify."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import count
 from typing import Any
 
@@ -12,9 +11,9 @@ from testbed.experiments.loop.schedule import Schedule
 from testbed.experiments.loop.solving import Answer, Solver
 from testbed.experiments.loop.stopwatch import Stopwatch
 from testbed.experiments.loop.verify import Verifier
-from testbed.lab.cycle import Cycle
 from testbed.lab.lab import Lab
 from testbed.lab.sounding import Sounding
+from testbed.records.cycle import Cause, Cycle
 
 SOUNDING_SHARE = 0.9  # of the deadline, within which what bursts destroyed is captured again
 SOLVING_SHARE = 0.97  # of the deadline, within which the solver and a push of twice the usual length must end
@@ -86,7 +85,7 @@ class Loop:
         watch.lap("lost")
         self._lab.meter.silence()
         self._lab.clock.sleep(RETRY_S)
-        self._verifier.fail(replace(self._describe(watch, None, None, True), notes=(str(error),)))
+        self._verifier.fail(self._describe(watch, None, None, True).because(Cause.DEVICE_FAILED, str(error)))
 
     def _describe(
         self, watch: Stopwatch, sounding: Sounding | None, answer: Answer | None, by_pilots: bool, **fields: Any
@@ -99,6 +98,8 @@ class Loop:
             fields |= vars(interval)
         if sounding:
             fields |= {"notes": tuple(sounding.notes), "lost_to_interference": sounding.lost_share, **sounding.origin}
+            if sounding.rejections:
+                fields["causes"] = (Cause.SOUNDING_REJECTED if sounding.failed else Cause.LINK_UNHEARD,)
             fields["captures"] = [capture for heard in sounding.captures.values() for capture in heard]
         return Cycle(
             number=watch.number,

@@ -9,8 +9,8 @@ import numpy as np
 from controller import Channels, Solution, solve
 from controller.groups import spread
 from controller.problem import Problem
-from testbed.lab.cycle import SolverInput
 from testbed.lab.settings import Settings, solver_states
+from testbed.records.cycle import SolverInput
 
 # These take milliseconds and heed their time limit, so they run in the loop's own process, with no stand-in.
 QUICK = ("fast", "learned", "dcp", "dcp+fast", "exact+sdr", "random", "relay-only")

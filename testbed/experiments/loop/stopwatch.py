@@ -1,7 +1,7 @@
 """The time that each stage of a cycle takes."""
 
 from firmware_iface.clock import Clock
-from testbed.lab.cycle import TIMED_STAGES
+from testbed.records.cycle import TIMED_STAGES
 
 
 class Stopwatch:

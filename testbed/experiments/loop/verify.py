@@ -17,10 +17,10 @@ from testbed.experiments.loop.payload import send_payload
 from testbed.experiments.loop.shortfall import EXPLANATIONS, ShortfallMonitor
 from testbed.experiments.loop.solving import Answer
 from testbed.experiments.loop.stopwatch import Stopwatch
-from testbed.lab.cycle import Cycle
 from testbed.lab.lab import Lab
 from testbed.lab.reading import FLOOR_DB, Reading, to_db
 from testbed.lab.sounding import Sounding
+from testbed.records.cycle import Cause, Cycle
 
 BASELINES = ("random", "relay-only")  # never taken back, or they would not be baselines
 CLEARLY_DB = 1.0  # two readings of one pattern, a few milliseconds apart, differ by far less
@@ -85,7 +85,7 @@ class Verifier:
     def fail(self, cycle: Cycle) -> None:
         """After a device failed. An answer that was still waiting is not known to have worked either."""
         if self._last and self._last.reading is None:
-            self.finished.append(replace(self._last.cycle, notes=(f"not verified: {cycle.note}",)))
+            self.finished.append(self._last.cycle.because(Cause.NOT_VERIFIED, f"not verified: {cycle.note}"))
             self._last = None
         self._is_fresh, self._agreements = False, min(self._agreements, AGREEMENTS - 1)
         self.finished.append(cycle)
@@ -117,8 +117,8 @@ class Verifier:
         if may_go_back and old and old.reading and self._db(old.reading) - self._db(reading) >= SUSPECT_DB:
             again = self._restore(old.answer)  # the channel may have moved since it was measured
             if not again.jammed and self._db(again) - self._db(reading) > CLEARLY_DB:
-                notes = (*cycle.notes, "the new pattern measured clearly worse than the old one")
-                cycle, answer, reading = replace(cycle, held=True, notes=notes), old.answer, again
+                cycle = cycle.because(Cause.ROLLED_BACK, "the new pattern measured clearly worse than the old one")
+                cycle, answer, reading = replace(cycle, held=True), old.answer, again
             else:
                 reading = self._restore(answer)
         return cycle, answer, reading
@@ -148,7 +148,7 @@ class Verifier:
             return cycle
         count = self._settings.waveform.subcarriers
         cause = self._shortfall.add(db_per_subcarrier(cycle.sum_bits_predicted, count) - self._db(reading))
-        return replace(cycle, shortfall=cause, notes=(*cycle.notes, EXPLANATIONS[cause])) if cause else cycle
+        return replace(cycle, shortfall=cause).because(Cause.SHORTFALL, EXPLANATIONS[cause]) if cause else cycle
 
     def _keep(self, cycle: Cycle, answer: Answer, reading: Reading, watch: Stopwatch) -> None:
         watch.lap("verify")
@@ -169,8 +169,11 @@ class Verifier:
         self, cycle: Cycle, answer: Answer, reading: Reading, verified_by: Literal["pilots", "sounding"]
     ) -> Cycle:
         unheard = np.full(self._settings.waveform.subcarriers, FLOOR_DB)
-        clipped = "the measurement clipped; lower rx_gain_db or tx_gain_db"
-        jammed = "interference destroyed the measurement, so its SNRs are not to be trusted"
+        if reading.clipped:
+            cycle = cycle.because(Cause.CLIPPED, "the measurement clipped; lower rx_gain_db or tx_gain_db")
+        if reading.jammed:
+            note = "interference destroyed the measurement, so its SNRs are not to be trusted"
+            cycle = cycle.because(Cause.JAMMED, note)
         return replace(
             cycle,
             states=answer.states,
@@ -180,7 +183,9 @@ class Verifier:
             sum_bits_measured=reading.sum_bits,
             snr_db=dict.fromkeys(self._lab.links, unheard) | reading.snr_db,
             shown_s=reading.times_s,
-            notes=(*cycle.notes, clipped * reading.clipped, jammed * reading.jammed),
+            value_predicted=cycle.sum_bits_predicted,
+            value_measured=reading.sum_bits,
+            value_baseline=cycle.sum_bits_baseline,
         )
 
     def _db(self, reading: Reading) -> float:

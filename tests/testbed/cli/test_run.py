@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 from testbed.experiments.timing import cause_of_miss
-from testbed.lab.cycle import Cycle
+from testbed.records.cycle import Cycle
 
 FIELDS = {"cycle", "status", "states", "matching", "stage_s", "cycle_s", "deadline_s", "truth"}
 FIELDS |= {f"sum_bits_{kind}" for kind in ("predicted", "measured", "baseline")}

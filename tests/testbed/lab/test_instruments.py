@@ -117,7 +117,7 @@ def test_the_watchdog_and_mute_cover_a_users_radio(own):
 @pytest.mark.parametrize(
     ("destination", "kind", "message"),
     [
-        ("missing", InputError, "cannot load python:own_gear:missing"),
+        ("missing", InputError, "cannot load the radio python:own_gear:missing"),
         ("Board", InputError, "must return a radio"),
         ("Radio", InputError, "needs pilots"),
         ("broken", OSError, "one power in dBm"),

@@ -7,8 +7,8 @@ from controller.ofdm.noise import Noise
 from testbed.bench.file import Bench
 from testbed.bench.topology import TOPOLOGIES
 from testbed.lab.capture import Capture
-from testbed.lab.cycle import SolverInput
 from testbed.records import RunWriter
+from testbed.records.cycle import SolverInput
 from testbed.records.entry import Entry
 
 TABLE = np.exp(0.5j * np.pi * np.arange(4))

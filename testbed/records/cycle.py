@@ -1,6 +1,7 @@
 """One cycle of the loop, as records, telemetry and displays receive it. docs/loop.md explains each field."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from functools import cached_property
 from typing import Any, Literal
 
@@ -10,6 +11,22 @@ from testbed.lab.capture import Capture
 
 TIMED_STAGES = ("sound", "estimate", "solve", "push")  # they add up to cycle_s
 HOST_STAGES = ("estimate", "solve")
+
+
+class Cause(StrEnum):
+    """Why a cycle is not simply `ok`. Code matches these; the cycle's note says the same to a person."""
+
+    DEVICE_FAILED = "device-failed"
+    SOUNDING_REJECTED = "sounding-rejected"
+    LINK_UNHEARD = "link-unheard"  # one that is only overheard, and was taken as zero
+    ROLLED_BACK = "rolled-back"
+    NOT_VERIFIED = "not-verified"  # pushed, but a failure or Ctrl-C came before its SNRs were known
+    CLIPPED = "clipped"
+    JAMMED = "jammed"
+    SHORTFALL = "shortfall"
+    SURVEYED = "surveyed"  # it also sounded every element alone, to shape the groups
+    CONTRADICTED = "contradicted"  # pilots showed that the surface does not give what the soundings infer
+    SUSPECT_READING = "suspect-reading"  # a receiver or an instrument gave old data
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +44,7 @@ class SolverInput:
 
 @dataclass(frozen=True)
 class Truth:
-    """sum_bits on the simulator's true channel, which the loop never sees."""
+    """The objective's value on the simulator's true channel, which the loop never sees. For a rate, it is sum_bits."""
 
     applied: float
     perfect_csi: float
@@ -67,6 +84,11 @@ class Cycle:
     sum_bits_predicted: float | None = None
     sum_bits_measured: float | None = None
     sum_bits_baseline: float | None = None
+    objective: str = "sum-rate"
+    value_predicted: float | None = None
+    """The three values are the objective's. For `sum-rate` they equal the three sum_bits."""
+    value_measured: float | None = None
+    value_baseline: float | None = None
     snr_db: dict[str, np.ndarray] | None = None
     verified_by: Literal["pilots", "instrument", "sounding"] | None = None
     shortfall: Literal["surface", "motion"] | None = None
@@ -81,6 +103,9 @@ class Cycle:
     coherence_s: float | None = None
     lost_to_interference: float | None = None
     payload: dict[str, Any] | None = None
+    delivered_bits: int | None = None
+    """The user's bits handed over in this cycle, whole, in order and counted once. None with no data."""
+    causes: tuple[Cause, ...] = ()
     notes: tuple[str, ...] = ()
     times: Literal["measured", "modelled"] = "measured"
     truth: Truth | None = None
@@ -88,6 +113,23 @@ class Cycle:
     captures: list[Capture] = field(default_factory=list)
     shown_s: tuple[float, ...] = ()
     """A moment at which the board showed each slot's final pattern; empty unless pilots verified it."""
+
+    def because(self, cause: Cause, note: str) -> "Cycle":
+        """This cycle with one more cause, and the sentence that explains it."""
+        causes = self.causes if cause in self.causes else (*self.causes, cause)
+        return replace(self, causes=causes, notes=(*self.notes, note))
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether a check says that its SNRs may be wrong. `causes` says which."""
+        return Cause.CONTRADICTED in self.causes or Cause.SUSPECT_READING in self.causes
+
+    @property
+    def snr_origin(self) -> Literal["measured", "inferred"] | None:
+        """`measured` if its SNRs were read while the surface showed its patterns; `inferred` from other patterns."""
+        if self.verified_by is None:
+            return None
+        return "inferred" if self.verified_by == "sounding" else "measured"
 
     @property
     def cycle_s(self) -> float:
@@ -113,6 +155,9 @@ class Cycle:
     def line(self) -> dict[str, Any]:
         """The cycle as JSON: its line of `run --json` and of cycles.jsonl."""
         line = {"cycle": self.number} | {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        line["causes"] = [cause.value for cause in self.causes]
+        line["clipped"] = Cause.CLIPPED in self.causes
+        line["jammed"] = Cause.JAMMED in self.causes
         line["states"] = None if self.states is None else self.states.tolist()
         line["matching"] = None if self.matching is None else self.matching.tolist()
         line["snr_db"] = self.snr_db and {
@@ -129,4 +174,5 @@ _PLAIN_FIELDS = (
     *("grouping", "readings", "earlier_readings"),
     *("verified_by", "shortfall", "period_s", "pattern_age_s", "pushed_share"),
     *("stage_s", "cycle_s", "host_s", "deadline_s", "late", "times", "lost_to_interference"),
+    *("objective", "value_predicted", "value_measured", "value_baseline", "snr_origin", "doubtful", "delivered_bits"),
 )

@@ -1,0 +1,43 @@
+"""Finding a user's own function from its name, `module:function`. Every plug-in is loaded here."""
+
+import os
+import sys
+from collections.abc import Callable
+from importlib import import_module, invalidate_caches
+from typing import Any
+
+from controller.errors import InputError
+
+
+def load_function(name: str, what: str, *, prefix: str = "", keep_folder: bool = False) -> Callable[..., Any]:
+    """Looks among the installed modules, and then in the working folder. Importing runs the module.
+
+    what: the function's job, for messages, such as "solver" or "board".
+    prefix: what stands before the module in `name`, such as "python:".
+    keep_folder: leaves the working folder on `sys.path`, for a driver that imports its neighbours as it runs.
+
+    Raises InputError if the name is malformed, the module fails to import, or it has no such function.
+    """
+    module, _, attribute = name.removeprefix(prefix).strip().partition(":")
+    if module.endswith(".py") or not all(part.isidentifier() for part in (*module.split("."), attribute)):
+        file = "my_" + what.replace(" ", "_")
+        raise InputError(f"the {what} {name!r} must be {prefix}module:function, as in {prefix}{file}:f for {file}.py")
+    failure = f"cannot load the {what} {name}"
+    folder = os.getcwd()
+    is_added = folder not in sys.path
+    if is_added:
+        sys.path.append(folder)
+    try:
+        if module not in sys.modules:
+            invalidate_caches()  # the file may have been written since Python last listed its folder
+        function = getattr(import_module(module), attribute, None)
+    except Exception as error:
+        is_absent = isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}.")
+        cure = f"put {module}.py in this folder, or install it" if is_absent else f"`import {module}` must work"
+        raise InputError(f"{failure}: {type(error).__name__}: {error}; {cure}") from error
+    finally:
+        if is_added and not keep_folder and folder in sys.path:
+            sys.path.remove(folder)
+    if not callable(function):
+        raise InputError(f"{failure}: {module} has no function {attribute}")
+    return function

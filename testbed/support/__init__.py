@@ -1,0 +1,1 @@
+"""What every layer needs, written once. It knows nothing of radios or surfaces."""
