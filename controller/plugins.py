@@ -2,11 +2,15 @@
 
 import os
 import sys
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from importlib import import_module, invalidate_caches
 from typing import Any
 
 from controller.errors import InputError
+
+PATIENCE_S = 10.0  # for one call of an objective or a matching, which a solver calls hundreds of times
 
 
 def load_function(name: str, what: str, *, prefix: str = "", keep_folder: bool = False) -> Callable[..., Any]:
@@ -41,3 +45,33 @@ def load_function(name: str, what: str, *, prefix: str = "", keep_folder: bool =
     if not callable(function):
         raise InputError(f"{failure}: {module} has no function {attribute}")
     return function
+
+
+def name_of(function: str | Callable[..., Any]) -> str:
+    return function if isinstance(function, str) else getattr(function, "__name__", type(function).__name__)
+
+
+def call_guarded(what: str, function: str | Callable[..., Any], *arguments: Any) -> Any:
+    """The function's result, or an InputError that names it if it raises or does not return.
+
+    It runs in a thread of its own, which is left behind if it hangs, so that the caller can still mute the bench.
+    """
+    found = load_function(function, what) if isinstance(function, str) else function
+    outcome: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(found(*arguments))
+        except BaseException as error:  # sys.exit too, which would otherwise end only this thread
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name=what, daemon=True).start()
+    try:
+        error = outcome.exception(PATIENCE_S)
+    except TimeoutError:
+        raise InputError(
+            f"{what} {name_of(function)} has not returned after {PATIENCE_S:g} s; it must answer in milliseconds"
+        ) from None
+    if error:
+        raise InputError(f"{what} {name_of(function)} raised {type(error).__name__}: {error}") from error
+    return outcome.result()

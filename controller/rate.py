@@ -1,8 +1,9 @@
-"""The objective: SNRs and bits for given reflections and a given matching."""
+"""A relay's SNRs for given reflections, and the decode-and-forward rate that the paper's methods raise."""
 
 import numpy as np
 
 DB_PER_BIT = 10 * float(np.log10(2))
+RELAYS = ("decode", "amplify")
 
 
 def snrs(links: np.ndarray, reflection: np.ndarray, case: int) -> np.ndarray:
@@ -14,6 +15,16 @@ def snrs(links: np.ndarray, reflection: np.ndarray, case: int) -> np.ndarray:
     for link, slot in enumerate((0, 1, 0)[: min(case + 1, len(links))]):
         result[link] = np.abs(links[link, :, :-1] @ reflection[slot] + links[link, :, -1]) ** 2
     return result
+
+
+def pair_snr(first: np.ndarray, forward: np.ndarray, overheard: np.ndarray, relay: str) -> np.ndarray:
+    """The end-to-end SNR of a pair of subcarriers, from those at the relay (a), forward (b) and overheard (c).
+
+    A relay that decodes gives min(a, b + c). One that amplifies forwards its noise too: a b / (a + b + 1) + c.
+    """
+    if relay == "decode":
+        return np.minimum(first, forward + overheard)
+    return first * forward / (first + forward + 1) + overheard
 
 
 def pair_bits(snr: np.ndarray) -> np.ndarray:
