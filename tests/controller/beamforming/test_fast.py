@@ -119,18 +119,22 @@ def test_independent_subcarriers_reach_the_optimum_of_16_one_bit_elements(subcar
 
 
 @pytest.mark.parametrize(
-    ("subcarriers", "elements", "case", "bits", "gains"),
+    ("subcarriers", "elements", "case", "bits", "gains", "how_many"),
     [
-        (3, 96, 1, 1, (1, 1, 1)),
-        (16, 64, 1, 1, (1, 1, 1)),
-        (16, 48, 2, 1, (1, 0.7, 0.3)),
-        (12, 96, 1, 2, (1, 1, 1)),
-        (48, 8, 1, None, (1, 1, 1)),
+        (3, 96, 1, 1, (1, 1, 1), 6),
+        (16, 64, 1, 1, (1, 1, 1), 6),
+        (16, 48, 2, 1, (1, 0.7, 0.3), 6),
+        (12, 96, 1, 2, (1, 1, 1), 6),
+        (48, 8, 1, None, (1, 1, 1), 24),
     ],
 )
-def test_independent_subcarriers_lose_little_to_a_plain_annealer(subcarriers, elements, case, bits, gains):
-    draws = np.array([independent_links(seed, subcarriers, elements, gains) for seed in range(6)])
-    found = np.array([solved(links, case, bits=bits).sum_bits for links in draws])
+def test_independent_subcarriers_lose_little_to_a_plain_annealer(subcarriers, elements, case, bits, gains, how_many):
+    """A change in the last bit of a gain sends the search another way, just as another seed does.
+
+    So the mean is over seeds too. The last case is nearest the limit, and rounding moves its mean by 0.001 dB.
+    """
+    draws = np.array([independent_links(seed, subcarriers, elements, gains) for seed in range(how_many)])
+    found = np.array([[solved(links, case, bits=bits, seed=seed).sum_bits for links in draws] for seed in range(8)])
     assert loss_db(anneal(draws, case, bits, sweeps=6000 // elements), found, draws[0]).mean() < 0.05
 
 
