@@ -48,3 +48,14 @@ class SweepingBoard(Board, Protocol):
 
     def play(self, sweep: Sweep, dwell_s: float) -> None:
         """Repeat `sweep.patterns()` until the next `show`, `load` or `select`."""
+
+
+@runtime_checkable
+class ProbingBoard(Board, Protocol):
+    """A board whose timer also steps through probes: small changes to the pattern that it shows."""
+
+    def min_probe_dwell_s(self, toggles: np.ndarray) -> float:
+        """The shortest time per probe for these (P, M) toggles. It is infinite if the board cannot play them."""
+
+    def probe(self, toggles: np.ndarray, dwell_s: float) -> None:
+        """Repeat the shown states XORed with each row of `toggles`, until the next `show`, `load` or `select`."""

@@ -13,6 +13,10 @@ DELIMITER = b"\0"
 HEAD = struct.Struct("<HB")
 HELLO_REPLY = struct.Struct("<BHHBHHBIII")
 PLAY_REQUEST = struct.Struct("<BI")
+LIST_REPLY = struct.Struct("<HH")
+PROBE_REQUEST = struct.Struct("<HI")
+LAST_ENTRY, NO_OUTPUT = 0x8000, 0x7FFF
+"""In a list of probes: the flag that ends a probe, and an output that no chain has."""
 MIN_MASKS = 3
 SHOWN = 2
 """READ's argument for the latched pattern, after slots 0 and 1."""
@@ -26,6 +30,8 @@ class Command(IntEnum):
     READ = 5
     STORE = 6
     PLAY = 7
+    LIST = 8
+    PROBE = 9
 
 
 class Status(IntEnum):
@@ -85,6 +91,16 @@ def unpack(data: bytes, elements: int, bits: int) -> np.ndarray:
     packed = np.frombuffer(data, np.uint8).reshape(-1, pattern_bytes(elements, bits))
     levels = np.unpackbits(packed, axis=1, count=elements * bits, bitorder="little")
     return levels.reshape(-1, elements, bits) @ (1 << np.arange(bits))
+
+
+def probe_entries(toggles: np.ndarray, bits: int) -> np.ndarray:
+    """The board's list for (P, M) values to XOR into the states: for each probe, the outputs that it toggles."""
+    levels = np.unpackbits(toggles.astype(np.uint8)[..., None], axis=-1, count=bits, bitorder="little")
+    entries: list[int] = []
+    for probe in levels.reshape(len(toggles), -1):
+        entries += np.flatnonzero(probe).tolist() or [NO_OUTPUT]
+        entries[-1] |= LAST_ENTRY
+    return np.array(entries, "<u2")
 
 
 def pattern_bytes(elements: int, bits: int) -> int:

@@ -1,5 +1,7 @@
 """The driver for boards that run the firmware in firmware/rislink."""
 
+import math
+
 import numpy as np
 
 from firmware_iface import frames
@@ -8,6 +10,10 @@ from firmware_iface.driver import REPLY_S, Geometry, SerialBoard, Unconfirmed
 from firmware_iface.frames import Command, Frame, Hello, Status
 from firmware_iface.link import Link
 from firmware_iface.walsh_sweep import Sweep
+
+
+class UnknownCommand(Unconfirmed):
+    """The firmware is older than the command."""
 
 
 class RislinkBoard(SerialBoard):
@@ -23,6 +29,8 @@ class RislinkBoard(SerialBoard):
         self._stored: dict[int, bytes] = {}
         self._sweep: Sweep | None = None
         self._planes: list[bytes] = []
+        self._listed: np.ndarray | None = None  # the probes that the board holds
+        self._entries = 0
 
     @property
     def min_dwell_s(self) -> float:
@@ -60,6 +68,18 @@ class RislinkBoard(SerialBoard):
             )
         self._confirmed(lambda: self._play(ticks))
 
+    def min_probe_dwell_s(self, toggles: np.ndarray) -> float:
+        """The shortest dwell for these (P, M) probes. Infinite if the firmware has no probes, or no room for them."""
+        room, toggle_ticks = self._confirmed(self._probe_limits)
+        if len(frames.probe_entries(toggles, self._geometry.bits)) > room:
+            return math.inf
+        longest = max(int(np.bitwise_count(toggles).sum(axis=1).max()), 1)
+        return (self.hello.min_dwell_ticks + longest * toggle_ticks) / self.hello.timer_hz
+
+    def probe(self, toggles: np.ndarray, dwell_s: float) -> None:
+        """Repeats the shown pattern XORed with each of (P, M) toggles. The same array again costs no upload."""
+        self._confirmed(lambda: self._probe(toggles, round(dwell_s * self.hello.timer_hz)))
+
     def read(self, which: int = frames.SHOWN) -> np.ndarray:
         """The board's own copy of slot 0, slot 1, or the latched pattern. Like every command, it ends a sweep."""
         data = self._confirmed(lambda: self._exchange(Command.READ, bytes([which]), self._pattern_bytes))
@@ -67,7 +87,9 @@ class RislinkBoard(SerialBoard):
 
     def _identify(self) -> None:
         """Old bytes are drained by this exchange, since they all come before its reply."""
-        self._loaded, self._stored = b"", {}
+        self._loaded = b""
+        self._stored = {}
+        self._listed = None
         reply = self._exchange(Command.HELLO, b"", frames.HELLO_REPLY.size)
         if reply[0] != frames.VERSION:
             raise BoardError(
@@ -123,6 +145,23 @@ class RislinkBoard(SerialBoard):
         self._store()
         self._exchange(Command.PLAY, frames.PLAY_REQUEST.pack(len(self._planes) - 2, ticks))
 
+    def _probe_limits(self) -> tuple[int, int]:
+        try:
+            return frames.LIST_REPLY.unpack(self._exchange(Command.LIST, bytes(2), frames.LIST_REPLY.size))
+        except UnknownCommand:
+            return 0, 0
+
+    def _probe(self, toggles: np.ndarray, ticks: int) -> None:
+        if toggles is not self._listed:
+            entries = frames.probe_entries(toggles, self._geometry.bits)
+            per_frame = self.hello.max_payload // 2 - 1
+            for first in range(0, len(entries), per_frame):
+                request = first.to_bytes(2, "little") + entries[first : first + per_frame].tobytes()
+                self._exchange(Command.LIST, request, frames.LIST_REPLY.size)
+            self._listed = toggles
+            self._entries = len(entries)
+        self._exchange(Command.PROBE, frames.PROBE_REQUEST.pack(self._entries, ticks))
+
     def _exchange(self, command: Command, payload: bytes, reply_bytes: int = 0) -> bytes:
         """Every attempt has its own sequence number, so a late reply to an earlier one is passed over."""
         self._sequence = (self._sequence + 1) % 2**16
@@ -139,8 +178,7 @@ class RislinkBoard(SerialBoard):
             if reply.code == Status.OK and len(reply.payload) > reply_bytes and command != Command.HELLO:
                 continue  # answers a HELLO of the program that had the port before
             if reply.code != Status.OK or len(reply.payload) < reply_bytes:
-                raise Unconfirmed(
-                    f"refused {command.name} (status {reply.code:#x}); flash the firmware of this release"
-                )
+                refusal = UnknownCommand if reply.code == Status.UNKNOWN_COMMAND else Unconfirmed
+                raise refusal(f"refused {command.name} (status {reply.code:#x}); flash the firmware of this release")
             return reply.payload
         raise self._no_reply()

@@ -76,6 +76,7 @@ class WiredSweepingBoard(WiredBoard):
     _board: SweepingBoard
     _last: tuple[Sweep, Sweep] | None = None
     """The last sweep, and the same in chain order."""
+    _last_probes: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def min_dwell_s(self) -> float:
@@ -105,3 +106,13 @@ class WiredSweepingBoard(WiredBoard):
 
     def play_planes(self, dwell_s: float) -> None:
         cast(RislinkBoard, self._board).play_planes(dwell_s)
+
+    def min_probe_dwell_s(self, toggles: np.ndarray) -> float:
+        if not isinstance(self._board, RislinkBoard):
+            return math.inf
+        return self._board.min_probe_dwell_s(self._wired(toggles, len(toggles)))
+
+    def probe(self, toggles: np.ndarray, dwell_s: float) -> None:
+        if self._last_probes is None or self._last_probes[0] is not toggles:
+            self._last_probes = toggles, self._wired(toggles, len(toggles))
+        cast(RislinkBoard, self._board).probe(self._last_probes[1], dwell_s)

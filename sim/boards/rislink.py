@@ -14,6 +14,7 @@ TIMER_TICKS = 2**16  # longer dwells need the timer's prescaler
 PRESCALER = 8
 RAM_BYTES = 1800
 COMMAND_CYCLES, CYCLES_PER_PAYLOAD_BYTE, CYCLES_PER_PATTERN_BYTE = 1200, 20, 45
+TOGGLE_TICKS, CHECK_CYCLES_PER_ENTRY, MOST_ENTRIES = 160, 24, 1024
 
 
 def limits(geometry: Geometry) -> Hello:
@@ -29,6 +30,9 @@ def limits(geometry: Geometry) -> Hello:
 
 
 class RislinkTwin(Twin):
+    has_probes = True
+    """False for the firmware as it was before LIST and PROBE."""
+
     def __init__(self, geometry: Geometry, clock: Clock, on_latch: OnLatch, clock_error: float = 0.0) -> None:
         self.hello = limits(geometry)
         self._size = frames.pattern_bytes(geometry.elements, geometry.bits)
@@ -40,6 +44,8 @@ class RislinkTwin(Twin):
         self._greeted = self._sweeping = False
         self._patterns = [bytes(self._size)] * 3  # slot 0, slot 1, shown
         self._planes = bytearray(self._size * (self.hello.max_masks + 2 if self.hello.max_masks else 0))
+        spare_bytes = RAM_BYTES - self.hello.max_payload - 3 * self._size - len(self._planes)
+        self._entries = np.zeros(min(max(spare_bytes, 0) // 2, MOST_ENTRIES), "<u2")
 
     def _receive(self, data: bytes) -> bytes:
         if self._sweeping and data:
@@ -74,6 +80,8 @@ class RislinkTwin(Twin):
             return frames.HELLO_REPLY.pack(*self.hello._replace(serial=self.serial))
         if not self._greeted:
             return Status.REBOOTED
+        if command > Command.PLAY and not self.has_probes:
+            return Status.UNKNOWN_COMMAND
         match command:
             case Command.SHOW if length == size:
                 self._patterns[frames.SHOWN] = payload
@@ -90,6 +98,14 @@ class RislinkTwin(Twin):
                 self._planes[start : start + length - 1] = payload[1:]
             case Command.PLAY if length == frames.PLAY_REQUEST.size:
                 return self._play(*frames.PLAY_REQUEST.unpack(payload))
+            case Command.LIST if length >= 2 and length % 2 == 0:
+                first, *entries = np.frombuffer(payload, "<u2").tolist()
+                if first + len(entries) > len(self._entries):
+                    return Status.BAD_ARGUMENT
+                self._entries[first : first + len(entries)] = entries
+                return frames.LIST_REPLY.pack(len(self._entries), TOGGLE_TICKS)
+            case Command.PROBE if length == frames.PROBE_REQUEST.size:
+                return self._probe(*frames.PROBE_REQUEST.unpack(payload))
             case _:
                 return Status.BAD_ARGUMENT if command in list(Command) else Status.UNKNOWN_COMMAND
         return b""
@@ -107,6 +123,25 @@ class RislinkTwin(Twin):
         walsh = np.bitwise_xor.accumulate(np.vstack([reference, toggles[changing_bit]]))
         blocks = np.vstack([np.where(np.array(HEADER)[:, None], marker, reference), walsh])
         period = np.insert(blocks, np.arange(0, len(blocks), BLOCK_ROWS), reference, axis=0)
+        return self._repeat(period, ticks)
+
+    def _probe(self, count: int, ticks: int) -> bytes | Status:
+        entries = self._entries[:count].astype(int)
+        is_last = entries >= frames.LAST_ENTRY
+        if not 0 < count <= len(self._entries) or not is_last[-1]:
+            return Status.BAD_ARGUMENT
+        self._clock.sleep(CHECK_CYCLES_PER_ENTRY * count * self._tick_s)
+        probes = np.cumsum(is_last) - is_last
+        shortest = self.hello.min_dwell_ticks + TOGGLE_TICKS * np.bincount(probes).max()
+        if not shortest <= ticks <= self.hello.max_dwell_ticks:
+            return Status.BAD_ARGUMENT
+        outputs = entries % frames.LAST_ENTRY
+        exists = outputs < 8 * self._size
+        rows = np.tile(np.frombuffer(self._patterns[frames.SHOWN], np.uint8), (probes[-1] + 1, 1))
+        np.bitwise_xor.at(rows, (probes[exists], outputs[exists] // 8), (1 << outputs[exists] % 8).astype(np.uint8))
+        return self._repeat(self._unpack(rows.tobytes()), ticks)
+
+    def _repeat(self, period: np.ndarray, ticks: int) -> bytes:
         self._on_latch(period, (ticks if ticks <= TIMER_TICKS else ticks - ticks % PRESCALER) * self._tick_s)
         self._sweeping = True
         return b""

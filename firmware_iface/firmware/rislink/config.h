@@ -27,4 +27,5 @@
 #endif
 #define RISLINK_TIMER_HZ 16000000UL
 #define RISLINK_MIN_DWELL_TICKS (256UL + 18UL * RISLINK_PATTERN_BYTES)
+#define RISLINK_TOGGLE_TICKS 160UL /* what each entry of a probe adds to the shortest dwell */
 #define RISLINK_MAX_DWELL_TICKS (8UL * 65536UL)

@@ -11,6 +11,9 @@
 #define MASKS_THAT_FIT ((RISLINK_RAM_BYTES - MAX_PAYLOAD) / SIZE - 5)
 #define MAX_MASKS (MASKS_THAT_FIT < MIN_MASKS ? 0 : MASKS_THAT_FIT > 12 ? 12 : MASKS_THAT_FIT)
 #define PLANES (MAX_MASKS ? MAX_MASKS + 2 : 0)
+/* The list of probes has the memory that is left. */
+#define ENTRIES_THAT_FIT ((RISLINK_RAM_BYTES - MAX_PAYLOAD - (3 + PLANES) * SIZE) / 2)
+#define MAX_ENTRIES (ENTRIES_THAT_FIT > 1024 ? 1024 : ENTRIES_THAT_FIT)
 
 #if RISLINK_ROWS < 1 || RISLINK_COLUMNS < 1 || RISLINK_BITS < 1 || RISLINK_BITS > 8
 #error "config.h: rows and columns must be at least 1, and bits 1 to 8"
@@ -18,16 +21,19 @@
 #error "config.h: the patterns of this surface do not fit the RAM; an ATmega328P holds rows x columns x bits up to 2872"
 #endif
 
-enum { HELLO = 1, SHOW, LOAD, SELECT, READ, STORE, PLAY };
+enum { HELLO = 1, SHOW, LOAD, SELECT, READ, STORE, PLAY, LIST, PROBE };
 enum { OK = 0x80, REBOOTED, UNKNOWN_COMMAND, BAD_ARGUMENT };
 enum { CODE_AT = 2, PAYLOAD_AT = 3, CRC_BYTES = 2 };
 enum { SHOWN = 2, REFERENCE, MARKER, FIRST_MASK }; /* places in `patterns`, after the two slots */
 enum { BLOCK_ROWS = 8, HEADER = 0xCB };            /* lowest bit first: 1 is the marker, 0 the reference */
 enum { CRC_RESIDUE = 0x1D0F, FULL_BLOCK = 0xFF };
+/* An entry of the list of probes is the number of an output to toggle, with this flag if it is its probe's last. */
+#define LAST_ENTRY 0x8000u
 
 static uint8_t patterns[(REFERENCE + PLANES) * SIZE];
 static uint8_t frame[PAYLOAD_AT + MAX_PAYLOAD + CRC_BYTES]; /* the request, then the reply */
 #define ROW (frame + PAYLOAD_AT + CRC_BYTES)                /* a sweep's row borrows what PLAY's reply leaves free */
+static uint16_t entries[MAX_ENTRIES ? MAX_ENTRIES : 1];
 static bool greeted;
 
 static struct {
@@ -99,6 +105,10 @@ static uint8_t *put(uint8_t *at, uint32_t value, uint8_t bytes) {
     return at;
 }
 
+static uint16_t get16(const uint8_t *at) { return (uint16_t)(at[0] | (uint16_t)at[1] << 8); }
+
+static uint32_t get32(const uint8_t *at) { return get16(at) | (uint32_t)get16(at + 2) << 16; }
+
 static void hello(void) {
     uint8_t *at = put(frame + PAYLOAD_AT, VERSION, 1);
     at = put(at, RISLINK_ROWS, 2);
@@ -138,7 +148,7 @@ static void sweep(uint16_t rows, const uint8_t *top, uint32_t ticks) {
 
 static bool play(const uint8_t *request) {
     uint8_t masks = request[0];
-    uint32_t ticks = request[1] | (uint32_t)request[2] << 8 | (uint32_t)request[3] << 16 | (uint32_t)request[4] << 24;
+    uint32_t ticks = get32(request + 1);
     if (!MAX_MASKS || masks < MIN_MASKS || masks > MAX_MASKS) return false;
     if (ticks < RISLINK_MIN_DWELL_TICKS || ticks > RISLINK_MAX_DWELL_TICKS) return false;
     uint8_t *top = pattern(FIRST_MASK + masks - 1);
@@ -147,6 +157,53 @@ static bool play(const uint8_t *request) {
     latch(REFERENCE);
     reply(OK, 0);
     sweep((uint16_t)(1u << masks), top, ticks);
+    latch(SHOWN);
+    return true;
+}
+
+static bool store_entries(uint8_t *request, uint16_t count) {
+    uint16_t first = get16(request);
+    if (first > MAX_ENTRIES || count > MAX_ENTRIES - first) return false;
+    for (uint16_t index = 0; index < count; index++) entries[first + index] = get16(request + 2 + 2 * index);
+    put(put(request, MAX_ENTRIES, 2), RISLINK_TOGGLE_TICKS, 2);
+    reply(OK, 4);
+    return true;
+}
+
+/* Toggles one probe's outputs in the row, and returns the next probe. An output that the chain lacks is left out. */
+static const uint16_t *toggle_probe(const uint16_t *entry) {
+    static const uint8_t BITS[] = {1, 2, 4, 8, 16, 32, 64, 128};
+    for (;;) {
+        uint16_t output = *entry & ~LAST_ENTRY;
+        if (output < 8 * SIZE) ROW[output >> 3] ^= BITS[output & 7];
+        if (*entry++ & LAST_ENTRY) return entry;
+    }
+}
+
+/* Shows each probe in turn, round and round, until a byte comes. Toggling a probe again takes it back. */
+static void repeat_probes(const uint16_t *end, uint32_t ticks) {
+    rislink_start_timer(ticks);
+    for (const uint16_t *entry = entries;;) {
+        const uint16_t *next = toggle_probe(entry);
+        if (!step(ROW, NULL)) return;
+        toggle_probe(entry);
+        entry = next == end ? entries : next;
+    }
+}
+
+static bool probe(const uint8_t *request) {
+    uint16_t count = get16(request), length = 0, longest = 0;
+    uint32_t ticks = get32(request + 2);
+    if (!count || count > MAX_ENTRIES || !(entries[count - 1] & LAST_ENTRY)) return false;
+    for (uint16_t index = 0; index < count; index++) {
+        if (++length > longest) longest = length;
+        if (entries[index] & LAST_ENTRY) length = 0;
+    }
+    if (ticks < RISLINK_MIN_DWELL_TICKS + longest * RISLINK_TOGGLE_TICKS || ticks > RISLINK_MAX_DWELL_TICKS)
+        return false;
+    memcpy(ROW, pattern(SHOWN), SIZE);
+    reply(OK, 0);
+    repeat_probes(entries + count, ticks);
     latch(SHOWN);
     return true;
 }
@@ -180,6 +237,10 @@ static bool execute(uint8_t command, uint8_t *payload, uint16_t length) {
         return true;
     case PLAY:
         return length == 5 && play(payload);
+    case LIST:
+        return length >= 2 && length % 2 == 0 && store_entries(payload, length / 2 - 1);
+    case PROBE:
+        return length == 6 && probe(payload);
     default:
         reply(UNKNOWN_COMMAND, 0);
         return true;

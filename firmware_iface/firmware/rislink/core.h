@@ -14,7 +14,7 @@ extern "C" {
 
 /* Call once. Latches state 0 in every element. */
 void rislink_start(void);
-/* Call with each received byte, outside interrupts. After PLAY it returns only when the sweep has ended. */
+/* Call with each received byte, outside interrupts. After PLAY or PROBE it returns only when the next byte comes. */
 void rislink_receive(uint8_t byte);
 
 /* A port to another microcontroller provides the following five. */
