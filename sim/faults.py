@@ -10,6 +10,7 @@ Level = Annotated[float, Field(ge=-60, le=100)]
 Length = Annotated[float, Field(ge=4, le=20_000)]
 Tone = tuple[Annotated[float, Field(ge=-1e9, le=1e9)], Level]
 State = tuple[Annotated[float, Field(ge=-100, le=0)], Annotated[float, Field(ge=-720, le=720)]]
+BoardLie = Literal["zeros", "frozen", "stuck-slot", "swapped-slots"]
 
 # What `scene.preset = "office"` turns on. The levels are assumptions.
 OFFICE: dict[str, Any] = {
@@ -57,6 +58,12 @@ class Faults(BaseModel):
     board_clock_error: float = Field(
         0.005, ge=-0.1, le=0.1, description="The error of the board's timer: 0.005 is 0.5% slow"
     )
+    board_lie: BoardLie | None = Field(
+        None,
+        description="What a rislink board's slots latch, though it confirms each push: zeros, frozen, stuck-slot or "
+        "swapped-slots",
+    )
+    board_honest_loads: int = Field(0, ge=0, description="How many pushes it latches rightly before that begins")
     bridge_timer_ms: float = Field(
         0.0, ge=0, le=255, description="The board's USB bridge holds replies for its timer: 16 for an FTDI"
     )

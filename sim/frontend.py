@@ -127,10 +127,20 @@ class Frontend:
         carrier.real, carrier.imag = np.cos(angle.ravel()[:count]), np.sin(angle.ravel()[:count])
         return carrier
 
+    @property
+    def noise_rise(self) -> float:
+        """For the scorer alone: all the noise in the samples over the thermal noise, at the present gain."""
+        own_lsb2 = 2 * (ADC_NOISE_LSB**2 + 1 / 12)  # of I and Q: the ADC's noise, and rounding
+        return 1 + own_lsb2 / self._thermal_lsb**2
+
+    @property
+    def _thermal_lsb(self) -> float:
+        gain_db = self.rx_gain_db + 0.4 * math.sin(1.7 * self.rx_gain_db)  # a gain step is not exactly 1 dB
+        return FULL_SCALE * 10 ** ((gain_db + NOISE_DBFS_AT_ZERO_GAIN) / 20)
+
     def digitise(self, signal: np.ndarray, time_s: float, rng: np.random.Generator) -> np.ndarray:
         """12-bit samples, -2048 to 2047, of a signal given in units of the thermal noise's rms."""
-        gain_db = self.rx_gain_db + 0.4 * math.sin(1.7 * self.rx_gain_db)  # a gain step is not exactly 1 dB
-        scale = FULL_SCALE * 10 ** ((gain_db + NOISE_DBFS_AT_ZERO_GAIN) / 20)
+        scale = self._thermal_lsb
         noise = rng.standard_normal(2 * len(signal), np.float32)
         noise *= math.hypot(scale / 2**0.5, ADC_NOISE_LSB)
         analogue = scale * signal + complex(scale * self._rx_image) * signal.conj() + noise.view(np.complex64)

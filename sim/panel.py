@@ -33,6 +33,8 @@ class Panel:
         self.kinds = rng.integers(len(spread), size=len(dead)) == np.arange(len(spread))[:, None]
         """(time constants, M) bool: the elements that have each."""
         self._latched = Timeline((self.reflect(np.zeros((1, len(dead)), int)), math.inf))
+        self.loaded: Timeline[np.ndarray | None] = Timeline(None)
+        """The (2, M) states that selecting each slot would latch. None for a board that holds no slots itself."""
 
     def reflect(self, states: np.ndarray) -> np.ndarray:
         """The true reflections of (P, M) states. Coupling multiplies, so no linear estimate absorbs it."""

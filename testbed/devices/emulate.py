@@ -27,7 +27,7 @@ from testbed.bench.topology import slot_count
 from testbed.devices.radios.connect import VIRTUAL_SERIAL
 from testbed.devices.radios.soapy_library import load_soapy
 from testbed.devices.surface import load_surface
-from testbed.devices.virtual_board import ServedSurface, serve_board
+from testbed.devices.virtual_board import ServedSurface, serve_board_in
 from testbed.devices.virtual_instruments import at_scene_levels, build_instruments
 from testbed.devices.virtual_world import build_world
 
@@ -88,11 +88,7 @@ def emulate(bench: Bench, seed: int = 0, one_radio: bool = False, gear: str | No
     clock, carrier_hz = WallClock(), bench.waveform.carrier_hz
     world = build_world(bench, load_surface(bench.surface, carrier_hz), clock, seed)
     with ExitStack() as stack:
-        board = stack.enter_context(
-            serve_board(
-                bench.surface, clock, world.latch, bench.faults.board_clock_error, bench.faults.bridge_timer_ms / 1e3
-            )
-        )
+        board = stack.enter_context(serve_board_in(world, bench.surface))
         if bench.instrument:
             servers, keys = _serve_instruments(bench, world, seed, stack)
         else:

@@ -24,7 +24,7 @@ from testbed.devices.instruments.scpi import open_scpi
 from testbed.devices.radios.connect import identity_of, open_radio
 from testbed.devices.radios.radio import Radio
 from testbed.devices.surface import Surface, load_surface
-from testbed.devices.virtual_board import serve_board
+from testbed.devices.virtual_board import serve_board_in
 from testbed.devices.virtual_instruments import at_scene_levels, build_instruments
 from testbed.devices.virtual_world import build_world
 
@@ -51,11 +51,7 @@ def open_rig(bench: Bench, seed: int = 0, charge_host: bool = True) -> Iterator[
 def _open_simulated(bench: Bench, surface: Surface, seed: int, clock: SimClock, stack: ExitStack) -> Rig:
     world = build_world(bench, surface, clock, seed)
 
-    served = stack.enter_context(
-        serve_board(
-            bench.surface, clock, world.latch, bench.faults.board_clock_error, bench.faults.bridge_timer_ms / 1e3
-        )
-    )
+    served = stack.enter_context(serve_board_in(world, bench.surface))
     board = stack.enter_context(closing(open_board(served.settings, clock, served.open_port)))
     if bench.instrument:
         return Rig(

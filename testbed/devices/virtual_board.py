@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,10 +13,11 @@ from controller import InputError
 from firmware_iface.clock import Clock
 from sim.boards.line import Line
 from sim.boards.open_source_ris import OpenSourceRisTwin
-from sim.boards.rislink import RislinkTwin
 from sim.boards.server import ServedBoard, serve
+from sim.boards.slots import Slots, WatchedRislink
 from sim.boards.text import TextTwin
 from sim.boards.twin import OnLatch, Twin
+from sim.world import World
 from testbed.bench.surface_settings import BAUDS, SurfaceSettings
 from testbed.devices.boards import panel_elements, wiring_order
 
@@ -44,8 +45,24 @@ class ServedSurface:
         return next(board for board in self.boards if board.port == port).open_port(port, **options)
 
 
+def serve_board_in(world: World, settings: SurfaceSettings) -> AbstractContextManager[ServedSurface]:
+    """The board of a simulated room, with that room's faults."""
+    faults, clock = world.faults, world.clock
+    if faults.board_lie and (settings.board != "rislink" or len(settings.boards()) > 1):
+        raise InputError("faults.board_lie needs one rislink board, which holds the slots itself; leave it out")
+    slots = Slots(
+        lambda patterns: world.panel.loaded.set(clock.now_s(), patterns), faults.board_lie, faults.board_honest_loads
+    )
+    return serve_board(settings, clock, world.latch, faults.board_clock_error, faults.bridge_timer_ms / 1e3, slots)
+
+
 def serve_board(
-    settings: SurfaceSettings, clock: Clock, on_latch: OnLatch, clock_error: float = 0.0, flush_s: float = 0.0
+    settings: SurfaceSettings,
+    clock: Clock,
+    on_latch: OnLatch,
+    clock_error: float = 0.0,
+    flush_s: float = 0.0,
+    slots: Slots | None = None,
 ) -> AbstractContextManager[ServedSurface]:
     """`on_latch` gets the whole surface's patterns as seen from the front, each time that any of its boards latches.
 
@@ -53,7 +70,8 @@ def serve_board(
     """
     parts = [own for _, own in settings.boards()] or [settings]
     listeners = _join_panels(settings, on_latch) if len(parts) > 1 else [on_latch]
-    twins = [_twin(own, clock, listener, clock_error) for own, listener in zip(parts, listeners, strict=True)]
+    watched = slots if slots and len(parts) == 1 else Slots()
+    twins = [_twin(own, clock, listener, clock_error, watched) for own, listener in zip(parts, listeners, strict=True)]
     return _serve_lines(settings, [Line(twin, settings.baud_rate, clock, flush_s=flush_s) for twin in twins])
 
 
@@ -76,7 +94,7 @@ def _join_panels(settings: SurfaceSettings, on_latch: OnLatch) -> list[OnLatch]:
     return [partial(latch, elements) for elements in panel_elements(settings).values()]
 
 
-def _twin(settings: SurfaceSettings, clock: Clock, on_latch: OnLatch, clock_error: float) -> Twin:
+def _twin(settings: SurfaceSettings, clock: Clock, on_latch: OnLatch, clock_error: float, slots: Slots) -> Twin:
     places = np.argsort(wiring_order(settings))
 
     def unwire(patterns: np.ndarray, dwell_s: float | None) -> None:
@@ -84,7 +102,8 @@ def _twin(settings: SurfaceSettings, clock: Clock, on_latch: OnLatch, clock_erro
 
     match settings.board:
         case "rislink":
-            return RislinkTwin(settings.geometry, clock, unwire, clock_error)
+            unwired = replace(slots, on_load=lambda patterns: slots.on_load(patterns[:, places]))
+            return WatchedRislink(settings.geometry, clock, unwire, clock_error, unwired)
         case "open-source-ris":
             return OpenSourceRisTwin(settings.geometry, clock, unwire)
         case "text":
