@@ -35,3 +35,6 @@ class Estimate:
     """The share of the captures' pilots that bursts destroyed, whether or not they were taken again."""
     missing: float = 0.0
     """The share of the patterns that no capture saved. `variance` allows for them."""
+    regressed: float = 0.0
+    """The share of the subcarriers whose gains come from a linear regression on magnitudes under two states. They hold
+    only the part of each gain that is in phase with the direct path."""

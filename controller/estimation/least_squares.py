@@ -10,9 +10,11 @@ def design_matrix(reflections: np.ndarray) -> np.ndarray:
     """(P, G + 1): the reflections and a column of ones for the direct path."""
     design = np.column_stack([reflections, np.ones(len(reflections))])
     if (rank := np.linalg.matrix_rank(design)) < design.shape[1]:
+        fixed = np.flatnonzero((reflections == reflections[:1]).all(axis=0))
+        named = f", and these elements (from 1) never switch: {', '.join(map(str, fixed[:20] + 1))}" * bool(len(fixed))
         raise InputError(
             f"the {len(design)} patterns separate only {rank} of the {design.shape[1]} paths "
-            f"({design.shape[1] - 1} elements and the direct one); measure more, and different, patterns"
+            f"({design.shape[1] - 1} elements and the direct one){named}; measure more, and different, patterns"
         )
     return design
 

@@ -99,3 +99,27 @@ def test_noisy_powers_under_two_states_give_nearly_the_best_pattern_beside_any_d
         found = retrieve_links(read[:, None], signs.astype(complex), 2 * 0.035**2 * np.mean(read**2)).links[0]
         reached, most = (abs(best(believed) @ gains[:-1] + direct) for believed in (found, gains))
         assert 20 * np.log10(most / reached) < 0.3
+
+
+def test_an_estimate_says_when_it_is_only_a_regression():
+    magnitudes, reflections, _ = beside_a_direct_path(0, (1, -1), 30)
+    assert retrieve_links(magnitudes, reflections, 0.01).regressed > 0.9
+    responses, reflections, _ = measured(0, 32, [1, -1], 1e-4)
+    assert retrieve_links(np.abs(responses), reflections, 1e-4).regressed == 0
+
+
+def test_with_many_patterns_retrieval_need_not_be_three_times_better_than_regression():
+    rng = np.random.default_rng(0)
+    gains = gaussian(rng, 15) / np.sqrt(15)
+    signs = rng.choice([-1.0 + 0j, 1.0], (600, 15))
+    read = np.abs(signs @ gains + 2) + rng.normal(0, 0.11, 600)
+    estimate = retrieve_links(read[:, None], signs, 2 * 0.11**2)
+    assert estimate.regressed == 0
+    assert np.std(np.abs(signs @ estimate.links[0, :-1] + estimate.links[0, -1]) - np.abs(signs @ gains + 2)) < 0.04
+
+
+def test_an_element_that_never_switches_is_named():
+    responses, reflections, _ = measured(0, 16, [1, -1])
+    reflections[:, 8] = 1
+    with pytest.raises(InputError, match="never switch: 9;"):
+        retrieve_links(np.abs(responses), reflections, 1e-3)
