@@ -1,6 +1,7 @@
 """A path's impulse response during one capture, as the room moves and the surface switches and settles."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,18 +34,23 @@ class Channel:
         index = fine.astype(np.int64)
         share = (fine - index).astype(np.complex64)
         index -= index // size * size
+        before, after = np.zeros((2, count), np.complex64)
+        for weights, period in zip(self.taps(first, count), periods, strict=True):
+            before += weights * period.take(index)
+            after += weights * period[1:].take(index)
+        return before + share * (after - before)
+
+    def taps(self, first: int, count: int) -> Iterator[np.ndarray]:
+        """For each delay, its (count,) gain at every sample from number `first` on."""
         lengths = np.diff(np.clip(np.ceil(np.append(self.starts, np.inf)) - first, 0, count)).astype(int)
         young, steps, decays = self._unsettled(lengths, first)
-        before, after = np.zeros((2, count), np.complex64)
-        for tap, period in enumerate(periods):
+        for tap in range(len(self.delays_samples)):
             weights = np.repeat(self.settled[tap], lengths)
             if len(steps):
                 weights[young] += sum(
                     kind[tap][steps] * decay for kind, decay in zip(self.transients, decays, strict=True)
                 )
-            before += weights * period.take(index)
-            after += weights * period[1:].take(index)
-        return before + share * (after - before)
+            yield weights
 
     def _unsettled(self, lengths: np.ndarray, first: int) -> tuple[np.ndarray | slice, np.ndarray, np.ndarray]:
         """The samples that a transient still reaches, their steps, and (kinds, samples) how much of it is left."""

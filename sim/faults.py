@@ -9,6 +9,7 @@ Place = Annotated[int, Field(ge=1)]
 Level = Annotated[float, Field(ge=-60, le=100)]
 Length = Annotated[float, Field(ge=4, le=20_000)]
 Tone = tuple[Annotated[float, Field(ge=-1e9, le=1e9)], Level]
+Outage = tuple[str, Annotated[float, Field(ge=0, le=1e7)], Annotated[float, Field(gt=0, le=1e7)]]
 State = tuple[Annotated[float, Field(ge=-100, le=0)], Annotated[float, Field(ge=-720, le=720)]]
 BoardLie = Literal["zeros", "frozen", "stuck-slot", "swapped-slots"]
 
@@ -31,7 +32,7 @@ class Faults(BaseModel):
     oscillators_ppm: tuple[Ppm, ...] | None = Field(
         None,
         min_length=2,
-        max_length=3,
+        max_length=64,
         description="Each radio's crystal error, from source to destination. Left out: each is drawn within 25 ppm",
     )
     dc_spur_dbfs: float = Field(-35.0, le=-6, description="The receiver's DC spur, which drifts and moves with gain")
@@ -45,7 +46,16 @@ class Faults(BaseModel):
     radio_call_ms: float = Field(1.0, ge=0, le=1e3, description="Modelled latency of each radio call, before jitter")
     radio_stall_share: float = Field(0.003, ge=0, le=1, description="Share of radio calls that take 8 times as long")
     usb_rate_hz: float = Field(
-        5e6, ge=1e4, description="Samples a second that the modelled USB link moves after each capture"
+        3.7e6, ge=1e4, description="Samples a second that each radio's USB link moves, both directions together"
+    )
+    usb_stalls_per_s: float = Field(
+        0.0, ge=0, le=100, description="How often each radio's streams stop moving, which makes them underflow"
+    )
+    usb_stall_ms: float = Field(
+        80.0, gt=0, le=2000, description="How long each stall lasts. Over 128 ms, received samples are lost too"
+    )
+    radio_outages: tuple[Outage, ...] = Field(
+        (), description='Radios that cannot be reached for a while, as [["relay", from second, for seconds], ...]'
     )
     overflow_share: float = Field(
         0.01, ge=0, le=1, description="Share of a virtual SoapySDR radio's captures with a gap"

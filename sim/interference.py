@@ -1,6 +1,7 @@
 """Other users of the band: Wi-Fi bursts and steady tones."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +14,8 @@ EPOCH_S = 1.0  # bursts are drawn an epoch at a time, each from its own seed, so
 # IEEE 802.11's transmit mask for a 20 MHz OFDM channel, and silence from a channel's width beyond its end.
 MASK_HZ, MASK_DB = (9e6, 11e6, 20e6, 30e6, 50e6), (0, -20, -28, -40, -200)
 NOISE_SAMPLES = 2**16
+Mixer = Callable[[int, float], np.ndarray]
+"""Gives the carrier of a tone, from its number and its frequency in cycles per sample."""
 
 
 class Interference:
@@ -43,16 +46,24 @@ class Interference:
             found.append((frequency, 10 ** (level_db / 20) * float(filter_gain(np.array(frequency)))))
         return found
 
-    def add(self, signal: np.ndarray, radio: Frontend, start_s: float, pilots_rms: float) -> None:
-        """Adds what a radio hears from `start_s` on, whether or not any of the bench's own transmitters is on."""
+    def add(
+        self, signal: np.ndarray, radio: Frontend, start_s: float, pilots_rms: float, mixer: Mixer | None = None
+    ) -> None:
+        """Adds what a radio hears from `start_s` on, whether or not any of the bench's own transmitters is on.
+
+        Without a `mixer`, each tone begins at a random phase.
+        """
         rate_hz = radio.sample_rate_hz * radio.clock_ratio(start_s)
         for begin_s, end_s, amplitude in self.bursts(start_s, start_s + len(signal) / rate_hz):
             part = signal[max(round((begin_s - start_s) * rate_hz), 0) : round((end_s - start_s) * rate_hz)]
             noise = self._noise(radio.rx_lo_hz, radio.sample_rate_hz)
             places = self._rng.integers(NOISE_SAMPLES) + np.arange(len(part))
             part += np.float32(pilots_rms * amplitude) * noise.take(places, mode="wrap")
-        for frequency, amplitude in self.tones(radio, start_s):
-            carrier = radio.mixer(frequency, self._rng.random(), len(signal), self._rng)
+        for number, (frequency, amplitude) in enumerate(self.tones(radio, start_s)):
+            if mixer:
+                carrier = mixer(number, frequency)
+            else:
+                carrier = radio.mixer(frequency, self._rng.random(), len(signal), self._rng)
             signal += np.float32(pilots_rms * amplitude) * carrier
 
     def _draw_epoch(self, index: int) -> np.ndarray:

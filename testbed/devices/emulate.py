@@ -105,7 +105,7 @@ def _serve_radios(
         name = bench.roles[0] if one_radio else role
         if name == role and gear == "soapy":
             family, rng = (
-                FAMILIES["usrp" if one_radio else SOAPY_FAMILIES[role]],
+                FAMILIES["usrp" if one_radio else SOAPY_FAMILIES.get(role, "lime")],
                 np.random.default_rng([seed, 1, number]),
             )
             radio = VirtualSoapyRadio(world, role, VIRTUAL_SERIAL + role, family, rng)

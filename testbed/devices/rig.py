@@ -22,7 +22,7 @@ from testbed.devices.boards import open_board
 from testbed.devices.devices import AbsentBoard, Devices, sort_devices
 from testbed.devices.instruments.scpi import open_scpi
 from testbed.devices.radios.connect import identity_of, open_radio
-from testbed.devices.radios.radio import Radio
+from testbed.devices.radios.radio import Radio, RadioError
 from testbed.devices.surface import Surface, load_surface
 from testbed.devices.virtual_board import serve_board_in
 from testbed.devices.virtual_instruments import at_scene_levels, build_instruments
@@ -58,10 +58,10 @@ def _open_simulated(bench: Bench, surface: Surface, seed: int, clock: SimClock, 
             sort_devices(_open_simulated_instruments(bench, world, clock, seed, stack), board, clock), surface, world
         )
     rng = np.random.default_rng([seed, 1])
-    radios: dict[str, Radio] = {
-        role: stack.enter_context(closing(SimRadio(world, role, getattr(bench.radios, role).tx_gain_db, clock, rng)))
-        for role in bench.roles
-    }
+    radios: dict[str, Radio] = {}
+    for role in bench.roles:
+        radio = SimRadio(world, role, getattr(bench.radios, role).tx_gain_db, clock, rng, RadioError)
+        radios[role] = stack.enter_context(closing(radio))
     return Rig(Devices(radios, board, clock), surface, world)
 
 

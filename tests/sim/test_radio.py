@@ -25,6 +25,6 @@ def test_calls_to_one_radio_take_turns_even_from_parallel_jobs():
     radio.set_rx_gain(50)
     first, second = radio.capture(40_000), radio.capture(40_000)
     radio.set_rx_gain(70)
-    assert clock.now_s() > 2 * (40_000 / 4e6 + 40_000 / 5e6)
+    assert clock.now_s() > 2 * (40_000 / 4e6 + 40_000 / 3.7e6)
     assert np.std(first()) == pytest.approx(np.std(second()), rel=0.05)
     assert np.std(radio.capture(4000)()) == pytest.approx(10 * np.std(second()), rel=0.1)

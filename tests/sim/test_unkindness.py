@@ -73,4 +73,4 @@ def test_a_capture_costs_a_call_its_samples_and_their_transfer(rig):
     clock = rig.devices.clock
     start_s = clock.now_s()
     rig.devices.radios["relay"].capture(20_000)()
-    assert clock.now_s() - start_s >= 1e-3 + 20_000 / 4e6 + 20_000 / 5e6
+    assert clock.now_s() - start_s >= 1e-3 + 20_000 / 4e6 + 20_000 / 3.7e6

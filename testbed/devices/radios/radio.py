@@ -1,7 +1,7 @@
 """What the loop needs from a radio."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -40,3 +40,51 @@ class Radio(Protocol):
 
     def close(self) -> None:
         """Silence the transmitter and release the radio."""
+
+
+class Outgoing(Protocol):
+    """Samples on their way to the antenna. When they run out the radio sends zeros, and what follows comes late."""
+
+    def write(self, samples: np.ndarray) -> None:
+        """Queue any number of samples on the host. Only whole blocks go to the radio."""
+
+    def backlog_samples(self) -> int:
+        """Written, and not yet accepted by the radio. What waits in the radio's own queue cannot be known."""
+
+    def underflows(self) -> int:
+        """How many of the polls of the radio's flag found that it had run out of samples."""
+
+    def close(self) -> None:
+        """Drop what is queued, and mute."""
+
+
+class Incoming(Protocol):
+    """Samples from the antenna, with no timestamps. They are contiguous, except where some were lost."""
+
+    def read(self) -> np.ndarray:
+        """All that has arrived since the last call, as complex64. It may be nothing."""
+
+    def overflows(self) -> int:
+        """How often samples were found to be lost, in the radio or by not being read for a second."""
+
+    def close(self) -> None:
+        """Stop listening, and drop what was not read."""
+
+
+@runtime_checkable
+class StreamingRadio(Protocol):
+    """A `Radio` that can also send and listen without end. No call of a stream waits for samples.
+
+    A failure shows as RadioError from the stream's next call, and starting again reconnects. A new stream closes the
+    old one of its direction. `mute`, `set_rx_gain` and `close` work while streams run. `transmit` needs the outgoing
+    stream closed, and `capture` the incoming one.
+    """
+
+    def stream_limit_hz(self) -> float:
+        """Samples a second that its link is expected to hold, both directions together. 0: it can only loop."""
+
+    def start_sending(self, block_samples: int) -> Outgoing:
+        """Unmute, and send what is written, in blocks of an even number of samples."""
+
+    def start_listening(self, block_samples: int) -> Incoming:
+        """Receive from now on, in blocks of an even number of samples."""
