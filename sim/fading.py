@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sim.legs import Legs, Path, ends_of
+from sim.layout import Layout, Plate
+from sim.legs import Legs, Path, ends_of, is_relayed
 from sim.scene import Scene
 
 RAYS = 32
@@ -28,14 +29,14 @@ class _Link:
 class Fading:
     """Every link fades on its own, the two directions between relay and surface included."""
 
-    def __init__(self, scene: Scene, shape: tuple[int, int], paths: tuple[Path, ...], rng: np.random.Generator) -> None:
+    def __init__(self, scene: Scene, layout: Layout, paths: tuple[Path, ...], rng: np.random.Generator) -> None:
         self.delays_samples = np.arange(2 * scene.taps - 1) * scene.tap_spacing_samples
         self.doppler_rad_s = max_doppler_rad_s(scene.coherence_ms, scene.rician_k)
         taps = np.arange(scene.taps)
         self._cascade = (np.arange(2 * scene.taps - 1)[:, None, None] == taps[:, None] + taps).astype(complex)
-        ends, relayed = ends_of(paths), len(paths) > 1
+        ends = ends_of(paths)
         self._links = {
-            pair: _draw_link(scene, pair, relayed, shape, self.doppler_rad_s, stream)
+            pair: _draw_link(scene, pair, is_relayed(paths), layout, self.doppler_rad_s, stream)
             for pair, stream in zip(ends, rng.spawn(len(ends)), strict=True)
         }
 
@@ -59,24 +60,30 @@ def max_doppler_rad_s(coherence_ms: float, rician_k: float) -> float:
 
 
 def _draw_link(
-    scene: Scene, ends: Path, relayed: bool, shape: tuple[int, int], doppler_rad_s: float, rng: np.random.Generator
+    scene: Scene, ends: Path, relayed: bool, layout: Layout, doppler_rad_s: float, rng: np.random.Generator
 ) -> _Link:
-    first, second = (np.array(getattr(scene, f"{end}_m")) for end in ends)
-    distance_m = float(np.linalg.norm(first - second))
-    loss_db = scene.loss_at_1m_db + 10 * scene.path_loss_exponent * math.log10(distance_m)
-    loss_db += scene.extra_loss_db(ends, relayed)
     if "surface" in ends:
-        toward = (first - second) / distance_m * (1 if ends[1] == "surface" else -1)
-        row, column = np.indices(shape).reshape(2, -1)
-        wavefront = np.exp(1j * np.pi * (column * toward[0] - row * toward[2]))  # half-wavelength spacing
+        radio_m = layout.radios_m[ends[0] if ends[1] == "surface" else ends[1]]
+        waves = [_plane_wave(plate, radio_m) * np.exp(2j * np.pi * rng.random()) for plate in layout.plates]
+        wavefront = layout.in_order(waves)
+        distances_m = np.array([math.dist(radio_m, plate.centre_m) for plate in layout.plates])[layout.plate_numbers()]
     else:
-        wavefront = np.ones(1, complex)
-    power = 10 ** ((scene.first_tap_db - loss_db - scene.tap_decay_db * np.arange(scene.taps)) / 10)
-    steady = np.zeros((scene.taps, len(wavefront)), complex)
-    steady[0] = np.sqrt(power.sum() * scene.rician_k / (scene.rician_k + 1)) * wavefront
-    steady *= np.exp(2j * np.pi * rng.random())
+        wavefront = np.exp(2j * np.pi * rng.random(1))
+        distances_m = np.array([math.dist(*(layout.radios_m[end] for end in ends))])
+    loss_db = scene.loss_at_1m_db + 10 * scene.path_loss_exponent * np.log10(distances_m)
+    loss_db += scene.extra_loss_db(ends, relayed)
+    power = 10 ** ((scene.first_tap_db - loss_db - scene.tap_decay_db * np.arange(scene.taps)[:, None]) / 10)
+    steady = np.zeros(power.shape, complex)
+    steady[0] = np.sqrt(power.sum(axis=0) * scene.rician_k / (scene.rician_k + 1)) * wavefront
     rays = RAYS if doppler_rad_s else 1
     scatter = rng.normal(size=(*steady.shape, 2 * rays)).view(complex)
-    scatter *= np.sqrt(power / (scene.rician_k + 1) / (2 * rays))[:, None, None]
+    scatter *= np.sqrt(power / (scene.rician_k + 1) / (2 * rays))[..., None]
     angles = np.pi * (np.arange(rays) + rng.random((scene.taps, rays))) / rays
     return _Link(steady, scatter, doppler_rad_s * np.cos(angles))
+
+
+def _plane_wave(plate: Plate, radio_m: np.ndarray) -> np.ndarray:
+    """A radio's phase at each of a plate's elements, which are half a wavelength apart."""
+    toward = (radio_m - plate.centre_m) / math.dist(radio_m, plate.centre_m)
+    row, column = np.indices(plate.elements.shape).reshape(2, -1)
+    return np.exp(1j * np.pi * (column * (toward @ plate.right) - row * toward[2]))

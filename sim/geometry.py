@@ -13,12 +13,15 @@ import numpy as np
 
 from controller import InputError
 from sim.fading import max_doppler_rad_s
-from sim.legs import Legs, Path
+from sim.layout import Layout, Plate
+from sim.legs import Legs, Path, is_relayed
 from sim.scene import Scene
 from sim.walker import CHEST_M, CROSS_SECTION_M2, Walker, shadow
 
 LIGHT_M_S = 299_792_458.0
-MARGIN_M = np.array([2.0, 2.0, 1.2])  # scatterers fill the box that holds the bench, grown by this much
+# The scatterers' box, from the centre of a surface that faces -y. It is the bench of the preset `room`, grown by 2 m
+# each way and 1.2 m up and down. It does not follow the radios, so moving one leaves the room as it was.
+ROOM_M = np.array([[-4.45, -5.45, -1.4186], [4.0, 2.0, 1.4186]])
 CLEARANCE_M = 0.5  # nothing scatters as if it were nearer than this to an antenna or an element
 SIDELOBES = 10**-2.5  # of a horn's peak gain, and of an element's behind the surface
 DIPOLE_GAIN = 1.64
@@ -31,7 +34,7 @@ Pattern = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class _End:
-    """A radio's antenna, or the surface's elements."""
+    """A radio's antenna, or a plate's elements."""
 
     points_m: np.ndarray
     """(P, 3)."""
@@ -70,19 +73,19 @@ class Geometry:
     def __init__(
         self,
         scene: Scene,
-        shape: tuple[int, int],
+        layout: Layout,
         paths: tuple[Path, ...],
         carrier_hz: float,
         sample_rate_hz: float,
         rng: np.random.Generator,
     ) -> None:
         self._wavelength_m = LIGHT_M_S / carrier_hz
-        ends = {role: _antenna(scene, role) for path in paths for role in path}
-        surface = _surface(scene, shape, self._wavelength_m)
+        self._layout = layout
+        ends = {role: _antenna(scene, place_m) for role, place_m in layout.radios_m.items()}
+        plates = [_elements(scene, plate, self._wavelength_m) for plate in layout.plates]
         self._chest_m = scene.surface_m[2] + CHEST_M
 
-        places_m = np.concatenate([end.points_m for end in (*ends.values(), surface)])
-        low_m, high_m = places_m.min(axis=0) - MARGIN_M, places_m.max(axis=0) + MARGIN_M
+        low_m, high_m = np.sort(_corners_m(scene), axis=0)
         self._scatterers_m = rng.uniform(low_m, high_m, (scene.scatterers, 3))
         self._strengths = rng.normal(size=(scene.scatterers, 2)) @ [1, 1j] * math.sqrt(scene.scatterer_m2 / (8 * np.pi))
         self.doppler_rad_s = max_doppler_rad_s(scene.coherence_ms, 0.0)
@@ -95,22 +98,24 @@ class Geometry:
             bounces_m = np.concatenate([bounces_m, self._chests_m(self._walker.ends_m)])
 
         # No ray is longer than the way from an antenna to the farthest thing and on from there.
-        centres_m = np.array([end.centre_m for end in (*ends.values(), surface)])
+        places_m = np.concatenate([end.points_m for end in (*ends.values(), *plates)])
+        centres_m = np.array([end.centre_m for end in (*ends.values(), *plates)])
         reaches_m = np.linalg.norm(np.concatenate([bounces_m, places_m])[:, None] - centres_m, axis=2)
         longest_m = 2 * reaches_m.max() if len(bounces_m) else reaches_m.max()
         leg_m, whole_m = (_tap_delays_m(count * longest_m, sample_rate_hz) for count in (1, 2))
         self.delays_samples = whole_m * sample_rate_hz / LIGHT_M_S
         self._cascade = _shares(whole_m, leg_m[:, None] + leg_m).astype(complex)
 
-        def trace(first: str, second: str, delays_m: np.ndarray) -> _Rays:
-            loss_db = scene.extra_loss_db((first, second), relayed=len(paths) > 1)
-            return self._trace(ends[first], ends.get(second, surface), delays_m, loss_db)
+        def trace(path: Path, far: _End, delays_m: np.ndarray) -> _Rays:
+            return self._trace(ends[path[0]], far, delays_m, scene.extra_loss_db(path, is_relayed(paths)))
 
-        self._to_surface = {role: trace(role, "surface", leg_m) for role in ends}
-        self._direct = {path: trace(*path, whole_m) for path in paths}
+        self._to_plates = {role: [trace((role, "surface"), plate, leg_m) for plate in plates] for role in ends}
+        self._direct = {path: trace(path, ends[path[1]], whole_m) for path in paths}
 
     def legs(self, path: Path, times_s: np.ndarray) -> Legs:
-        incoming, outgoing = (self._taps(self._to_surface[role], times_s) for role in path)
+        incoming, outgoing = (
+            self._layout.in_order([self._taps(rays, times_s) for rays in self._to_plates[role]]) for role in path
+        )
         return Legs(incoming, outgoing, self._taps(self._direct[path], times_s)[..., 0], self._cascade)
 
     def _trace(self, antenna: _End, far: _End, delays_m: np.ndarray, loss_db: float) -> _Rays:
@@ -150,8 +155,14 @@ class Geometry:
         return np.column_stack([spots_m, np.full(len(spots_m), self._chest_m)])
 
 
-def _antenna(scene: Scene, role: str) -> _End:
-    place_m = np.array(getattr(scene, f"{role}_m"))
+def _corners_m(scene: Scene) -> np.ndarray:
+    """(2, 3) of the box that holds the scatterers. Most of it lies on the source's side of the surface."""
+    if scene.room_m:
+        return np.array(scene.room_m)
+    return scene.surface_m + ROOM_M * (1, -1 if scene.source_m[1] > scene.surface_m[1] else 1, 1)
+
+
+def _antenna(scene: Scene, place_m: np.ndarray) -> _End:
     aim = (scene.surface_m - place_m) / math.dist(scene.surface_m, tuple(place_m))
     peak = 10 ** (scene.horn_gain_dbi / 10)
 
@@ -166,14 +177,14 @@ def _antenna(scene: Scene, role: str) -> _End:
     return _End(place_m[None], patterns[scene.antenna])
 
 
-def _surface(scene: Scene, shape: tuple[int, int], wavelength_m: float) -> _End:
-    """Upright in the x-z plane, facing the source's side. An element has the gain of its own projected area."""
-    facing = 1.0 if scene.source_m[1] > scene.surface_m[1] else -1.0
+def _elements(scene: Scene, plate: Plate, wavelength_m: float) -> _End:
+    """An element has the gain of its own projected area."""
+    shape = plate.elements.shape
     spacing_m = scene.spacing_m or wavelength_m / 2
     down, right = np.indices(shape).reshape(2, -1) - (np.array(shape)[:, None] - 1) / 2
-    points_m = scene.surface_m + spacing_m * np.stack([-facing * right, np.zeros(len(down)), -down], axis=1)
+    points_m = plate.centre_m + spacing_m * (np.outer(right, plate.right) + np.outer(down, (0, 0, -1)))
     peak = 4 * np.pi * (spacing_m / wavelength_m) ** 2
-    return _End(points_m, lambda ways: peak * np.maximum(facing * ways[..., 1], SIDELOBES))
+    return _End(points_m, lambda ways: peak * np.maximum(ways @ plate.normal, SIDELOBES))
 
 
 def _tap_delays_m(longest_m: float, sample_rate_hz: float) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What every model of propagation gives: a path's impulse responses, leg by leg."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -47,7 +48,11 @@ def response(taps: np.ndarray, delays_samples: np.ndarray, frequencies: np.ndarr
     return np.exp(-2j * np.pi * np.outer(frequencies, delays_samples)) @ taps
 
 
-def ends_of(paths: tuple[Path, ...]) -> list[Path]:
+def is_relayed(paths: Sequence[Path]) -> bool:
+    return any(sender == "relay" for sender, _ in paths)
+
+
+def ends_of(paths: Sequence[Path]) -> list[Path]:
     """The paths, and then each leg to or from the surface once."""
     legs = (leg for sender, receiver in paths for leg in ((sender, "surface"), ("surface", receiver)))
     return [*paths, *dict.fromkeys(legs)]

@@ -16,12 +16,17 @@ BOUNCES, NEGLIGIBLE = 40, 1e-3  # waves between elements are followed until they
 
 
 class Panel:
-    """`table` and `dead` are what the controller believes; the attributes `table` and `stuck` are what is so."""
+    """`table` and `dead` are what the controller believes; the attributes `table` and `stuck` are what is so.
+
+    `plates` is (rows, columns): which plate each element stands on. Elements of different plates are no neighbours.
+    """
 
     def __init__(
-        self, shape: tuple[int, int], table: np.ndarray, dead: np.ndarray, faults: Faults, rng: np.random.Generator
+        self, plates: np.ndarray, table: np.ndarray, dead: np.ndarray, faults: Faults, rng: np.random.Generator
     ) -> None:
-        self.shape = shape
+        self.shape = shape = (plates.shape[0], plates.shape[1])
+        seams = ((np.nonzero(np.diff(plates, axis=axis)), step) for axis, step in enumerate([(1, 0), (0, 1)]))
+        self._seams = [(places, step) for places, step in seams if len(places[0])]
         self.table = _true_table(table, faults) * faults.surface_connected
         self.stuck = dead | _stuck(shape, faults)
         self.mutual_coupling = faults.mutual_coupling
@@ -89,6 +94,9 @@ class Panel:
         total[:, :-1] += grid[:, 1:]
         total[:, :, 1:] += grid[:, :, :-1]
         total[:, :, :-1] += grid[:, :, 1:]
+        for (rows, columns), (down, right) in self._seams:
+            total[:, rows, columns] -= grid[:, rows + down, columns + right]
+            total[:, rows + down, columns + right] -= grid[:, rows, columns]
         return total.reshape(values.shape)
 
 

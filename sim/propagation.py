@@ -7,24 +7,22 @@ import numpy as np
 from controller import Channels, InputError
 from sim.fading import Fading
 from sim.geometry import Geometry
-from sim.legs import PATHS, Path, Propagation, ends_of, response
-from sim.scene import CLOSEST_M, Scene
+from sim.layout import Layout, lay_out
+from sim.legs import PATHS, Path, Propagation, response
+from sim.scene import Scene
 
 
 def draw_room(
     scene: Scene,
-    shape: tuple[int, int],
+    layout: Layout,
     paths: tuple[Path, ...],
     carrier_hz: float,
     sample_rate_hz: float,
     rng: np.random.Generator,
 ) -> Propagation:
-    for first, second in ends_of(paths):
-        if math.dist(getattr(scene, f"{first}_m"), getattr(scene, f"{second}_m")) < CLOSEST_M:
-            raise InputError(f"scene.{first}_m and scene.{second}_m are the same place; move one by 1 cm or more")
     if scene.propagation == "geometry":
-        return Geometry(scene, shape, paths, carrier_hz, sample_rate_hz, rng)
-    return Fading(scene, shape, paths, rng)
+        return Geometry(scene, layout, paths, carrier_hz, sample_rate_hz, rng)
+    return Fading(scene, layout, paths, rng)
 
 
 def draw_channels(
@@ -38,10 +36,16 @@ def draw_channels(
     """An offline draw: all N subcarriers of an N-point DFT, and a surface as square as `elements` allows.
 
     Only a scene by geometry depends on the carrier and the sample rate. Its subcarriers run from the lowest up.
+    With `scene.panels_m` the elements are shared equally among those places, and each panel is as square as it can be.
     """
-    rows = max(n for n in range(1, math.isqrt(elements) + 1) if elements % n == 0)
+    if scene.channels:
+        raise InputError(f"scene.channels is not drawn at random; give this command {scene.channels} as its channels")
+    each, left_over = divmod(elements, max(len(scene.panels_m), 1))
+    if left_over:
+        raise InputError(f"the {len(scene.panels_m)} places of scene.panels_m cannot share {elements} elements equally")
+    rows = max(n for n in range(1, math.isqrt(each) + 1) if each % n == 0)
     still = scene.model_copy(update={"coherence_ms": math.inf})
-    room = draw_room(still, (rows, elements // rows), PATHS, carrier_hz, sample_rate_hz, rng)
+    room = draw_room(still, lay_out(still, (rows, elements // rows), PATHS), PATHS, carrier_hz, sample_rate_hz, rng)
     frequencies = (np.arange(subcarriers) - subcarriers // 2 * (scene.propagation == "geometry")) / subcarriers
     relay, forward, overheard = (
         response(room.legs(path, np.zeros(1)).columns()[0], room.delays_samples, frequencies) for path in PATHS

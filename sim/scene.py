@@ -9,6 +9,7 @@ CLOSEST_M = 0.01
 Coordinate = Annotated[float, Field(ge=-1e5, le=1e5)]
 Position = tuple[Coordinate, Coordinate, Coordinate]
 Spot = tuple[Coordinate, Coordinate]
+Bearing = Annotated[float, Field(ge=-360, le=360)]
 
 # Zhang et al., arXiv:2203.01589, section VII. Its placement figure is missing, so the positions are an assumption.
 PAPER: dict[str, Any] = {
@@ -60,7 +61,20 @@ class Scene(BaseModel):
     source_m: Position = Field((-2.0, 0.0, 0.0), description="The source's position: x, y, z")
     relay_m: Position = Field((0.0, 0.0, 0.0), description="The relay's position: x, y, z")
     destination_m: Position = Field((2.0, 0.0, 0.0), description="The destination's position: x, y, z")
+    receivers_m: tuple[Position, ...] = Field(
+        (),
+        max_length=8,
+        description="A broadcast's receivers, in their order: [[x, y, z], ...]. Left out: on an arc from destination_m",
+    )
     surface_m: Position = Field((0.0, 1.5, 0.3), description="The surface's centre; its rows run along x")
+    panels_m: tuple[Position, ...] = Field(
+        (),
+        max_length=64,
+        description="Each panel's own centre: [[x, y, z], ...]. With no surface.panels, they share the columns equally",
+    )
+    bearings_deg: tuple[Bearing, ...] = Field(
+        (), description="Where the surface, or each of panels_m, faces: 0 is +x, 90 is +y. Left out: the source's side"
+    )
     loss_at_1m_db: float = Field(40.0, ge=0, le=200, description="Fading: path loss of every link at one metre")
     path_loss_exponent: float = Field(
         2.0, ge=0, le=8, description="Fading: how fast power falls with distance; 2 in free space"
@@ -89,7 +103,10 @@ class Scene(BaseModel):
     spacing_m: float | None = Field(
         None, ge=1e-3, le=1, description="Geometry: the distance between elements. Left out: half a wavelength"
     )
-    scatterers: int = Field(40, ge=0, le=1000, description="Geometry: point scatterers around the bench")
+    room_m: tuple[Position, Position] | None = Field(
+        None, description="Geometry: opposite corners of the scatterers' box. Left out: 8 m wide, before surface_m"
+    )
+    scatterers: int = Field(40, ge=0, le=1000, description="Geometry: point scatterers in that box")
     scatterer_m2: float = Field(0.5, ge=0, le=100, description="Geometry: their mean radar cross-section")
     walker_m: tuple[Spot, Spot] | None = Field(
         None, description="Geometry: a person walks to and fro between [[x, y], [x, y]]. Left out: nobody"
@@ -108,6 +125,18 @@ class Scene(BaseModel):
         6e-7, gt=0, description="The relay's power per subcarrier, for pilots at a tx_gain_db of -20"
     )
     noise_dbm: float = Field(-121.0, ge=-200, le=60, description="Thermal noise per subcarrier")
+    channels: str | None = Field(
+        None, description="A channel file that is the room, in place of the positions, the motion and the powers"
+    )
+    channels_draw: int | None = Field(
+        None, ge=0, description="Hold this draw of the file, from 0. Left out: play them in time, or hold the first"
+    )
+    channels_interval_ms: float | None = Field(
+        None, ge=0.1, le=86_400_000, description="Play the draws this far apart. Left out: at the file's own time_s"
+    )
+    channels_snr_db: float | None = Field(
+        None, ge=-50, le=100, description="Scale the file to this mean SNR under random patterns. Left out: as it is"
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -127,9 +156,24 @@ class Scene(BaseModel):
             raise ValueError('a walker needs propagation = "geometry", as in preset = "room"')
         return self
 
+    @model_validator(mode="after")
+    def _keys_agree(self) -> "Scene":
+        if self.bearings_deg and len(self.bearings_deg) != max(len(self.panels_m), 1):
+            raise ValueError("bearings_deg needs one angle for each of panels_m, or without that key one in all")
+        for key in ("channels_draw", "channels_interval_ms", "channels_snr_db"):
+            if getattr(self, key) is not None and not self.channels:
+                raise ValueError(f'{key} needs a file; add channels = "FILE"')
+        if self.channels_draw is not None and self.channels_interval_ms is not None:
+            raise ValueError("give channels_draw to hold one draw, or channels_interval_ms to play them all, not both")
+        return self
+
+    def amplitude(self, sender: str) -> float:
+        """What turns the gain of a sender's path into its pilots' gain over the noise."""
+        return math.sqrt((self.relay_power_w if sender == "relay" else self.source_power_w) / self.noise_power_w)
+
     def extra_loss_db(self, ends: tuple[str, str], relayed: bool) -> float:
         """What screens and walls add between two ends. With a relay, source to destination is only a leak."""
-        blockage_db = self.blockage_db * ("relay" in ends)
+        blockage_db = self.blockage_db * (relayed and "relay" in ends)
         if "surface" in ends:
             return blockage_db
         return blockage_db + (self.leak_loss_db if relayed and "relay" not in ends else self.direct_loss_db)

@@ -13,10 +13,9 @@ from sim.channel import Channel, Tracer, fixed_channel
 from sim.faults import Faults
 from sim.frontend import NOMINAL_RMS, NOMINAL_TX_GAIN_DB, Carrier, Frontend, amplifier_gain, filter_gain
 from sim.interference import Interference
-from sim.legs import Path, response
+from sim.legs import Path, Propagation, response
 from sim.panel import Panel
 from sim.passage import Passage
-from sim.propagation import draw_room
 from sim.scene import Scene
 from sim.usb import UsbLink
 
@@ -40,6 +39,7 @@ class World:
     def __init__(
         self,
         scene: Scene,
+        room: Propagation,
         faults: Faults,
         panel: Panel,
         paths: Sequence[Path],
@@ -49,7 +49,7 @@ class World:
         clock: Clock,
         rng: np.random.Generator,
     ) -> None:
-        room_rng, radio_rng, self._rng, interference_rng = rng.spawn(4)
+        radio_rng, self._rng, interference_rng = rng.spawn(3)
         self.panel, self.faults, self.clock, self.paths = panel, faults, clock, tuple(paths)
         roles = list(dict.fromkeys(role for path in paths for role in path))
         ppms = _crystal_errors_ppm(faults, roles, radio_rng)
@@ -60,13 +60,8 @@ class World:
             role: Frontend(carrier_hz, sample_rate_hz, ppms[role], faults, clock, radio_rng) for role in roles
         }
         self.interference = Interference(faults, carrier_hz, interference_rng)
-        room = draw_room(scene, panel.shape, self.paths, carrier_hz, sample_rate_hz, room_rng)
-        powers_w = {role: scene.relay_power_w if role == "relay" else scene.source_power_w for role in roles}
         origin_s = clock.now_s()
-        self._tracers = {
-            path: Tracer(room, path, panel, math.sqrt(powers_w[path[0]] / scene.noise_power_w), origin_s)
-            for path in paths
-        }
+        self._tracers = {path: Tracer(room, path, panel, scene.amplitude(path[0]), origin_s) for path in paths}
         if len(paths) == 1:
             self._tracers |= {(role, role): self._tracers[paths[0]] for role in self.radios}
         self._level = math.sqrt(occupied) / NOMINAL_RMS

@@ -23,7 +23,7 @@ from testbed.bench.topology import TOPOLOGIES, Link, links_in_use, roles_of
 from testbed.files.text import read_text, typed_path
 
 VERSION = 1
-PATH_KEYS = ("calibration", "wiring_map", "model", "key_file")  # relative to the bench file
+PATH_KEYS = ("calibration", "wiring_map", "model", "key_file", "channels")  # relative to the bench file
 MAX_BYTES = 2**20
 PLUTO_TOP_HZ = 6e9
 INSTRUMENT_DEADLINE_MS = 60_000.0

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from sim.layout import lay_out
 from sim.legs import PATHS, response
 from sim.propagation import draw_channels, draw_room
 from sim.scene import Scene
@@ -11,7 +12,8 @@ FREQUENCIES = np.linspace(-0.45, 0.45, 7)
 
 
 def columns(times_s=(0.0,), shape=(4, 4), rate_hz=4e6, seed=0, **keys):
-    room = draw_room(Scene(preset="room", **keys), shape, PATHS, 2.4e9, rate_hz, np.random.default_rng(seed))
+    scene = Scene(preset="room", **keys)
+    room = draw_room(scene, lay_out(scene, shape, PATHS), PATHS, 2.4e9, rate_hz, np.random.default_rng(seed))
     return response(room.legs(PATHS[0], np.array(times_s)).columns(), room.delays_samples, FREQUENCIES)
 
 

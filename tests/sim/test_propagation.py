@@ -3,6 +3,7 @@ import pytest
 from scipy.special import j0
 
 from sim.fading import Fading
+from sim.layout import lay_out
 from sim.legs import PATHS
 from sim.propagation import draw_channels
 from sim.scene import Scene
@@ -29,7 +30,7 @@ def test_the_papers_levels_follow_its_path_loss(blockage_db):
 )
 def test_a_link_decorrelates_as_jakes_says(rician_k, lag_s, expected):
     scene = Scene(coherence_ms=100, rician_k=rician_k)
-    rooms = (Fading(scene, (1, 1), PATHS, np.random.default_rng(seed)) for seed in range(150))
+    rooms = (Fading(scene, lay_out(scene, (1, 1), PATHS), PATHS, np.random.default_rng(seed)) for seed in range(150))
     times_s = np.arange(8)[:, None] + [0, lag_s]
     taps = np.array([room.legs(PATHS[0], times_s.ravel()).direct.T for room in rooms]).reshape(-1, 2)
     assert (np.vdot(*taps.T) / np.vdot(taps[:, 0], taps[:, 0])).real == pytest.approx(expected, abs=0.05)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from controller import InputError
+from sim.layout import lay_out
 from sim.legs import PATHS, response
 from sim.propagation import draw_room
 from sim.scene import Scene
@@ -53,7 +54,8 @@ def test_the_truth_at_several_instants_is_that_of_each():
 
 def test_mutual_coupling_is_the_multiports_own_solution_and_its_slope():
     world = world_of({"faults.mutual_coupling": 0.15, "surface.rows": 2, "surface.columns": 3, "scene.taps": 1})
-    room = draw_room(Scene(coherence_ms=np.inf, taps=1), (2, 3), PATHS, 2.4e9, 4e6, room_rng())
+    scene = Scene(coherence_ms=np.inf, taps=1)
+    room = draw_room(scene, lay_out(scene, (2, 3), PATHS), PATHS, 2.4e9, 4e6, room_rng())
     legs = room.legs(PATHS[0], np.zeros(1))
     places = np.indices((2, 3)).reshape(2, -1).T
     scattering = 0.15 * np.exp(-2j) * (np.abs(places[:, None] - places).sum(axis=2) == 1)
