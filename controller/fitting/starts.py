@@ -55,7 +55,9 @@ class _Search:
         self.errors[columns[better]] = errors[better]
 
 
-def _reflected(problems: Problems, basis: np.ndarray, steps: int, rng: np.random.Generator, spectral: bool) -> np.ndarray:
+def _reflected(
+    problems: Problems, basis: np.ndarray, steps: int, rng: np.random.Generator, spectral: bool
+) -> np.ndarray:
     """(P, K) responses after a run of reflections. A held-out magnitude is first replaced by the mean of the others."""
     known = problems.trust > 0
     target = np.where(known, problems.target, np.mean(problems.target, axis=0, where=known))
