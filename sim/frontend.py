@@ -169,10 +169,15 @@ class Frontend:
             phase += np.cumsum(rng.normal(0, step_rad, knots)) + rng.normal(0, jitter_rad, knots)
         return _between_knots(phase, 0, count)
 
+    @property
+    def noise_rise(self) -> float:
+        """For the scorer alone: all the noise in the samples over the thermal noise, at the present gain."""
+        own_lsb2 = 2 * (ADC_NOISE_LSB**2 + 1 / 12)  # of I and Q: the ADC's noise, and rounding
+        return 1 + own_lsb2 / _thermal_lsb(self.rx_gain_db) ** 2
+
     def digitise(self, signal: np.ndarray, time_s: float, gain_db: float, rng: np.random.Generator) -> np.ndarray:
         """12-bit samples, -2048 to 2047, of a signal given in units of the thermal noise's rms."""
-        true_db = gain_db + 0.4 * math.sin(1.7 * gain_db)  # a gain step is not exactly 1 dB
-        scale = FULL_SCALE * 10 ** ((true_db + NOISE_DBFS_AT_ZERO_GAIN) / 20)
+        scale = _thermal_lsb(gain_db)
         noise = rng.standard_normal(2 * len(signal), np.float32)
         noise *= math.hypot(scale / 2**0.5, ADC_NOISE_LSB)
         analogue = scale * signal + complex(scale * self._rx_image) * signal.conj() + noise.view(np.complex64)
@@ -244,6 +249,12 @@ def _between_knots(phases_rad: np.ndarray, skip: int, count: int) -> np.ndarray:
     carrier = np.empty(count, np.complex64)
     carrier.real, carrier.imag = np.cos(angle), np.sin(angle)
     return carrier
+
+
+def _thermal_lsb(gain_db: float) -> float:
+    """The thermal noise's rms at the ADC."""
+    true_db = gain_db + 0.4 * math.sin(1.7 * gain_db)  # a gain step is not exactly 1 dB
+    return FULL_SCALE * 10 ** ((true_db + NOISE_DBFS_AT_ZERO_GAIN) / 20)
 
 
 def twelve_bits(samples: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The bench file's sections for waveform, solver and loop."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
@@ -57,6 +57,11 @@ class SolverSettings(Section):
         None, ge=1, le=8, description="Use only 2**bits of the surface's states. Left out: all of them"
     )
     model: str | None = Field(None, description="Your own ONNX file, for the method learned")
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """The arguments of `objective_for`."""
+        return {"case": self.case}
 
     @field_validator("method")
     @classmethod

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from controller import InputError
+from controller.objective import Objective, objective_for, sum_rate
 from controller.ofdm.waveform import Waveform
 from controller.states import ideal_table, round_to_states
 from testbed.bench.radio_settings import Radios
@@ -51,6 +52,14 @@ class Settings:
     def slots(self) -> tuple[tuple[Link, ...], ...]:
         """The links in use that each slot carries."""
         return tuple(tuple(link for link in self.links if link.slot == hop.slot) for hop in self.hops)
+
+    @cached_property
+    def objective(self) -> Objective:
+        return objective_for(self.topology, **self.solver.choices)
+
+    def sum_bits(self, value: float, snr: np.ndarray) -> float:
+        """The mean bound on the rate of (..., links, N) SNRs that are worth `value`. Receivers' rates add up."""
+        return value if self.objective.name == "sum-rate" else float(sum_rate(snr).mean())
 
     def snr_rows(self, snrs: Mapping[Link, np.ndarray]) -> np.ndarray:
         """The links' SNRs stacked as `controller.rate` takes them, with zeros for a link not heard or not in use."""

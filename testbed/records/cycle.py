@@ -19,6 +19,7 @@ class Cause(StrEnum):
     DEVICE_FAILED = "device-failed"
     SOUNDING_REJECTED = "sounding-rejected"
     LINK_UNHEARD = "link-unheard"  # one that is only overheard, and was taken as zero
+    STAND_IN = "stand-in"
     ROLLED_BACK = "rolled-back"
     NOT_VERIFIED = "not-verified"  # pushed, but a failure or Ctrl-C came before its SNRs were known
     CLIPPED = "clipped"
@@ -52,6 +53,8 @@ class Truth:
     relay_only: float | None = None
     """With no surface. A plain link has `direct_only` instead."""
     direct_only: float | None = None
+    received: float | None = None
+    """As `applied`, but over the receivers' own noise too, which at a low gain is above the thermal noise."""
     applied_mean: float | None = None
     """Of the previous answer, from the previous push to this one. None in the first cycle, and after a failed one."""
     perfect_csi_mean: float | None = None
@@ -81,6 +84,8 @@ class Cycle:
     """Whether the previous patterns were kept."""
     states: np.ndarray | None = None
     matching: np.ndarray | None = None
+    power: np.ndarray | None = None
+    """(slots, N) each sender's weights on its subcarriers, which the values assume. None for equal powers."""
     sum_bits_predicted: float | None = None
     sum_bits_measured: float | None = None
     sum_bits_baseline: float | None = None
@@ -90,12 +95,18 @@ class Cycle:
     value_measured: float | None = None
     value_baseline: float | None = None
     snr_db: dict[str, np.ndarray] | None = None
-    verified_by: Literal["pilots", "instrument", "sounding"] | None = None
+    verified_by: str | None = None
+    """`pilots` or `instrument` if its SNRs were measured, and `sounding` if they were inferred from the next one."""
     shortfall: Literal["surface", "motion"] | None = None
     """The likely cause, if the measured SNR keeps falling short of the prediction."""
     period_s: float | None = None
+    """From the last push to this one. The age and the share are of that time, and so of the last answer."""
     pattern_age_s: float | None = None
+    """The mean time since the sounding that the answer came from."""
     pushed_share: float | None = None
+    """The part in which the surface showed the answer, and not training patterns."""
+    planned_period_s: float | None = None
+    """The time that is expected from this push to the next."""
     stand_in: str | None = None
     """The method whose answer is on the board, if it is not `method`."""
     solver_status: str | None = None
@@ -160,6 +171,7 @@ class Cycle:
         line["jammed"] = Cause.JAMMED in self.causes
         line["states"] = None if self.states is None else self.states.tolist()
         line["matching"] = None if self.matching is None else self.matching.tolist()
+        line["power"] = None if self.power is None else self.power.round(6).tolist()
         line["snr_db"] = self.snr_db and {
             link: snr_db.astype(float).round(2).tolist() for link, snr_db in self.snr_db.items()
         }
@@ -172,7 +184,7 @@ _PLAIN_FIELDS = (
     *("status", "note", "time_s", "sum_bits_predicted", "sum_bits_measured", "sum_bits_baseline"),
     *("method", "stand_in", "solver_status", "relaxation_gap_db", "groups", "sounding", "coherence_s", "payload"),
     *("grouping", "readings", "earlier_readings"),
-    *("verified_by", "shortfall", "period_s", "pattern_age_s", "pushed_share"),
+    *("verified_by", "shortfall", "period_s", "planned_period_s", "pattern_age_s", "pushed_share"),
     *("stage_s", "cycle_s", "host_s", "deadline_s", "late", "times", "lost_to_interference"),
     *("objective", "value_predicted", "value_measured", "value_baseline", "snr_origin", "doubtful", "delivered_bits"),
 )

@@ -32,13 +32,13 @@ def start_child(module: str, *arguments: object, buffered: bool = True) -> "subp
 
 
 def become_child() -> IO[bytes]:
-    """Returns the pipe to the parent. Whatever the child prints from now on goes to standard error instead.
+    """Returns the pipe to the parent, to be flushed after each message. What the child prints goes to standard error.
 
     A scheduler signals all of a job's processes at once. The child ignores that, so that it can finish its work.
     """
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
-    to_parent = os.fdopen(os.dup(1), "wb", buffering=0)
+    to_parent = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     return to_parent

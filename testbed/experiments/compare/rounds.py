@@ -20,6 +20,7 @@ from testbed.experiments.compare.variants import Variant
 from testbed.experiments.greedy import blocks_a_pass, greedy_search
 from testbed.experiments.loop.loop import Loop
 from testbed.experiments.loop.solving import Solver
+from testbed.experiments.loop.stages import stages_of
 from testbed.lab.lab import Lab
 from testbed.lab.settings import Settings, settings_of
 from testbed.records.cycle import Cycle
@@ -123,7 +124,7 @@ class _Entrant:
             return islice(_greedy_cycles(lab, rng), limit)
         seed = int(rng.integers(2**31))
         self._solver.restart(seed)
-        return Loop(lab, self._solver, seed).cycles(limit)
+        return Loop(stages_of(lab), self._solver).cycles(limit)
 
     def close(self) -> None:
         self._solver.close()

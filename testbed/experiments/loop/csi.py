@@ -1,15 +1,17 @@
 """Channel state information (CSI): what the loop believes about each link, from all its soundings so far."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from controller.estimation.estimate import Estimate
-from controller.rate import ranked_bits
 from controller.tracking.coherence import coherence_s
 from controller.tracking.doppler import kernels
 from controller.tracking.tracker import Tracker
 from testbed.bench.topology import Link
 from testbed.lab.settings import Settings
 from testbed.lab.sounding import Sounding
+from testbed.records.cycle import Cycle
 
 
 class Csi:
@@ -18,7 +20,8 @@ class Csi:
         self._settings = settings
         self._trackers = {link: Tracker() for link in settings.links}
         self._latest: dict[Link, Estimate] = {}
-        self._groups, self._sequential = np.zeros(1, int), False
+        self._groups = np.zeros(1, int)
+        self._sequential = False
         self.sounded_s = 0.0
         """The mean time of the newest estimates."""
 
@@ -26,8 +29,10 @@ class Csi:
         """Takes in a sounding that did not fail."""
         self._latest = sounding.estimates
         self.sounded_s = sum(sounding.times_s[hop] for hop in self._settings.hops) / len(self._settings.hops)
-        plan, before = sounding.plan, self._groups
-        self._groups, self._sequential = plan.groups, plan.sequential
+        plan = sounding.plan
+        before = self._groups
+        self._groups = plan.groups
+        self._sequential = plan.sequential
         if plan.sequential:  # its belief follows the channel itself
             return
         if plan.count == before.max() + 1 and not np.array_equal(plan.groups, before):
@@ -56,18 +61,20 @@ class Csi:
         return sum(decays) / len(decays) if decays else None
 
     @property
-    def coherence_s(self) -> float | None:
-        """None until measured, and while no motion shows."""
-        return coherence_s(self.decay) if self.decay else None
-
-    @property
     def surface_snr(self) -> float:
         """The part of the weakest hop's SNR that random patterns move."""
         gains = (self._latest[hop].links[:, :-1] for hop in self._settings.hops)
         return float(min(np.vdot(gain, gain).real / len(gain) for gain in gains) * np.var(self._settings.surface.table))
 
-    @property
-    def baseline_bits(self) -> float:
-        """The mean sum_bits over the random training patterns. Each slot has another one, as they would in use."""
+    def describe(self, cycle: Cycle) -> Cycle:
+        """The cycle with the coherence time, if motion shows, and the mean worth of the random training patterns."""
+        # Each slot gets another of the patterns, as it would in use.
         snrs = {link: np.roll(estimate.powers, link.slot, axis=0) for link, estimate in self._latest.items()}
-        return float(ranked_bits(self._settings.snr_rows(snrs)).mean())
+        snr = self._settings.snr_rows(snrs).swapaxes(0, 1)
+        value = float(self._settings.objective.values(snr).mean())
+        return replace(
+            cycle,
+            coherence_s=coherence_s(self.decay) if self.decay else None,
+            value_baseline=value,
+            sum_bits_baseline=self._settings.sum_bits(value, snr),
+        )

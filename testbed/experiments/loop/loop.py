@@ -1,17 +1,17 @@
 """The control loop: sound, estimate, solve, quantise, push, verify."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import count
-from typing import Any
 
-import numpy as np
-
+from testbed.experiments.loop.answer import Answer, Outcome, outcome_of
 from testbed.experiments.loop.csi import Csi
+from testbed.experiments.loop.rollback import keep_better, may_roll_back
 from testbed.experiments.loop.schedule import Schedule
-from testbed.experiments.loop.solving import Answer, Solver
+from testbed.experiments.loop.solving import Solver
+from testbed.experiments.loop.stages import Stages
 from testbed.experiments.loop.stopwatch import Stopwatch
 from testbed.experiments.loop.verify import Verifier
-from testbed.lab.lab import Lab
 from testbed.lab.sounding import Sounding
 from testbed.records.cycle import Cause, Cycle
 
@@ -21,93 +21,161 @@ LATE_SOLVING_SHARE = 0.1  # of its length, which a cycle that is late anyway sti
 TRIAL_SOUNDINGS = 3  # of sweeps, before the first cycle: two show the motion, and one readies the plan that suits it
 RETRY_S = 0.1  # the pause after a device failed
 
+Score = Callable[[Cycle, float], Cycle]
+"""Adds the truth to a cycle, given the clock's reading at a `time_s` of 0."""
+
 
 class Loop:
-    def __init__(self, lab: Lab, solver: Solver, seed: int, payload: str | None = None) -> None:
-        self._lab, self._settings, self._solver = lab, lab.settings, solver
-        self._csi, self._schedule = Csi(lab.settings), Schedule(lab)
-        self._verifier = Verifier(lab, payload, np.random.default_rng([seed, 3]))
-        for _ in range(TRIAL_SOUNDINGS if lab.planner.plan.dwell_s else 0):
-            if not (sounding := lab.sound_groups(lab.planner.plan)).failed:
+    def __init__(self, stages: Stages, solver: Solver, score: Score = lambda cycle, origin_s: cycle) -> None:
+        self._stages = stages
+        self._settings = stages.settings
+        self._solver = solver
+        self._csi = Csi(stages.settings)
+        self._schedule = Schedule(stages)
+        self._verifier = Verifier(stages.settings, stages.gauge.name, lambda cycle: score(cycle, self.origin_s))
+        self._shown: Answer | None = None
+        for _ in range(TRIAL_SOUNDINGS if stages.sounder.plan.dwell_s else 0):
+            sounding = stages.sounder.sound(None, lambda stage: None, float("inf"))
+            if not sounding.failed:
                 self._csi.update(sounding)
-                self._learn(lab.planner.cycle_s)
-        self.origin_s = lab.clock.now_s()
+                self._learn(None)
+        self.origin_s = stages.clock.now_s()
 
     def cycles(self, limit: int | None = None) -> Iterator[Cycle]:
-        """So many cycles, or endless ones. One that the next sounding verifies comes out after the next push."""
+        """So many cycles, or endless ones. One with inferred SNRs comes out once a measurement has checked them."""
         for number in count() if limit is None else range(limit):
-            self._schedule.wait()
-            watch = Stopwatch(self._lab.clock, number)
+            watch = Stopwatch(self._stages.clock, number)
             try:
+                self._stages.waiter.wait(self._shown, self._schedule.next_start_s())
+                watch.restart()
                 self._cycle(watch, is_last=number + 1 == limit)
             except OSError as error:
                 self._recover(watch, error)
-            while self._verifier.finished:
-                yield self._verifier.finished.popleft()
+            yield from self._finished()
+        yield from self.stop("the run ended")
+
+    def stop(self, reason: str) -> Iterator[Cycle]:
+        """The cycles that have not come out yet, as after Ctrl-C. It touches no device."""
+        self._verifier.stopped(reason)
+        return self._finished()
 
     def _cycle(self, watch: Stopwatch, is_last: bool) -> None:
-        lab, csi, deadline_s = self._lab, self._csi, self._settings.deadline_s
+        stages, csi, deadline_s = self._stages, self._csi, self._settings.deadline_s
 
-        sounding = lab.sound_groups(lab.planner.plan, watch.lap, SOUNDING_SHARE * deadline_s - lab.costs.load_s)
+        sounding = stages.sounder.sound(self._shown, watch.lap, SOUNDING_SHARE * deadline_s - stages.pusher.push_s)
         if sounding.failed:
-            return self._verifier.hold(self._describe(watch, sounding, self._verifier.answer, True), watch)
+            return self._hold(watch, sounding)
 
         csi.update(sounding)
-        self._verifier.check_model(sounding, csi.decay)
-        by_pilots = is_last or self._verifier.wants_pilots or self._schedule.has_time_for_pilots
-        links = csi.predict(*self._schedule.coming_interval_s(by_pilots))
+        self._verifier.sounded(sounding, csi.decay)
+        will_measure = is_last or self._must_measure(sounding)
+        links = csi.predict(*self._schedule.coming_interval_s(will_measure))
         watch.lap("estimate")
 
-        left_s = SOLVING_SHARE * deadline_s - watch.cycle_s - 2 * lab.costs.load_s
+        left_s = SOLVING_SHARE * deadline_s - watch.cycle_s - 2 * stages.pusher.push_s
         solved = self._solver.solve(links, sounding.plan.groups, max(left_s, LATE_SOLVING_SHARE * watch.cycle_s))
         answer = self._solver.quantise(solved, csi.sounded_s)
         watch.lap("solve")
 
-        lab.apply(answer.states, answer.matching)
+        self._push(answer)
         watch.lap("push")
 
-        self._learn(watch.cycle_s - watch.stage_s["solve"])
+        self._learn(watch.cycle_s - watch.stage_s["solve"] - watch.survey_s)
+        cycle = self._solver.describe(csi.describe(self._describe(watch, sounding)), solved, answer)
         watch.lap("learn")
 
-        self._verifier.use_sounding(sounding)
-        by_pilots |= not lab.grouping.keeps(sounding.plan, lab.planner.plan)  # the next sounding could not judge it
-        found = {"sum_bits_baseline": csi.baseline_bits, "coherence_s": csi.coherence_s, **solved.fields()}
-        cycle = self._describe(watch, sounding, answer, by_pilots, **found)
-        return self._verifier.verify(cycle, answer, by_pilots, watch)
+        return self._verify(cycle, answer, watch, will_measure or not stages.sounder.can_verify(sounding.plan))
 
-    def _learn(self, spent_s: float) -> None:
+    def _must_measure(self, sounding: Sounding) -> bool:
+        """Whether the coming answer gets a measurement of its own. Otherwise the next sounding verifies it."""
+        always = self._settings.loop.verify == "pilots" or self._stages.payload is not None
+        needed = self._verifier.wants_measurement or not self._stages.sounder.can_verify(sounding.plan)
+        return always or needed or self._schedule.has_time_to_measure
+
+    def _learn(self, spent_s: float | None) -> None:
         """What the newest sounding says about the motion, and so about the best plan for the next."""
         self._csi.learn()
-        self._lab.planner.succeeded(spent_s, self._csi.surface_snr, self._csi.decay)
+        self._stages.sounder.learn(spent_s, self._csi.surface_snr, self._csi.decay)
+
+    def _verify(self, cycle: Cycle, answer: Answer, watch: Stopwatch, measure: bool) -> None:
+        cycle = self._schedule.pushed(cycle, watch, answer.sounded_s, measure)
+        if not measure:
+            return self._verifier.pushed(self._ended(cycle, watch), answer)
+        self._verifier.pushed(cycle, answer)
+        outcome = self._measure(answer)
+        if (old := self._verifier.standing) and may_roll_back(self._settings.solver):
+            outcome = keep_better(outcome, old, self._settings.objective, self._try_again)
+        if outcome.answer is not answer:
+            note = "the new pattern measured clearly worse than the old one"
+            cycle = replace(cycle, held=True).because(Cause.ROLLED_BACK, note)
+        return self._keep(cycle, outcome, watch)
+
+    def _hold(self, watch: Stopwatch, sounding: Sounding) -> None:
+        """A rejected sounding is never used. The last answer goes back on the board, if there is one."""
+        cycle = self._describe(watch, sounding)
+        standing = self._verifier.standing
+        if answer := self._shown or (standing and standing.answer):
+            cycle = self._schedule.pushed(replace(cycle, held=True), watch, answer.sounded_s, measured=True)
+            self._keep(cycle, self._try_again(answer), watch)
+        else:
+            self._stages.pusher.rest()
+            self._verifier.failed(self._ended(cycle, watch))
 
     def _recover(self, watch: Stopwatch, error: OSError) -> None:
         """A device that fails costs the cycles during which it is away."""
         watch.lap("lost")
-        self._lab.meter.silence()
-        self._lab.clock.sleep(RETRY_S)
-        self._verifier.fail(self._describe(watch, None, None, True).because(Cause.DEVICE_FAILED, str(error)))
+        cycle = self._ended(self._describe(watch, None), watch)
+        self._stages.silence()
+        self._shown = None
+        self._schedule.forget()
+        self._verifier.failed(cycle.because(Cause.DEVICE_FAILED, str(error)))
+        self._stages.clock.sleep(RETRY_S)
 
-    def _describe(
-        self, watch: Stopwatch, sounding: Sounding | None, answer: Answer | None, by_pilots: bool, **fields: Any
-    ) -> Cycle:
-        """The cycle up to its push, if it had an answer to push."""
-        plan, pushed_s = sounding.plan if sounding else self._lab.planner.plan, watch.first_pilot_s + watch.cycle_s
-        if not answer:
-            self._schedule.forget()
-        elif interval := self._schedule.pushed(watch.started_s, pushed_s, answer.sounded_s, by_pilots):
-            fields |= vars(interval)
-        if sounding:
-            fields |= {"notes": tuple(sounding.notes), "lost_to_interference": sounding.lost_share, **sounding.origin}
-            if sounding.rejections:
-                fields["causes"] = (Cause.SOUNDING_REJECTED if sounding.failed else Cause.LINK_UNHEARD,)
-            fields["captures"] = [capture for heard in sounding.captures.values() for capture in heard]
-        return Cycle(
+    def _push(self, answer: Answer) -> None:
+        self._stages.pusher.push(answer)
+        self._shown = answer
+
+    def _measure(self, answer: Answer) -> Outcome:
+        return outcome_of(answer, self._stages.gauge.measure(answer), self._settings)
+
+    def _try_again(self, answer: Answer) -> Outcome:
+        self._push(answer)
+        return self._measure(answer)
+
+    def _keep(self, cycle: Cycle, outcome: Outcome, watch: Stopwatch) -> None:
+        """Ends a cycle whose answer has been measured."""
+        if self._stages.payload:
+            watch.lap("verify")
+            cycle = replace(cycle, payload=self._stages.payload(outcome.answer))
+            watch.lap("payload")
+        self._verifier.measured(self._ended(cycle, watch), outcome)
+
+    def _ended(self, cycle: Cycle, watch: Stopwatch) -> Cycle:
+        watch.lap("verify")
+        return replace(cycle, stage_s=dict(watch.stage_s), delivered_bits=self._stages.waiter.take_delivered_bits())
+
+    def _finished(self) -> Iterator[Cycle]:
+        while self._verifier.finished:
+            yield self._verifier.finished.popleft()
+
+    def _describe(self, watch: Stopwatch, sounding: Sounding | None) -> Cycle:
+        """The cycle as far as its sounding, if it had one."""
+        plan = sounding.plan if sounding else self._stages.sounder.plan
+        cycle = Cycle(
             number=watch.number,
             time_s=watch.first_pilot_s - self.origin_s,
             stage_s=dict(watch.stage_s),
             deadline_s=self._settings.deadline_s,
             method=self._settings.solver.method,
+            objective=self._settings.objective.name,
             groups=plan.count,
             sounding=plan.sounding,
-            **fields,
         )
+        if not sounding:
+            return cycle
+        if watch.survey_s:
+            cycle = cycle.because(Cause.SURVEYED, "it first sounded every element alone, to shape the groups")
+        for note in sounding.notes:
+            cycle = cycle.because(Cause.SOUNDING_REJECTED if sounding.failed else Cause.LINK_UNHEARD, note)
+        captures = [capture for heard in sounding.captures.values() for capture in heard]
+        return replace(cycle, captures=captures, lost_to_interference=sounding.lost_share, **sounding.origin)

@@ -1,59 +1,68 @@
 """When each cycle starts, and how long each answer stays in force."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from testbed.lab.lab import Lab
+from testbed.experiments.loop.stages import Stages
+from testbed.experiments.loop.stopwatch import Stopwatch
+from testbed.records.cycle import Cycle
 
 SMOOTHING = 0.3  # the share of the newest period in the expected one
-PILOTS_SHARE = 1.0  # until measured: verifying by pilots, and resizing the radios' buffers for them, takes a cycle
+MEASURING_SHARE = 1.0  # until it has been timed, measuring an answer is taken to last as long as a cycle
 
 
 @dataclass(frozen=True)
-class Interval:
-    """From one push to the next, in which the earlier answer was in force."""
-
-    period_s: float
-    pattern_age_s: float
-    """The mean time since the sounding that the answer came from."""
-    pushed_share: float
-    """The part in which the surface showed that answer, and not training patterns."""
+class _Push:
+    time_s: float
+    sounded_s: float
+    measured: bool
 
 
 class Schedule:
-    def __init__(self, lab: Lab) -> None:
-        self._lab, self._period_s = lab, lab.settings.loop.period_ms / 1e3
+    def __init__(self, stages: Stages) -> None:
+        self._stages = stages
+        self._period_s = stages.settings.loop.period_ms / 1e3
         self._due_s = -math.inf
-        self._last: tuple[float, float, bool] | None = None  # pushed at, sounded at, verified by pilots
-        self._stretch = {False: 1.0, True: 1.0 + PILOTS_SHARE}  # a period over the planner's, by how it is verified
+        self._last: _Push | None = None
+        # A period over the sounder's, by whether the answer is measured.
+        self._stretch = {False: 1.0, True: 1.0 + MEASURING_SHARE}
 
     @property
-    def has_time_for_pilots(self) -> bool:
-        return self._period_s > self._stretch[True] * self._lab.planner.period_s
+    def has_time_to_measure(self) -> bool:
+        return self._period_s > self._stretch[True] * self._stages.sounder.period_s
 
-    def wait(self) -> None:
-        """Until the next cycle is due. After a late one the spacing begins again, with no catching up."""
-        clock = self._lab.clock
-        self._due_s = max(self._due_s + self._period_s, clock.now_s())
-        if self._period_s:
-            clock.sleep(self._due_s - clock.now_s())
+    def next_start_s(self) -> float:
+        """Ask once for each cycle. After a late one the spacing begins again, with no catching up."""
+        self._due_s = max(self._due_s + self._period_s, self._stages.clock.now_s())
+        return self._due_s
 
-    def coming_interval_s(self, by_pilots: bool) -> tuple[float, float]:
+    def coming_interval_s(self, measured: bool) -> tuple[float, float]:
         """When an answer that is solved now is expected to come into force, and to be replaced."""
-        start_s = self._lab.clock.now_s() + self._lab.costs.load_s
-        return start_s, start_s + max(self._stretch[by_pilots] * self._lab.planner.period_s, self._period_s)
+        start_s = self._stages.clock.now_s() + self._stages.pusher.push_s
+        return start_s, start_s + self._expected_s(measured)
 
-    def pushed(self, started_s: float, pushed_s: float, sounded_s: float, by_pilots: bool) -> Interval | None:
-        """Takes in the push of a cycle that started at `started_s`. Returns the interval that it ends."""
-        last, self._last = self._last, (pushed_s, sounded_s, by_pilots)
+    def pushed(self, cycle: Cycle, watch: Stopwatch, sounded_s: float, measured: bool) -> Cycle:
+        """Takes in a cycle's push. Returns the cycle with the interval that this ends, which was the last answer's."""
+        last = self._last
+        self._last = _Push(watch.first_pilot_s + watch.cycle_s, sounded_s, measured)
         if last is None:
-            return None
-        period_s = pushed_s - last[0]
-        if period_s > 1.1 * self._period_s:  # it was not spent waiting. A stall says little about the next
-            stretch = min(period_s / self._lab.planner.period_s, 1.5 * self._stretch[last[2]])
-            self._stretch[last[2]] += SMOOTHING * (stretch - self._stretch[last[2]])
-        return Interval(period_s, last[0] + period_s / 2 - last[1], max(started_s - last[0], 0) / period_s)
+            return replace(cycle, planned_period_s=self._expected_s(measured))
+        period_s = self._last.time_s - last.time_s
+        if period_s > 1.1 * self._period_s:  # it was not spent waiting
+            # A stall says little about the next period, so it counts for only so much.
+            stretch = min(period_s / self._stages.sounder.period_s, 1.5 * self._stretch[last.measured])
+            self._stretch[last.measured] += SMOOTHING * (stretch - self._stretch[last.measured])
+        return replace(
+            cycle,
+            period_s=period_s,
+            planned_period_s=self._expected_s(measured),
+            pattern_age_s=last.time_s + period_s / 2 - last.sounded_s,
+            pushed_share=max(watch.started_s - last.time_s, 0) / period_s,
+        )
 
     def forget(self) -> None:
         """After a failure, nothing is known to be in force."""
         self._last = None
+
+    def _expected_s(self, measured: bool) -> float:
+        return max(self._stretch[measured] * self._stages.sounder.period_s, self._period_s)

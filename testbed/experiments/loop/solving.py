@@ -1,16 +1,17 @@
 """An answer by the deadline, whatever the method."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from controller import Channels, Solution, solve
+from controller import Solution
 from controller.groups import spread
-from controller.problem import Problem
+from testbed.experiments.loop.answer import Answer
+from testbed.experiments.loop.optimise import optimise
 from testbed.lab.settings import Settings, solver_states
-from testbed.records.cycle import SolverInput
+from testbed.records.cycle import Cause, Cycle, SolverInput
 
 # These take milliseconds and heed their time limit, so they run in the loop's own process, with no stand-in.
 QUICK = ("fast", "learned", "dcp", "dcp+fast", "exact+sdr", "random", "relay-only")
@@ -24,46 +25,23 @@ class Solved:
     given: SolverInput
     solution: Solution
     stand_in: str | None
-    """The method that found it, if that is not the bench's."""
-
-    def fields(self) -> dict[str, Any]:
-        """Its part of a `Cycle`."""
-        return {
-            "solver_input": self.given,
-            "solver_status": self.solution.status,
-            "relaxation_gap_db": self.solution.relaxation_gap_db,
-            "sum_bits_predicted": self.solution.sum_bits,
-        }
-
-
-@dataclass(frozen=True, eq=False)
-class Answer:
-    """A solution as the board takes it."""
-
-    states: np.ndarray
-    """(slots, M) the board's states."""
-    matching: np.ndarray
-    groups: np.ndarray
-    reflection: np.ndarray
-    """(slots, G) of the groups."""
-    sounded_s: float
-    """When the channel that it was solved for was last measured."""
-    stand_in: str | None
+    """The method that found it, if that is not the bench's. It sought the same objective."""
 
 
 class Solver:
     """With `timed=False` no solve is cut short, so that a seed repeats exactly."""
 
     def __init__(self, settings: Settings, seed: int, timed: bool) -> None:
-        self._settings, self._method, self._timed = settings, settings.solver.method, timed
+        self._settings = settings
+        self._method = settings.solver.method
+        self._timed = timed
         self._states = solver_states(settings.solver, settings.surface)
-        self._rng = np.random.default_rng([seed, 4])
-        self._start: np.ndarray | None = None
+        self.restart(seed)
         self._worker = None
         if self._method not in QUICK:
             from testbed.experiments.loop.worker import Worker
 
-            self._worker = Worker(self._method)
+            self._worker = Worker(settings.topology, settings.solver)
 
     def warm(self, groups: int) -> None:
         """Imports, compiles and loads all that a cycle needs. A method that cannot run is refused here."""
@@ -78,7 +56,8 @@ class Solver:
 
     def restart(self, seed: int) -> None:
         """Forgets the last answer, from which the next would have started."""
-        self._rng, self._start = np.random.default_rng([seed, 4]), None
+        self._rng = np.random.default_rng([seed, 4])
+        self._start: np.ndarray | None = None
 
     def solve(self, links: np.ndarray, groups: np.ndarray, limit_s: float) -> Solved:
         warm = self._settings.loop.tracking and self._start is not None and self._start.shape[1] == groups.max() + 1
@@ -86,17 +65,39 @@ class Solver:
         solution, stand_in = self._race(given, limit_s)
         if solution.states is None:  # relay-only: a real surface cannot vanish, so it rests in state 0
             parked = np.full(solution.reflection.shape, self._settings.surface.table[0])
-            solution = Problem(links, self._settings.solver.case).solution(parked)
+            snr = self._settings.objective.snrs(links, parked)
+            solution = replace(solution, reflection=parked, matching=self._settings.objective.match(snr))
         if not stand_in:  # a method starts only from its own last answer
             self._start = solution.reflection
         return Solved(given, solution, stand_in)
 
     def quantise(self, solved: Solved, sounded_s: float) -> Answer:
         """Gives each element the board's state for its group's reflection."""
-        solution, groups = solved.solution, solved.given.groups
+        solution, given = solved.solution, solved.given
         states = np.zeros(solution.reflection.shape, int) if solution.states is None else self._states[solution.states]
         return Answer(
-            spread(states, groups), solution.matching, groups, solution.reflection, sounded_s, solved.stand_in
+            states=spread(states, given.groups),
+            matching=solution.matching,
+            power=None if self._settings.objective.power == "equal" else solution.power,
+            groups=given.groups,
+            reflection=solution.reflection,
+            predicted_snr=self._settings.objective.snrs(given.links, solution.reflection),
+            sounded_s=sounded_s,
+            stand_in=solved.stand_in,
+        )
+
+    def describe(self, cycle: Cycle, solved: Solved, answer: Answer) -> Cycle:
+        """The cycle with what the solver was given, and what it expects."""
+        value = self._settings.objective.value(answer.predicted_snr, answer.matching, answer.power)
+        if solved.stand_in:
+            cycle = cycle.because(Cause.STAND_IN, f"{solved.stand_in} stood in, as {self._method} ran out of time")
+        return replace(
+            cycle,
+            solver_input=solved.given,
+            solver_status=solved.solution.status,
+            relaxation_gap_db=solved.solution.relaxation_gap_db,
+            value_predicted=value,
+            sum_bits_predicted=self._settings.sum_bits(value, answer.predicted_snr),
         )
 
     def close(self) -> None:
@@ -117,10 +118,10 @@ class Solver:
         return answer, None
 
     def _here(self, given: SolverInput, method: str, limit_s: float) -> Solution:
-        model = self._settings.solver.model if method == "learned" else None
-        channels, time_limit_s = Channels.from_links(given.links), limit_s if self._timed else None
-        return solve(channels, method, **self._arguments(given), model=model, time_limit_s=time_limit_s)
+        arguments = self._arguments(given)
+        arguments["model"] = self._settings.solver.model if method == "learned" else None
+        arguments["time_limit_s"] = limit_s if self._timed else None
+        return optimise(given.links, self._settings.objective, method, **arguments)
 
     def _arguments(self, given: SolverInput) -> dict[str, Any]:
-        table = self._settings.surface.table[self._states]
-        return {"case": self._settings.solver.case, "state_table": table, "start": given.start, "seed": given.seed}
+        return {"state_table": self._settings.surface.table[self._states], "start": given.start, "seed": given.seed}

@@ -1,13 +1,11 @@
 """Running a slow solver in a process that the loop can walk away from.
 
-The process is this module run afresh. `multiprocessing` would import the user's script into it, and so run a script
-with no `__main__` guard a second time. Both ends of the pipes are ours, so they carry pickles.
+Both ends of the pipes are ours, so they carry pickles.
 """
 
 import os
 import pickle
 import queue
-import subprocess
 import sys
 import threading
 import time
@@ -19,8 +17,11 @@ from typing import IO, Any
 import cloudpickle
 import numpy as np
 
-from controller import Channels, InputError, Solution, solve
-from testbed.devices.watchdog import DETACHED
+from controller import InputError, Solution
+from controller.objective import objective_for
+from testbed.bench.sections import SolverSettings
+from testbed.experiments.loop.optimise import optimise
+from testbed.support.children import become_child, start_child
 
 STUCK_S = 30.0  # a solve that overruns its limit by this much is killed
 _ENDED = "ended"
@@ -30,8 +31,9 @@ class Worker:
     _due_s: float | None
     """When the running solve should end; None while idle."""
 
-    def __init__(self, method: str) -> None:
-        self._name, self._method = method, _portable(method)
+    def __init__(self, topology: str, solver: SolverSettings) -> None:
+        self._name = solver.method
+        self._task = _packed_task(topology, solver)
         self._start()
 
     def try_out(self, links: np.ndarray, arguments: dict[str, Any], wait_s: float) -> None:
@@ -55,7 +57,7 @@ class Worker:
             self.close()
             self._start()
         self._due_s = time.perf_counter() + (arguments["time_limit_s"] or 0)
-        self._requests.put((self._method, links, arguments))
+        self._requests.put((self._task, links, arguments))
         return True
 
     def answer(self, wait_s: float | None) -> Solution | None:
@@ -77,13 +79,7 @@ class Worker:
         self._process.wait()
 
     def _start(self) -> None:
-        self._process = process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(path or os.getcwd() for path in sys.path)},
-            **DETACHED,  # Ctrl-C is for the loop, which then ends this
-        )
+        self._process = process = start_child(__name__)
         self._requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._threads = [
@@ -95,20 +91,29 @@ class Worker:
         self._due_s, self._ended = None, False
 
 
-def _portable(method: str) -> bytes:
-    """The method's name or, for a function of the running script or notebook, the function itself."""
-    module, _, name = method.partition(":")
-    script = sys.modules["__main__"]
-    if not name or module not in ("__main__", Path(getattr(script, "__file__", "")).stem):
-        return pickle.dumps(method)
-    if not callable(function := getattr(script, name, None)):
-        raise InputError(f"method {method}: the running script has no function {name}; define it before the run")
+def _packed_task(topology: str, solver: SolverSettings) -> bytes:
+    """The method and the objective, for the other process."""
+    choices = solver.choices | {
+        key: _portable(key, getattr(solver, key)) for key in ("objective", "matching") if key in solver.choices
+    }
+    task = _portable("method", solver.method), objective_for(topology, **choices)
     try:
-        return cloudpickle.dumps(function)
+        return cloudpickle.dumps(task)
     except Exception as error:
         raise InputError(
-            f"method {method} cannot be sent to its own process ({error}); move it into a module of its own"
+            f"method {solver.method} cannot be sent to its own process ({error}); move it into a module of its own"
         ) from None
+
+
+def _portable(key: str, name: str) -> Any:
+    """The name or, for a function of the running script or notebook, the function itself."""
+    module, _, attribute = name.partition(":")
+    script = sys.modules["__main__"]
+    if not attribute or module not in ("__main__", Path(getattr(script, "__file__", "")).stem):
+        return name
+    if not callable(function := getattr(script, attribute, None)):
+        raise InputError(f"{key} {name}: the running script has no function {attribute}; define it before the run")
+    return function
 
 
 def _send(messages: queue.SimpleQueue[Any], pipe: IO[bytes]) -> None:
@@ -126,8 +131,7 @@ def _receive(pipe: IO[bytes], deliver: Callable[[Any], object]) -> None:
 
 
 def _serve() -> None:
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # a solver's prints must mix neither with the replies nor with JSON lines
+    replies = become_child()
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def deliver(message: Any) -> None:
@@ -136,13 +140,14 @@ def _serve() -> None:
         requests.put(message)
 
     threading.Thread(target=_receive, args=(os.fdopen(os.dup(0), "rb"), deliver), daemon=True).start()
-    method = None
+    method = objective = None
     while True:
         packed, links, arguments = requests.get()
         reply: Solution | str
         try:
-            method = method or pickle.loads(packed)
-            reply = solve(Channels.from_links(links), method, **arguments)
+            if objective is None:
+                method, objective = pickle.loads(packed)
+            reply = optimise(links, objective, method, **arguments)
         except InputError as error:
             reply = str(error)
         except Exception as error:

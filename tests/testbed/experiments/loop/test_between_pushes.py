@@ -2,12 +2,13 @@
 
 from contextlib import closing
 from functools import cache
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import numpy as np
 import pytest
 
 from controller.rate import snrs, sum_bits
+from firmware_iface.rislink import RislinkBoard
 from sim.frontend import MUTED_DB
 from sim.radio import SimRadio
 from testbed import Bench, run_cycles
@@ -15,6 +16,7 @@ from testbed.devices.radios.radio import RadioError
 from testbed.devices.rig import open_rig
 from testbed.experiments.loop.loop import Loop
 from testbed.experiments.loop.solving import Solver
+from testbed.experiments.loop.stages import stages_of
 from testbed.experiments.run import open_loop
 from testbed.experiments.scorer import Scorer
 from testbed.lab.opening import open_lab_and_rig
@@ -28,6 +30,20 @@ HOME_MADE = {"faults.true_states": [[-0.5, 0], [-2, 215], [-5, 60], [-3, 150]]}
 def moving(coherence_ms, tracking=True):
     bench = Bench().changed({"scene.coherence_ms": coherence_ms, "loop.tracking": tracking})
     return run_cycles(bench, 30, charge_host=False)
+
+
+def from_push(patch, number, name, replacement):
+    """Replaces something once the board has had so many more pushes. Returns the growing list of them."""
+    pushes, load = [], RislinkBoard.load
+
+    def counted(board, patterns):
+        load(board, patterns)
+        pushes.append(patterns)
+        if len(pushes) == number:
+            patch.setattr(name, replacement)
+
+    patch.setattr(RislinkBoard, "load", counted)
+    return pushes
 
 
 def mean_loss_db(lines):
@@ -101,23 +117,43 @@ def test_an_answer_whose_verification_is_lost_is_not_called_ok(monkeypatch):
         raise RadioError("away")
 
     with open_loop(STILL, charge_host=False) as loop:
-        assert [next(loop).verified_by for _ in range(4)][-1] == "sounding"
+        assert next(loop).verified_by == "pilots"
         with monkeypatch.context() as patch:
-            patch.setattr("sim.radio.SimRadio.capture", away)
-            lost = [next(loop), next(loop)]
+            from_push(patch, 3, "sim.radio.SimRadio.capture", away)
+            cycles = list(islice(loop, 4))
         back = next(loop)
-    assert [(cycle.number, cycle.status, cycle.note) for cycle in lost] == [
-        (4, "failed", "not verified: away"),
-        (5, "failed", "away"),
+    assert [(cycle.number, cycle.status, cycle.note) for cycle in cycles] == [
+        (1, "ok", ""),
+        (2, "ok", ""),
+        (3, "failed", "not verified: away"),
+        (4, "failed", "away"),
     ]
     assert (back.status, back.verified_by, back.period_s) == ("ok", "pilots", None)
 
 
+@pytest.mark.parametrize("while_delivering", [False, True])
+def test_every_cycle_that_was_pushed_gets_its_line_after_ctrl_c(monkeypatch, while_delivering):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    def deliver(cycle):
+        cycles.append(cycle)
+        if while_delivering and cycle.number == 2:
+            interrupt()
+
+    cycles = []
+    with open_loop(STILL, charge_host=False) as loop, pytest.raises(KeyboardInterrupt):
+        pushes = from_push(monkeypatch, 12, "sim.radio.SimRadio.capture", interrupt)
+        loop.feed(deliver)
+    assert [cycle.number for cycle in cycles] == list(range(len(pushes)))
+    assert cycles[-1].causes == (() if while_delivering else ("not-verified",))
+
+
 def test_pilots_verify_the_waiting_answer_when_the_next_sounding_is_rejected(monkeypatch):
     with open_loop(STILL, charge_host=False) as loop:
-        assert [next(loop).verified_by for _ in range(2)] == ["pilots", "sounding"]
-        monkeypatch.setattr("firmware_iface.rislink.RislinkBoard.play", lambda *arguments: None)
-        waited, held = next(loop), next(loop)
+        from_push(monkeypatch, 3, "firmware_iface.rislink.RislinkBoard.play", lambda *arguments: None)
+        *first, waited, held = islice(loop, 4)
+    assert [cycle.verified_by for cycle in first] == ["pilots", "sounding"]
     assert [(cycle.status, cycle.verified_by) for cycle in (waited, held)] == [("ok", "pilots"), ("held", "pilots")]
     assert np.array_equal(waited.states, held.states)
     assert abs(db(waited.sum_bits_measured - waited.truth.applied)) < 0.4
@@ -150,7 +186,7 @@ def test_a_transfer_that_fails_while_the_next_slot_is_on_the_air_mutes_every_rad
         def senders_db():
             return [rig.world.radios[role].tx_gain_db for role in ("source", "relay")]
 
-        cycles = Loop(lab, solver, 0).cycles()
+        cycles = Loop(stages_of(lab), solver).cycles()
         monkeypatch.setattr(SimRadio, "capture", failing)
         assert next(cycles).note == "cable pulled"
         assert gains_db == [[STILL.radios.source.tx_gain_db, MUTED_DB]]

@@ -11,12 +11,13 @@ from itertools import islice
 import numpy as np
 import pytest
 
-from controller import InputError, solve
+from controller import InputError
 from sim.frontend import MUTED_DB
 from testbed import run_cycles
 from testbed.bench.presets import preset
 from testbed.devices.radios.radio import RadioError
 from testbed.experiments import run as experiment
+from testbed.experiments.loop.optimise import optimise
 from testbed.lab import opening
 from tests.testbed.experiments.loop.benches import STILL, db, loss_db
 
@@ -68,7 +69,7 @@ def test_a_radio_that_drops_out_costs_only_those_cycles(started, monkeypatch):
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
 def test_any_exception_leaves_the_transmitters_muted(started, monkeypatch, error):
     with pytest.raises(error), started() as (lines, rig):
-        monkeypatch.setattr("testbed.experiments.loop.solving.solve", fail(error))
+        monkeypatch.setattr("testbed.experiments.loop.solving.optimise", fail(error))
         next(lines)
     assert silent(rig)
 
@@ -84,12 +85,12 @@ def test_a_sweep_that_is_not_found_is_never_used(started, monkeypatch):
 
 
 def test_a_pattern_that_measures_clearly_worse_is_taken_back(started, monkeypatch):
-    def mistaken(channels, method, **arguments):
-        return replace(solve(channels, method, **arguments), states=np.zeros((2, 64), int))
+    def mistaken(*given, **arguments):
+        return replace(optimise(*given, **arguments), states=np.zeros((2, 64), int))
 
     with started() as (lines, _):
         good = next(lines)
-        monkeypatch.setattr("testbed.experiments.loop.solving.solve", mistaken)
+        monkeypatch.setattr("testbed.experiments.loop.solving.optimise", mistaken)
         held = next(lines)
     assert (held["status"], held["states"], held["matching"]) == ("held", good["states"], good["matching"])
     assert held["truth"]["applied"] == pytest.approx(good["truth"]["applied"])

@@ -56,7 +56,7 @@ def test_the_chosen_matching_beats_the_identity(monkeypatch):
 
     chosen = lost()
     monkeypatch.setattr(
-        "testbed.experiments.loop.verify.send_payload", lambda lab, _, *rest: send_payload(lab, np.arange(48), *rest)
+        "testbed.experiments.run.send_payload", lambda lab, _, *rest: send_payload(lab, np.arange(48), *rest)
     )
     assert chosen < lost() - 15
 
