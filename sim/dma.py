@@ -70,3 +70,10 @@ class ReceiveQueue(_Queue):
         self._lent = True
         first = self._firsts.popleft()
         return first, self._frontend.time_of(first + self._block_samples)
+
+    def full_after(self, first: int, time_s: float) -> int:
+        """How many queued blocks are full, and follow the one at sample `first` without a gap."""
+        last = self._frontend.sample_at(time_s) - self._block_samples
+        return sum(
+            start == first + number * self._block_samples <= last for number, start in enumerate(self._firsts, 1)
+        )

@@ -14,7 +14,7 @@ from sim.world import World
 RX_GAIN_RANGE_DB = (-3, 71)
 # The round trips and samples that the Pluto driver really spends.
 UPLOAD_CALLS, RESIZE_CALLS, HEAD_SAMPLES, SURPLUS_S = 9, 3, 256, 1e-3
-CONNECT_CALLS, CONVERGE_S = 100, 0.05
+CONNECT_CALLS, CONVERGE_S = 79, 0.05
 JITTER = 0.1  # the mean of each call's extra, exponential latency, as a share of the stated one
 STALL_CALLS = 7  # what a stalled call takes on top: round trips of 8 ms are reported in misko/plutosdr-fw's notes
 
@@ -33,11 +33,13 @@ class SimRadio:
         clock: SimClock,
         rng: np.random.Generator,
         error: type[OSError] = OSError,
+        stream_limit_hz: float | None = None,
     ) -> None:
         self._world, self._role, self._clock, self._rng, self._error = world, role, clock, rng, error
         self._frontend = world.radios[role]
         self._stall_rng = rng.spawn(1)[0]
         self._tx_gain_db = tx_gain_db
+        self._limit_hz = world.faults.usb_rate_hz if stream_limit_hz is None else stream_limit_hz
         self._buffer_samples = 0
         self._busy_until_s = clock.now_s()
         self._breaks_s = world.usb[role].breaks_s(clock.now_s())
@@ -95,7 +97,7 @@ class SimRadio:
         return finish
 
     def stream_limit_hz(self) -> float:
-        return self._world.faults.usb_rate_hz
+        return self._limit_hz
 
     def start_sending(self, block_samples: int) -> SimOutgoing:
         _check_block(block_samples)
@@ -158,11 +160,10 @@ class SimRadio:
         now_s = self._clock.now_s()
         if now_s < self._breaks_s:
             return
-        breaks_s = self._world.usb[self._role].breaks_s(now_s)
-        if breaks_s <= now_s:
+        if self._pump.usb.is_away(now_s):
             self._clock.sleep(self._latency_s())
             raise self._lost()
-        self._breaks_s = breaks_s
+        self._breaks_s = self._pump.usb.breaks_s(now_s)
         self._frontend.tx_gain_db = MUTED_DB
         self._frontend.load(None)
         self._loaded = None

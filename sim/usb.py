@@ -41,6 +41,9 @@ class UsbLink:
         """When a connection that was made at `connected_s` breaks. That is no later if the radio was away then."""
         return next((start_s for start_s, end_s in self._outages_s if end_s > connected_s), math.inf)
 
+    def is_away(self, time_s: float) -> bool:
+        return self.breaks_s(time_s) <= time_s
+
     def _until_stall_s(self) -> float:
         rate = self._faults.usb_stalls_per_s
         return self._rng.exponential(1 / rate) if rate else math.inf

@@ -61,7 +61,14 @@ class Server:
         self.pluto.world.clock.sleep(self.pluto.world.faults.radio_call_ms / 1e3)
 
     def _accept(self) -> None:
+        was_away = False
         while not self._stopping.is_set():
+            is_away = self.pluto.usb.is_away(self.pluto.world.clock.now_s())
+            if is_away and not was_away:
+                self.unplug()
+            elif was_away and not is_away:
+                self.plugged = True
+            was_away = is_away
             if select.select([self._listener], [], [], STOP_POLL_S)[0]:
                 with suppress(OSError), self._lock:
                     client = self._listener.accept()[0]
@@ -95,11 +102,16 @@ class _Session:
                 if words == ["EXIT"]:
                     return
                 if words:
-                    self._server.charge_round_trip()
+                    self._charge_round_trip(words[0])
                     self._client.sendall(self._answer(words))
         finally:
             for stream in self._streams.values():
                 self._pluto.close(stream, orderly=False)
+
+    def _charge_round_trip(self, command: str) -> None:
+        """The radio itself times the blocks of a queued stream."""
+        if command not in ("READBUF", "WRITEBUF") or not any(stream.is_queued for stream in self._streams.values()):
+            self._server.charge_round_trip()
 
     def _answer(self, words: list[str]) -> bytes:
         try:
@@ -156,8 +168,7 @@ class _Session:
             raise refusal()
         self._client.sendall(b"0\n")
         data = self._take(size, size)
-        self._server.charge_round_trip()
-        self._pluto.world.clock.sleep(size / SAMPLE_BYTES / self._pluto.world.faults.usb_rate_hz)
+        self._charge_round_trip("WRITEBUF")
         self._pluto.push(stream, data)
         return b"%d\n" % size
 

@@ -57,6 +57,8 @@ TDD_ENABLE = Key(TDD, "", "enable")
 RX_GATE_POLARITY = Key(TDD, "OUTPUT channel1", "polarity")
 TRACKING = [RX_GAIN._replace(name=f"{loop}_tracking_en") for loop in ("quadrature", "rf_dc_offset", "bb_dc_offset")]
 
+REGISTERS = [Key(device, "DEBUG", "direct_reg_access") for device in (ADC, DAC)]
+
 _SWITCH = Range(0, 1, 1)
 _NUMBERS: dict[Key, tuple[float, Range | None]] = {  # at power-on, and the range unless it depends on the rest
     RX_GAIN: (71, None),
@@ -92,7 +94,12 @@ _WRITABLE = [*_NUMBERS, *_WORDS, TX_RATE, ADC_RATE, DAC_RATE, FIR]
 def keys_of(variant: Variant) -> set[Key]:
     absent = {*([] if variant.two_channels else [TX2_GAIN]), *([] if variant.fpga_filters else [ADC_RATE, DAC_RATE])}
     found = [key for key in _WRITABLE if key not in absent and not (key.device == TDD and variant.old_firmware)]
-    return {*found, PATH_RATES, *(key._replace(name=f"{key.name}_available") for key in found if key.name in _LISTED)}
+    return {
+        *found,
+        *REGISTERS,
+        PATH_RATES,
+        *(key._replace(name=f"{key.name}_available") for key in found if key.name in _LISTED),
+    }
 
 
 def refusal(code: int = errno.EINVAL) -> OSError:

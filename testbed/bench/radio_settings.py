@@ -23,6 +23,13 @@ class RadioSettings(Section):
         DEFAULT_TX_GAIN_DB, description="Transmit gain on its own scale: a Pluto's is -89.75 to 0"
     )
     rx_gain_db: float | None = Field(None, description="Receive gain. Left out: it is chosen so that nothing clips")
+    stream_limit_hz: float | None = Field(
+        None,
+        ge=0,
+        le=1e9,
+        description="Samples a second that its link holds, both ways together, as `doctor` measures. 0: it only "
+        "sends bursts. Left out: what is usual for its kind, 3.7e6 for a Pluto",
+    )
 
     @property
     def is_pluto(self) -> bool:

@@ -60,7 +60,8 @@ def _open_simulated(bench: Bench, surface: Surface, seed: int, clock: SimClock, 
     rng = np.random.default_rng([seed, 1])
     radios: dict[str, Radio] = {}
     for role in bench.roles:
-        radio = SimRadio(world, role, getattr(bench.radios, role).tx_gain_db, clock, rng, RadioError)
+        settings = getattr(bench.radios, role)
+        radio = SimRadio(world, role, settings.tx_gain_db, clock, rng, RadioError, settings.stream_limit_hz)
         radios[role] = stack.enter_context(closing(radio))
     return Rig(Devices(radios, board, clock), surface, world)
 

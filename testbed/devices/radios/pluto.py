@@ -5,7 +5,6 @@ import logging
 import re
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -16,16 +15,18 @@ from testbed.bench.radio_settings import RadioSettings
 from testbed.bench.sections import WaveformSettings
 from testbed.devices.radios.pluto_library import check_port_is_understood, load_adi
 from testbed.devices.radios.pluto_setup import Channel, Refused, configure
-from testbed.devices.radios.pluto_silence import MUTED_DB, is_streaming, mute_every_channel
-from testbed.devices.radios.radio import RadioError, WrongRadio
+from testbed.devices.radios.pluto_silence import MUTED_DB, cause_of, is_streaming, mute_every_channel
+from testbed.devices.radios.pluto_streams import FULL_SCALE, USB_RATE_HZ, Queued, dac_words
+from testbed.devices.radios.radio import Incoming, Outgoing, RadioError, WrongRadio
+from testbed.devices.radios.streams import POLL_S, Stream, check_block, checked_parts
+from testbed.devices.radios.worker import IDLE_S, Worker
 
 TIMEOUT_S = 3.0
 HEAD_SAMPLES = 256  # dropped from each capture: the FPGA's FIFO may still hold older ones
 MAX_SAMPLES = 2**22 - HEAD_SAMPLES  # one contiguous block
 SURPLUS_S = 0.001  # capturing this much too long is quicker than a new buffer
 FIRST_RX_GAIN_DB = 40.0
-FULL_SCALE = 2048
-_DAC_SHIFT = 16  # the DAC takes the top 12 of 16 bits
+FIRST_POLL_S = 0.005  # a new stream's flag is cleared this soon after its first block
 _URI = re.compile(r"ip:(?:[\w][\w.-]*|\[[0-9a-fA-F:]+\](?=:))(?::([1-9]\d{0,4}))?|usb:\d+\.\d+\.\d+|local:", re.ASCII)
 
 Result = TypeVar("Result")
@@ -46,7 +47,7 @@ def check_uri(uri: str | None, role: str) -> str:
 
 
 class PlutoRadio:
-    """A `Radio`. One thread makes its calls in order, so a capture does not block and Ctrl-C cuts no call short."""
+    """A `Radio` and a `StreamingRadio`."""
 
     def __init__(
         self,
@@ -57,8 +58,8 @@ class PlutoRadio:
     ) -> None:
         """`identified` gets the serial number before any setting changes, and may raise WrongRadio."""
         self._link = _Link(settings, waveform, role, identified)
-        self._thread = ThreadPoolExecutor(1, f"{role} radio")
-        self._closed = False
+        self._worker = Worker(self._link.name, self._link.poll_flags, self._link.poll_interval_s)
+        self._limit_hz = USB_RATE_HZ if settings.stream_limit_hz is None else settings.stream_limit_hz
         try:
             self._submit(lambda: None)()
         except BaseException:
@@ -85,10 +86,8 @@ class PlutoRadio:
     def transmit(self, samples: np.ndarray) -> None:
         if samples.ndim != 1 or len(samples) % 2 or not 0 < len(samples) <= MAX_SAMPLES:
             raise ValueError(f"transmit an even number of samples, at most {MAX_SAMPLES}, not {samples.shape}")
-        parts = np.ascontiguousarray(samples, np.complex64).view(np.float32)
-        if not np.abs(parts).max() <= 1:
-            raise ValueError("I and Q must lie between -1 and 1; beyond that the DAC would wrap around")
-        words = np.minimum(np.rint(parts * FULL_SCALE), FULL_SCALE - 1) * _DAC_SHIFT
+        words = dac_words(checked_parts(samples))
+        self._link.check_no_stream(output=True)
         self._submit(lambda: self._link.transmit(words.view(np.complex64)), sets_tx=True)()
 
     def mute(self) -> None:
@@ -103,19 +102,29 @@ class PlutoRadio:
     def capture(self, count: int) -> Callable[[], np.ndarray]:
         if not 0 < count <= MAX_SAMPLES:
             raise ValueError(f"a Pluto captures 1 to {MAX_SAMPLES} contiguous samples, not {count}")
+        self._link.check_no_stream(output=False)
         return self._submit(lambda: self._link.capture(int(count)))
+
+    def stream_limit_hz(self) -> float:
+        return self._limit_hz
+
+    def start_sending(self, block_samples: int) -> Outgoing:
+        count = check_block(block_samples)
+        return self._submit(lambda: self._link.start_sending(count, self._release), sets_tx=True)()
+
+    def start_listening(self, block_samples: int) -> Incoming:
+        count = check_block(block_samples)
+        return self._submit(lambda: self._link.start_listening(count, self._release))()
 
     def close(self) -> None:
         """Raises RadioError only if the radio was transmitting and can no longer be told to stop."""
-        if not self._closed:
-            self._closed = True
-            with self._thread:
-                self._thread.submit(self._link.close).result()
+        self._worker.close(self._link.close)
+
+    def _release(self, stream: Stream) -> None:
+        self._worker.submit(lambda: self._link.release(stream))()
 
     def _submit(self, job: Callable[[], Result], sets_tx: bool = False) -> Callable[[], Result]:
-        if self._closed:
-            raise RadioError(f"{self._link.name} has been closed")
-        return self._thread.submit(self._link.perform, job, sets_tx).result
+        return self._worker.submit(lambda: self._link.perform(job, sets_tx))
 
 
 class _Link:
@@ -132,13 +141,17 @@ class _Link:
         self._settings, self._waveform, self._role = settings, waveform, role
         self._sdr: Any = None
         self._uploaded: np.ndarray | None = None
+        self._queued: dict[bool, Queued] = {}
+        """The open streams, by whether they send."""
         self._is_ours = False
         self._may_transmit = False
-        self._only_listens = role == "destination"
+        self._only_listens = role not in ("source", "relay")
         self._rx_gain_db = FIRST_RX_GAIN_DB if settings.rx_gain_db is None else settings.rx_gain_db
 
     def perform(self, job: Callable[[], Result], sets_tx: bool = False, prepare: bool = True) -> Result:
         """A link that broke since the last call is rebuilt at once, unless that would hide a stopped transmission."""
+        if failure := next((side.stream.failure for side in self._queued.values() if side.stream.failure), None):
+            self._hang_up(failure)
         if self._sdr is not None and (sets_tx or not self._may_transmit):
             start_s = time.monotonic()
             try:
@@ -150,9 +163,7 @@ class _Link:
 
     def transmit(self, words: np.ndarray) -> None:
         is_first = self._uploaded is None
-        if self._only_listens:
-            self._power_tx_oscillator(True)
-            self._only_listens = False
+        self._become_sender()
         if self._uploaded is None or not np.array_equal(words, self._uploaded):
             self._sdr.tx_destroy_buffer()
             self._sdr.tx(words)
@@ -161,6 +172,46 @@ class _Link:
         self._tx.write("hardwaregain", self._tx_gain_db)
         if is_first:
             self._tx.expect("hardwaregain", self._tx_gain_db)
+
+    def start_sending(self, block_samples: int, release: Callable[[Stream], None]) -> Outgoing:
+        self._become_sender()
+        self._sdr.tx_destroy_buffer()
+        self._uploaded = None
+        self._sdr.disable_dds()
+        stream = self._start(self._sdr._txdac, True, block_samples, release)
+        self._may_transmit = True
+        self._tx.write("hardwaregain", self._tx_gain_db)
+        return stream
+
+    def start_listening(self, block_samples: int, release: Callable[[Stream], None]) -> Incoming:
+        self._sdr.rx_destroy_buffer()
+        return self._start(self._sdr._rxadc, False, block_samples, release)
+
+    def check_no_stream(self, output: bool) -> None:
+        """For any thread."""
+        side = self._queued.get(output)
+        if side and not side.stream.failure:
+            raise RadioError(f"{self.name} is {'sending' if output else 'listening to'} a stream; close that first")
+
+    def release(self, stream: Stream) -> None:
+        """Ends a stream that its user has closed. One that has failed takes the link with it, and nothing waits."""
+        output = next((output for output, side in self._queued.items() if side.stream is stream), None)
+        if output is None:
+            return
+        if stream.failure:
+            self._hang_up(stream.failure)
+        else:
+            self._attempt(lambda: self._end_stream(output), prepare=False)
+
+    def poll_interval_s(self) -> float:
+        return min((POLL_S if side.watching else FIRST_POLL_S for side in self._queued.values()), default=IDLE_S)
+
+    def poll_flags(self) -> None:
+        """An error ends the streams, and they tell their user."""
+        for output in list(self._queued):
+            with suppress(RadioError):
+                if output in self._queued:
+                    self._attempt(self._queued[output].poll, prepare=False)
 
     def mute(self) -> None:
         self._tx.write("hardwaregain", MUTED_DB)
@@ -183,8 +234,7 @@ class _Link:
         if not 0 <= sdr.rx_buffer_size - size <= SURPLUS_S * rate_hz:
             sdr.rx_destroy_buffer()
             sdr.rx_buffer_size = size
-            if size / rate_hz > self._timeout_s / 4:  # the radio itself waits half of the timeout
-                self._set_timeout(TIMEOUT_S + 4 * size / rate_hz)
+            self._allow_for(size)
         samples = sdr.rx()[HEAD_SAMPLES : HEAD_SAMPLES + count].astype(np.complex64)
         if len(samples) < count or np.abs(samples.view(np.float32)).max() > FULL_SCALE:
             raise Refused("sent a capture that is short or not of 12 bits; unplug it and plug it in again")
@@ -194,7 +244,7 @@ class _Link:
         if self._is_ours:  # even with the link down: it may be back, and a Pluto reboots with its gain up
             with suppress(RadioError):
                 self.perform(self._leave, sets_tx=True, prepare=False)
-            self._hang_up(orderly=True)
+            self._hang_up()
         if self._may_transmit:
             raise RadioError(f"{self.name} could not be muted and may still be transmitting; cut its power")
 
@@ -204,6 +254,32 @@ class _Link:
         self._may_transmit = False
         if self._only_listens:
             self._power_tx_oscillator(True)
+
+    def _start(self, device: Any, output: bool, block_samples: int, release: Callable[[Stream], None]) -> Any:
+        if output in self._queued:
+            self._queued.pop(output).close()
+        self._allow_for(block_samples)
+        rate_hz = self._waveform.sample_rate_hz
+        self._queued[output] = Queued(device, output, self.name, block_samples, rate_hz, release)
+        return self._queued[output].stream
+
+    def _end_stream(self, output: bool) -> None:
+        if output:
+            self.mute()
+        self._queued.pop(output).close()
+        if not output:
+            self._sdr._rxadc.set_kernel_buffers_count(1)
+
+    def _allow_for(self, count: int) -> None:
+        """The radio itself waits only half of the timeout for a block."""
+        duration_s = count / self._waveform.sample_rate_hz
+        if duration_s > self._timeout_s / 4:
+            self._set_timeout(TIMEOUT_S + 4 * duration_s)
+
+    def _become_sender(self) -> None:
+        if self._only_listens:
+            self._power_tx_oscillator(True)
+            self._only_listens = False
 
     def _power_tx_oscillator(self, on: bool) -> None:
         Channel(self._sdr, "altvoltage1", output=True).set("powerdown", int(not on))
@@ -226,7 +302,7 @@ class _Link:
             failure = RadioError(f"{self.name} has no attribute {error}; update its firmware")
         except OSError as error:
             failure = RadioError(f"{self.name} {_explain(error)}")
-        self._hang_up(orderly=False)
+        self._hang_up(str(failure))
         raise failure
 
     def _connect(self) -> None:
@@ -270,11 +346,13 @@ class _Link:
         self._sdr.ctx.set_timeout(round(timeout_s * 1e3))
         self._timeout_s = timeout_s
 
-    def _hang_up(self, orderly: bool) -> None:
-        """Buffers go before their context. A cancelled one does not wait for a radio that has gone."""
+    def _hang_up(self, failure: str | None = None) -> None:
+        """Buffers go before their context. After a failure they are cancelled, so as not to wait for the radio."""
+        while self._queued:
+            self._queued.popitem()[1].close(failure)
         sdr, self._sdr = self._sdr, None
         if sdr is not None:
-            for name in () if orderly else ("_rxbuf", "_txbuf"):
+            for name in ("_rxbuf", "_txbuf") if failure else ():
                 if getattr(sdr, name) is not None:
                     getattr(sdr, name).cancel()
             sdr.tx_destroy_buffer()
@@ -293,9 +371,12 @@ def _why_not_open(error: Exception, uri: str) -> str:
     cause = error.__context__
     if not isinstance(cause, OSError):
         return f"is not a PlutoSDR ({error}); check its uri"
+    cause = cause_of(cause)
     if cause.errno == errno.EBUSY:
         return _explain(cause)
     if cause.errno in (errno.EACCES, errno.EPERM) and uri.startswith("usb:"):
         return "is forbidden to this user; install Analog Devices' udev rule (53-adi-plutosdr-usb.rules) and replug it"
     check = "`iio_info -s`: a usb address changes at each replug" if uri.startswith("usb:") else f"`iio_info -u {uri}`"
+    if not cause.errno:
+        return f"is unreachable, or another program has it; check its power, cable and uri, and try {check}"
     return f"is unreachable ({cause.strerror}); check its power, cable and uri, and try {check}"

@@ -1,6 +1,9 @@
 """Silencing a Pluto without tuning it. This module imports little, because every Pluto's watchdog loads it."""
 
+import ctypes
 import errno
+import os
+import sys
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any
@@ -20,6 +23,17 @@ def mute_every_channel(phy: Any) -> None:
             channel.attrs["hardwaregain"].value = str(MUTED_DB)
 
 
+def cause_of(error: OSError) -> OSError:
+    """Why libiio gave no context or buffer. Call it at once, in the same thread. The number is 0 if it is unknown.
+
+    On Windows the binding reports the system's last error, which libiio never sets. C's errno has the cause.
+    """
+    if error.errno and sys.platform != "win32":
+        return error
+    number = ctypes.get_errno()
+    return OSError(number, os.strerror(number) if number else "no cause is given")
+
+
 def is_streaming(device: Any, output: bool) -> bool:
     """Whether any client has a buffer open on the ADC or the DAC. If none has, the DAC is left with no samples.
 
@@ -31,7 +45,7 @@ def is_streaming(device: Any, output: bool) -> bool:
     try:
         import_module("iio").Buffer(device, PROBE_SAMPLES, True)
     except OSError as error:
-        return error.errno == errno.EBUSY
+        return cause_of(error).errno in (errno.EBUSY, 0)
     return False
 
 
@@ -43,7 +57,8 @@ def silence(order: dict[str, Any], identified: Callable[[str], None] = lambda se
         context = import_module("iio").Context(uri)
         context.set_timeout(TIMEOUT_MS)
     except OSError as error:
-        raise OSError(f"{name} is unreachable ({error.strerror}); if it may be transmitting, cut its power") from None
+        cause = cause_of(error).strerror
+        raise OSError(f"{name} is unreachable ({cause}); if it may be transmitting, cut its power") from None
     identified(context.attrs.get("hw_serial", ""))
     phy, dac = context.find_device(PHY), context.find_device(DAC)
     if not (phy and dac):

@@ -240,6 +240,22 @@ def test_a_radio_that_another_computer_transmits_with_is_left_alone(lab):
     assert lab.servers["source"].pluto.silent
 
 
+@pytest.mark.parametrize("known_to_c", [True, False])
+def test_a_busy_radio_is_refused_when_the_binding_loses_the_error_number(lab, monkeypatch, known_to_c):
+    """As on Windows, where it reads a number that libiio does not set."""
+    with radio(lab, "source") as source:
+        source.transmit(TONE)
+        monkeypatch.setattr("iio.get_errno", lambda: 0)
+        if not known_to_c:
+            monkeypatch.setattr("ctypes.get_errno", lambda: 0)
+        with pytest.raises(RadioError, match="is busy"):
+            radio(lab, "source", WaveformSettings(carrier_hz=1e9))
+        assert lab.world.radios["source"].tx_lo_hz == 2.4e9
+        with socket.socket() as unheard, pytest.raises(RadioError, match="refused" if known_to_c else "or another"):
+            unheard.bind(("127.0.0.1", 0))
+            radio(lab, "relay", uri=f"ip:127.0.0.1:{unheard.getsockname()[1]}")
+
+
 def test_a_closed_port_is_named_with_its_cause():
     need_libiio()
     with socket.socket() as unheard:
