@@ -16,8 +16,8 @@ from itertools import combinations
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from controller.estimation.denoise import denoise
 from controller.estimation.estimate import Estimate, Interfered, NotFound
+from controller.estimation.sweep.denoise import denoise
 from controller.ofdm.waveform import Waveform
 
 REFERENCE_SHARE = 0.2  # of the dwells show the pattern unchanged, which follows the channel's own drift

@@ -9,11 +9,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from controller.estimation.sequence import find_start, layout_of
-from controller.estimation.switching import dwell_symbols, find_switches
+from controller.estimation.sweep.sequence import find_start, layout_of
+from controller.estimation.sweep.switching import dwell_symbols, find_switches
 from controller.ofdm.pilots import receive_windows
 from controller.states import ideal_table
 from testbed import Bench, open_lab
+from testbed.lab.opening import open_parts
+from testbed.lab.settings import to_waveform
 
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#777777"
 STYLE: dict[Any, Any] = {
@@ -114,11 +116,11 @@ def captures() -> Figure:
     figure = Figure(figsize=(8, 2.7))
     size, angle = figure.subplots(1, 2)
     with open_lab(STILL.changed({"radios.source.tx_gain_db": -10}), seed=2, charge_host=False) as lab:
-        link, bins = lab.settings.links[0], lab.settings.waveform.bins
+        bins = to_waveform(STILL.waveform).bins
         for _ in range(5):
-            (heard,) = lab.transceivers.measure([link])
-            size.plot(bins, 20 * np.log10(np.abs(heard.pilots.responses[0])), ".", ms=4)
-            turned = np.angle(heard.pilots.responses[0])
+            response = lab.measure(lab.links[0]).response[lab.links[0]]
+            size.plot(bins, 20 * np.log10(np.abs(response)), ".", ms=4)
+            turned = np.angle(response)
             halves = [np.unwrap(half) for half in np.split(turned, 2)]  # nothing is sent near DC
             slope = np.diff(halves[0]).mean()
             gap = halves[0][-1] + slope * (bins[len(bins) // 2] - bins[len(bins) // 2 - 1]) - halves[1][0]
@@ -132,9 +134,9 @@ def captures() -> Figure:
 
 def sweep() -> Figure:
     """One capture of a sweep over 16 elements, beside the patterns that the receiver finds in it."""
-    with open_lab(STILL.changed({"radios.source.tx_gain_db": -5}), seed=1, charge_host=False) as lab:
-        waveform, table = lab.settings.waveform, lab.state_table
-        capture = lab.sound_groups(lab.planner.finest()).captures[lab.settings.links[0]][0]
+    with open_parts(STILL.changed({"radios.source.tx_gain_db": -5}), seed=1, charge_host=False) as (parts, _):
+        waveform, table = parts.settings.waveform, parts.settings.surface.table
+        capture = parts.sounder.sound_finely().captures[parts.settings.links[0]][0]
     size, per_ms = waveform.fft_size, waveform.sample_rate_hz / 1e3
     dwell, settle = (waveform.sample_rate_hz * cast(float, seconds) for seconds in (capture.dwell_s, capture.settle_s))
     samples, symbols = capture.noise.remove(capture.samples, waveform), dwell_symbols(dwell, waveform, settle)

@@ -14,7 +14,6 @@ from docs.tools.markup import prose, table
 PACKAGES = ("controller", "testbed", "firmware_iface", "sim")
 # Members that other modules of ours use, and that may change in any release.
 INTERNAL = {
-    "Lab": {"start", "close", "select", "sound_groups", "renewed"},
     "Bench": {"all_links", "links", "roles", "instrument_settings"},
 }
 MADE_FOR_YOU = {"Lab", "Bench", "Reading", "Solution", "Board"}  # users never call these, so no signature is shown

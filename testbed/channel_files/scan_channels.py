@@ -10,7 +10,7 @@ from controller.estimation.estimate import Rejected
 from controller.estimation.magnitudes import patterns_needed, retrieve_links
 from controller.groups import share
 from testbed.bench.topology import TOPOLOGIES
-from testbed.lab.timed_list import SYMBOLS
+from testbed.lab.acquire.timed_list import SYMBOLS
 from testbed.records.scan_record import ScanLine, open_scan
 from testbed.records.schema import as_complex
 

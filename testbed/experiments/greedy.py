@@ -6,43 +6,44 @@ import numpy as np
 
 from controller.matching.exact import match_exact
 from testbed.bench.topology import Link
-from testbed.lab.lab import Lab
-from testbed.lab.settings import solver_states
+from testbed.lab.parts import Parts
+from testbed.parts.settings import solver_states
 
 BLOCK = 8  # elements of one slot, before the other slot has its turn
 SYMBOLS = 16
 
 
-def blocks_a_pass(lab: Lab) -> int:
-    return -(-int(np.count_nonzero(~lab.settings.surface.dead)) // BLOCK)
+def blocks_a_pass(parts: Parts) -> int:
+    return -(-int(np.count_nonzero(~parts.settings.surface.dead)) // BLOCK)
 
 
-def greedy_search(lab: Lab, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Tries each element's other states, and keeps one if its hop's measured rate rises.
+def greedy_search(parts: Parts, rng: np.random.Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Tries each element's other states, and keeps one if its slot's measured rate rises.
 
     It yields the states and the matching after each block. The pattern to beat is measured afresh for every element,
     or on a moving channel a stale record would stand. The sender stays on through a block, so that the search is as
     quick as a lab's own script would be.
     """
-    surface, hops, meter = lab.settings.surface, lab.settings.hops, lab.meter
-    allowed = solver_states(lab.settings.solver, surface)
-    states = allowed[rng.integers(len(allowed), size=(len(hops), len(surface.dead)))] * ~surface.dead
-    snrs = {}
+    settings, acquirer = parts.settings, parts.acquirer
+    dead = settings.surface.dead
+    samples = SYMBOLS * settings.waveform.fft_size
+    allowed = solver_states(settings.solver, settings.surface)
+    states = allowed[rng.integers(len(allowed), size=(len(settings.slots), len(dead)))] * ~dead
+    snrs: dict[Link, np.ndarray] = {}
 
-    def measure(hop: Link, element: int, state: int) -> np.ndarray:
-        states[hop.slot, element] = state
-        lab.show(states[hop.slot])
-        if meter is lab.transceivers:
-            return lab.transceivers.read([hop], SYMBOLS * lab.settings.waveform.fft_size)[0].sinr
-        return meter.read([hop])[0].sinr
+    def improve(pattern: np.ndarray, element: int, hops: list[Link]) -> None:
+        trials = np.tile(pattern, (len(allowed), 1))
+        trials[:, element] = allowed
+        heard = np.array([[one.sinr for one in own] for own in acquirer.read_each(trials, hops, samples)])
+        best = np.argmax(np.log1p(heard).sum(axis=(0, 2)))
+        pattern[element] = allowed[best]
+        snrs.update(zip(hops, heard[:, best], strict=True))
 
     while True:
-        for block in np.array_split(np.flatnonzero(~surface.dead), blocks_a_pass(lab)):
-            meter.adjust()
-            for hop in hops:
-                with meter.sending(hop.slot):
+        for block in np.array_split(np.flatnonzero(~dead), blocks_a_pass(parts)):
+            acquirer.meter.adjust()
+            for pattern, links in zip(states, settings.slots, strict=True):
+                with acquirer.sending(links[0].slot):
                     for element in block:
-                        trials = np.array([measure(hop, element, state) for state in allowed])
-                        best = np.argmax(np.log1p(trials).sum(axis=1))
-                        states[hop.slot, element], snrs[hop] = allowed[best], trials[best]
-            yield states.copy(), match_exact(lab.settings.snr_rows(snrs))
+                        improve(pattern, element, [link for link in links if link.hop])
+            yield states.copy(), match_exact(settings.snr_rows(snrs))

@@ -21,8 +21,8 @@ from testbed.bench.topology import Link
 from testbed.devices.surface import Surface
 from testbed.lab.capture import Capture
 from testbed.lab.estimators import ESTIMATORS, estimate_link
-from testbed.lab.few_readings import Refit
 from testbed.lab.settings import solver_table, to_waveform
+from testbed.lab.sounders.few_readings import Refit
 from testbed.records import Record, layout
 from testbed.records.cycle import SolverInput
 from testbed.records.iq import IqReader

@@ -20,7 +20,7 @@ from testbed.experiments.loop.payload import send_payload
 from testbed.experiments.loop.solving import Solver
 from testbed.experiments.loop.stages import stages_of
 from testbed.experiments.scorer import Scorer
-from testbed.lab.opening import open_lab_and_rig
+from testbed.lab.opening import open_parts
 from testbed.lab.settings import settings_of
 from testbed.records.cycle import Cycle
 
@@ -81,20 +81,19 @@ def open_loop(
         solver = stack.enter_context(closing(Solver(settings, seed, charge_host or not bench.simulated)))
         _announce_compiling(bench.solver.method, notify)
         stack.enter_context(threadpool_limits(1))  # on matrices this small, threads add only jitter
-        lab, rig = stack.enter_context(open_lab_and_rig(bench, seed, charge_host))
-        lab.progress.notify = notify
-        stages = stages_of(lab)
+        parts, rig = stack.enter_context(open_parts(bench, seed, charge_host, notify))
+        stages = stages_of(parts)
         if payload:
-            if not lab.transceivers.receivers:
+            if not parts.acquirer.radios.receivers:
                 raise InputError("a payload needs radios, since an instrument receives no data; leave out --payload")
             rng = np.random.default_rng([seed, 3])
-            stages = replace(stages, payload=lambda answer: send_payload(lab, answer.matching, payload, rng))
+            stages = replace(stages, payload=lambda answer: send_payload(parts, answer.matching, payload, rng))
         solver.warm(stages.sounder.plan.count)
         loop = Loop(stages, solver, Scorer(rig.world, settings).scored) if rig.world else Loop(stages, solver)
-        notify(describe_plan(lab))
+        notify(describe_plan(parts))
         gc.freeze()  # a full collection of everything imported would stall a cycle
         stack.callback(gc.unfreeze)
-        yield Running(loop, cycles, Notices(lab, notify))
+        yield Running(loop, cycles, Notices(parts, notify))
 
 
 def _announce_compiling(method: str, notify: Notify) -> None:

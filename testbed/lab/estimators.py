@@ -1,5 +1,6 @@
 """From one link's captures to its gains over the noise."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
 
@@ -9,13 +10,15 @@ from controller import InputError
 from controller.estimation.estimate import Estimate, Interfered, Rejected
 from controller.estimation.least_squares import fit_links
 from controller.estimation.magnitudes import patterns_needed, retrieve_links
-from controller.estimation.sequence import layout_of
-from controller.estimation.sweep_estimator import SweepEstimator
+from controller.estimation.shared_phase import fit_shared_phase
+from controller.estimation.sweep.estimator import SweepEstimator
+from controller.estimation.sweep.sequence import layout_of
 from controller.ofdm.pilots import receive_captures, steady_peak
 from controller.ofdm.waveform import Waveform
 from testbed.bench.sections import WaveformSettings
+from testbed.lab.acquire.meter import Measurement
+from testbed.lab.acquire.receiver import CLIPPED
 from testbed.lab.capture import Capture
-from testbed.lab.receiver import CLIPPED
 from testbed.lab.settings import to_waveform
 
 FEWEST_PATTERNS = 0.8  # of those that phase retrieval asks for; it fails at half
@@ -72,3 +75,21 @@ def estimate_link(
     magnitudes = np.sqrt(np.maximum(np.abs(pilots.responses[usable]) ** 2 - variances[:, None] / 2, 0))
     estimate = retrieve_links(magnitudes, reflections, float(variances.mean()))
     return replace(estimate, powers=np.resize(estimate.powers, pilots.responses.shape), missing=float(np.mean(~usable)))
+
+
+def estimate_traces(heard: Sequence[Measurement], reflections: np.ndarray, shares_phase: bool) -> Estimate:
+    """From an instrument's readings under (P, G) reflections. Raises Rejected."""
+    estimator = fit_shared_phase if shares_phase else retrieve_links
+    estimate = estimator(np.array([one.response for one in heard]), reflections, heard[0].variance)
+    return widened(estimate, len(heard[0].sinr))
+
+
+def widened(estimate: Estimate, subcarriers: int) -> Estimate:
+    """An estimate from single powers, as the same on every subcarrier. Any other stays as it is."""
+    each = subcarriers // len(estimate.links)
+    return replace(
+        estimate,
+        links=estimate.links.repeat(each, axis=0),
+        powers=estimate.powers.repeat(each, axis=1),
+        mirror=None if estimate.mirror is None else estimate.mirror.repeat(each, axis=0),
+    )

@@ -10,8 +10,11 @@ from controller import InputError
 from controller.arguments import whole_number
 from testbed.bench.file import Bench
 from testbed.devices.rig import Rig, open_rig
+from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.lab import Lab
+from testbed.lab.parts import Parts, start_parts
 from testbed.lab.settings import settings_of
+from testbed.support.progress import Notify, Progress, to_terminal
 
 
 @contextmanager
@@ -24,23 +27,27 @@ def open_lab(bench: Bench, seed: int = 0, *, charge_host: bool = True) -> Iterat
 
     Raises InputError for a setting that the devices cannot take, and OSError naming each that cannot be reached.
     """
-    with open_lab_and_rig(bench, seed, charge_host) as (lab, _):
-        yield lab
+    with open_parts(bench, seed, charge_host) as (parts, _):
+        yield Lab(parts)
 
 
 @contextmanager
-def open_lab_and_rig(bench: Bench, seed: int, charge_host: bool) -> Iterator[tuple[Lab, Rig]]:
-    """Also gives the rig, whose simulated truth is for a scorer."""
+def open_parts(
+    bench: Bench, seed: int = 0, charge_host: bool = True, notify: Notify = to_terminal
+) -> Iterator[tuple[Parts, Rig]]:
+    """As `open_lab`, for our own experiments. The rig's simulated truth is for a scorer.
+
+    `notify` takes the lab's warnings, and the progress of slow soundings.
+    """
     if not isinstance(bench, Bench):
         raise InputError(f'the bench must come from load_bench, as in load_bench("bench.toml"), not be {bench!r:.80}')
     seed = whole_number("seed", seed, 0)
     with (
         _unwinding_on_sigterm(),
         open_rig(bench, seed, charge_host) as rig,
-        closing(Lab(rig.devices, settings_of(bench, rig.surface), seed)) as lab,
+        closing(Acquirer(rig.devices, settings_of(bench, rig.surface))) as acquirer,
     ):
-        lab.start()
-        yield lab, rig
+        yield start_parts(acquirer, seed, Progress(notify)), rig
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """What `Lab.measure` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,6 +26,19 @@ class Reading:
     """The share of the pilots, 0 to 1, that bursts of interference destroyed. They were left out, or taken again."""
     jammed: bool = False
     """Whether bursts destroyed every try at some link, whose SNRs are then not to be trusted."""
+    doubt: str | None = None
+    """Any other reason why the SNRs may be wrong, such as a meter that repeats an old reading, with the cure."""
+    response: dict[str, np.ndarray] = field(default_factory=dict)
+    """(N,) complex gains over the noise for each link, whose squares are the SNRs but for the noise in them.
+
+    Radios share no clock, so each reading has an unknown phase and delay of its own: a straight line in the phase
+    across the subcarriers. A network analyser's readings share one phase. A power has none, and is given as real.
+    """
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether there is a `doubt`."""
+        return self.doubt is not None
 
 
 def to_db(snr: np.ndarray) -> np.ndarray:

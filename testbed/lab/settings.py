@@ -51,7 +51,8 @@ class Settings:
     @cached_property
     def slots(self) -> tuple[tuple[Link, ...], ...]:
         """The links in use that each slot carries."""
-        return tuple(tuple(link for link in self.links if link.slot == hop.slot) for hop in self.hops)
+        numbers = sorted({link.slot for link in self.links})
+        return tuple(tuple(link for link in self.links if link.slot == slot) for slot in numbers)
 
     @cached_property
     def objective(self) -> Objective:

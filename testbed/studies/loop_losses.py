@@ -15,7 +15,7 @@ from testbed.devices.virtual_world import build_world
 from testbed.experiments.greedy import greedy_search
 from testbed.experiments.run import open_loop, run_cycles
 from testbed.experiments.scorer import Scorer
-from testbed.lab.opening import open_lab_and_rig
+from testbed.lab.opening import open_parts
 from testbed.lab.settings import settings_of
 
 SETTLING, SCORED = 8, 32  # cycles
@@ -61,11 +61,11 @@ def bench_at_snr(snr_db: float, seed: int) -> Bench:
 
 def _greedy_losses(bench: Bench, seed: int) -> tuple[list[float], list[float]]:
     """The time from each block's answer to the next, and the sum_bits that the answer loses over it."""
-    with open_lab_and_rig(bench, seed, True) as (lab, rig):
-        world, clock, periods_s, losses = cast(World, rig.world), cast(SimClock, lab.clock), [], []
-        timed = ((clock.now_s(), *answer) for answer in greedy_search(lab, np.random.default_rng(seed)))
+    with open_parts(bench, seed, True) as (parts, rig):
+        world, clock, periods_s, losses = cast(World, rig.world), cast(SimClock, parts.clock), [], []
+        timed = ((clock.now_s(), *answer) for answer in greedy_search(parts, np.random.default_rng(seed)))
         scorer, blocks = (
-            Scorer(world, lab.settings),
+            Scorer(world, parts.settings),
             islice(timed, GREEDY_SETTLING, GREEDY_SETTLING + GREEDY_SCORED + 1),
         )
         for (start_s, states, matching), (end_s, _, _) in pairwise(blocks):

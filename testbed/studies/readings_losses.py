@@ -14,8 +14,8 @@ from testbed.bench.file import Bench
 from testbed.bench.presets import preset
 from testbed.experiments.run import run_cycles
 from testbed.experiments.scorer import Scorer
-from testbed.lab.lab import Lab
-from testbed.lab.opening import open_lab_and_rig
+from testbed.lab.opening import open_parts
+from testbed.lab.parts import Parts
 
 READINGS = (25, 50, 100, 200, 400)
 SCENES: dict[str, dict] = {"room": {"preset": "room"}, "rich": {"rician_k": 0.0}}
@@ -65,21 +65,25 @@ def _bench(scene: str) -> Bench:
 @cache
 def _search_losses(scene: str, method: str, seed: int, most: int) -> dict[int, float]:
     """By the number of readings. These searches need not know it beforehand, so one run serves all."""
-    with open_lab_and_rig(_bench(scene), seed, False) as (lab, rig):
-        rng, world, subcarriers = np.random.default_rng(seed), cast(World, rig.world), lab.settings.waveform.subcarriers
-        search = SEARCHES[method](_reader(lab), lab.settings.surface.random_patterns(1, rng)[0], rng)
+    with open_parts(_bench(scene), seed, False) as (parts, rig):
+        rng, world, subcarriers = (
+            np.random.default_rng(seed),
+            cast(World, rig.world),
+            parts.settings.waveform.subcarriers,
+        )
+        search = SEARCHES[method](_reader(parts), parts.settings.surface.random_patterns(1, rng)[0], rng)
         patterns = np.array(list(islice(search, most)))
-        scorer, reflections = Scorer(world, lab.settings), world.panel.reflect(patterns)
+        scorer, reflections = Scorer(world, parts.settings), world.panel.reflect(patterns)
         best, links = scorer.score(0.0, reflections[:1], np.arange(subcarriers)).perfect_csi, scorer.true_links(0.0)[0]
         bits = np.log2(1 + np.abs(reflections @ links[:, :-1].T + links[:, -1]) ** 2).sum(axis=1)
         return {count: db_per_subcarrier(best - own, subcarriers) for count, own in enumerate(bits, 1)}
 
 
-def _reader(lab: Lab) -> Read:
+def _reader(parts: Parts) -> Read:
     """The mean SNR under a pattern. The gain and the noise floor stay put, so that readings can be compared."""
 
     def read(pattern: np.ndarray) -> float:
-        lab.show(pattern)
-        return float(lab.meter.measure(lab.settings.hops)[0].sinr.mean())
+        ((heard,),) = parts.acquirer.read_each([pattern], parts.settings.hops)
+        return float(heard.sinr.mean())
 
     return read

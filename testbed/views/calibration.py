@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from controller import InputError
-from controller.estimation.state_table import aligned
+from controller.estimation.surface.state_table import aligned
 from testbed.bench.file import Bench
 from testbed.experiments.calibrate.calibration import Calibration
 from testbed.experiments.calibrate.states import jackknife

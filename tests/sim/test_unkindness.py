@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
+from controller.ofdm.pilots import receive_captures
 from testbed.bench.file import Bench
 from testbed.devices.rig import open_rig
 from testbed.experiments.scorer import Scorer
+from testbed.lab.acquire.transceivers import Transceivers
 from testbed.lab.settings import settings_of
-from testbed.lab.transceivers import Transceivers
 
 BENCH = Bench().changed(
     {"scene.coherence_ms": np.inf, "faults.oscillators_ppm": (25, -25, 0), "radios.relay.rx_gain_db": 60}
@@ -30,7 +31,8 @@ def radios(rig):
 
 def hear(radios):
     with radios.sending(0):
-        return radios.read(BENCH.links[:1], 2048)[0].pilots
+        capture = radios.read(BENCH.links[:1], 2048)[0].capture
+    return receive_captures([capture.samples], radios.waveform, capture.noise)
 
 
 def test_no_phase_or_timing_carries_over_between_captures(radios):
@@ -45,7 +47,7 @@ def test_pilots_measure_the_true_channel_under_what_the_board_latched(rig, radio
     for pattern in np.random.default_rng(0).integers(4, size=(3, 64)):
         rig.devices.board.show(pattern)
         truth = np.abs(links[:, :-1] @ rig.world.panel.reflect(pattern[None])[0] + links[:, -1])
-        np.testing.assert_allclose(np.sqrt(radios.measure(BENCH.links[:1])[0].sinr), truth, atol=0.45, rtol=0.05)
+        np.testing.assert_allclose(np.sqrt(hear(radios).sinr[0]), truth, atol=0.45, rtol=0.05)
 
 
 def test_samples_have_twelve_bits_a_spur_and_a_ceiling(rig, radios):

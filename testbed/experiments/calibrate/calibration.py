@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from controller import InputError
-from controller.estimation.settling import Settling
-from controller.estimation.state_table import as_reflections
+from controller.estimation.surface.settling import Settling
+from controller.estimation.surface.state_table import as_reflections
 from testbed.bench.file import Bench
 from testbed.devices.surface import load_surface
 from testbed.experiments.calibrate.contrast import FAINTEST_DB, measure_contrast
@@ -16,8 +16,8 @@ from testbed.experiments.calibrate.dead_elements import Responses, find_dead
 from testbed.experiments.calibrate.lag import Lag, measure_lag, measure_time_constant
 from testbed.experiments.calibrate.powers import patient, reader
 from testbed.experiments.calibrate.states import States, jackknife, measure_states, sees_phase
-from testbed.lab.lab import Lab
-from testbed.lab.opening import open_lab
+from testbed.lab.opening import open_parts
+from testbed.lab.parts import Parts
 
 CURE = (
     "keep the room still, aim the antennas at the surface from nearer, screen the direct path, and raise tx_gain_db "
@@ -74,29 +74,30 @@ def without_unreadable(bench: Bench, out: Path) -> Bench:
 def calibrate_bench(bench: Bench, seed: int = 0, notify: Callable[[str], None] = lambda message: None) -> Calibration:
     """Soundings only choose the groups here, so they are of single elements, and timed if the board can."""
     loop = bench.loop.model_copy(update={"groups": None, "sounding": "auto"})
-    with open_lab(bench.model_copy(update={"loop": loop}), seed, charge_host=False) as lab:
-        return calibrate(lab, np.random.default_rng([seed, 3]), notify)
+    with open_parts(bench.model_copy(update={"loop": loop}), seed, charge_host=False) as (parts, _):
+        return calibrate(parts, np.random.default_rng([seed, 3]), notify)
 
 
-def calibrate(lab: Lab, rng: np.random.Generator, notify: Callable[[str], None]) -> Calibration:
+def calibrate(parts: Parts, rng: np.random.Generator, notify: Callable[[str], None]) -> Calibration:
     """Raises TooFaint."""
-    surface, believed = lab.settings.surface, lab.state_table
+    surface = parts.settings.surface
+    believed = surface.table
     if len(believed) > 2 and np.count_nonzero(~surface.dead) < 2:
         raise InputError("calibrate compares two groups of elements, so it needs at least two that work")
-    contrasts = {hop.name: measure_contrast(reader(lab, hop.name), surface, rng).db for hop in lab.settings.hops}
+    contrasts = {hop: measure_contrast(reader(parts.acquirer, hop), surface, rng).db for hop in parts.settings.hops}
     links = sorted((link for link in contrasts if contrasts[link] >= FAINTEST_DB), key=contrasts.__getitem__)[::-1]
     if not links:
         raise TooFaint(
             f"the surface is too faint to measure: switching it shows {max(contrasts.values()):.0f} dB over "
             f"noise and movement, and {FAINTEST_DB:.0f} dB are needed; {CURE}"
         )
-    lag = measure_lag(reader(lab, links[0]), surface, lab.clock, rng)
-    reads = {link: patient(reader(lab, link), lag.readings) for link in links}
+    lag = measure_lag(reader(parts.acquirer, links[0]), surface, parts.clock, rng)
+    reads = {link: patient(reader(parts.acquirer, link), lag.readings) for link in links}
 
     states, reflections = None, believed
     if len(believed) > 2:
         notify(f"Measuring {len(believed)} states")
-        states = measure_states(lab, reads, rng)
+        states = measure_states(parts, reads, rng)
         if not states.usable:
             found = "repeated measurements of its states disagree"
             raise TooFaint(f"the surface is too faint to measure, beside the noise and movement: {found}; {CURE}")
@@ -104,8 +105,8 @@ def calibrate(lab: Lab, rng: np.random.Generator, notify: Callable[[str], None])
     notify(f"Switching {np.count_nonzero(~surface.dead)} elements one by one")
     working = replace(surface, table=reflections)
     elements = find_dead(list(reads.values()), working, np.eye(len(surface.dead), dtype=bool), rng)
-    settling = measure_time_constant(lab, rng)
+    settling = measure_time_constant(parts, rng)
     dead = surface.dead.reshape(surface.shape)
     return Calibration(
-        reflections, believed, states, sees_phase(lab), contrasts[links[0]], settling, lag, elements, dead
+        reflections, believed, states, sees_phase(parts), contrasts[links[0]], settling, lag, elements, dead
     )

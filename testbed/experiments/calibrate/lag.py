@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.estimation.settling import Settling
-from firmware_iface.board import SweepingBoard
+from controller.estimation.surface.settling import Settling
 from firmware_iface.clock import Clock
 from testbed.devices.surface import Surface
 from testbed.experiments.calibrate.powers import Read
-from testbed.lab.lab import Lab
-from testbed.lab.settling import measure_settling
+from testbed.lab.parts import Parts
+from testbed.lab.planning.settling import measure_settling
 
 SETTLED = 0.05  # of a step, as after three time constants
 PAIRS = 12
@@ -54,16 +53,13 @@ def measure_lag(read: Read, surface: Surface, clock: Clock, rng: np.random.Gener
     return Lag(readings, reading_s)
 
 
-def measure_time_constant(lab: Lab, rng: np.random.Generator) -> Settling | None:
+def measure_time_constant(parts: Parts, rng: np.random.Generator) -> Settling | None:
     """By timed sweeps, if the lab's own first measurement succeeded. The uncertainty is from the scatter of several."""
-    if not (lab.settling and isinstance(lab.board, SweepingBoard)):
+    if not (first := parts.found.settling):
         return None
-    fits = [
-        lab.settling,
-        *(measure_settling(lab.board, lab.transceivers, lab.settings, rng) for _ in range(SWEEPS - 1)),
-    ]
+    fits = [first, *(measure_settling(parts.acquirer, rng) for _ in range(SWEEPS - 1))]
     times_s = np.array([fit.time_constant_s for fit in fits if fit])
     if len(times_s) < 3:
-        return lab.settling
-    sample_s = 1 / lab.settings.waveform.sample_rate_hz  # a switch's own moment is known no better than a few of these
+        return first
+    sample_s = 1 / parts.settings.waveform.sample_rate_hz  # a switch's moment is known only to a few of these
     return Settling(float(times_s.mean()), float(np.hypot(times_s.std(ddof=1) / len(times_s) ** 0.5, 2 * sample_s)))

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from testbed.lab.lab import Lab
+from testbed.bench.topology import Link
+from testbed.lab.acquire.acquirer import Acquirer
 
 BANDS = 8  # neighbouring subcarriers are averaged: that lowers the noise, and keeps a room's frequency diversity
 ATTEMPTS = 4
@@ -18,13 +19,17 @@ def in_bands(powers: np.ndarray) -> np.ndarray:
     return np.stack([band.mean(axis=1) for band in np.array_split(powers, min(BANDS, powers.shape[1]), axis=1)], axis=1)
 
 
-def reader(lab: Lab, link: str) -> Read:
+def reader(acquirer: Acquirer, link: Link) -> Read:
+    def acquire(patterns: np.ndarray) -> np.ndarray:
+        (heard,) = acquirer.acquire(patterns * ~acquirer.settings.surface.dead, [link])
+        return np.array([one.trusted_sinr for one in heard])
+
     def read(patterns: np.ndarray) -> np.ndarray:
-        snrs = lab.measure_each(patterns, link)
+        snrs = acquire(patterns)
         for _ in range(ATTEMPTS):
             if not (lost := np.isnan(snrs).any(axis=1)).any():
                 return in_bands(snrs)
-            snrs[lost] = lab.measure_each(patterns[lost], link)
+            snrs[lost] = acquire(patterns[lost])
         raise OSError("readings keep clipping or being jammed; `ris-testbed doctor` looks for the cause")
 
     return read

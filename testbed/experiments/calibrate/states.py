@@ -1,4 +1,4 @@
-"""Measuring what the states reflect, by the interactions of `controller.estimation.state_table`."""
+"""Measuring what the states reflect, by the interactions of `controller.estimation.surface.state_table`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,11 +6,19 @@ from itertools import combinations
 
 import numpy as np
 
-from controller.estimation.state_table import aligned, fit_states, group_products, interactions, mismatch_loss_db
+from controller.estimation.surface.state_table import (
+    aligned,
+    fit_states,
+    group_products,
+    interactions,
+    mismatch_loss_db,
+)
 from firmware_iface.board import SweepingBoard
+from testbed.bench.topology import Link
 from testbed.experiments.calibrate.powers import Read, in_bands
 from testbed.experiments.calibrate.switching import switch_together
 from testbed.lab.lab import Lab
+from testbed.lab.parts import Parts
 from testbed.lab.patterns import opposite_states
 
 AT_ONCE = 4  # states in a block: its 32 readings are over before a room has moved much
@@ -47,10 +55,10 @@ class States:
         return self.uncertainty <= USABLE and self.explained >= EXPLAINED
 
 
-def sees_phase(lab: Lab) -> bool:
+def sees_phase(parts: Parts) -> bool:
     """Whether soundings share a phase, as a timed sweep's and a network analyser's do. Others hide a mirror image."""
-    reading = lab.costs.reading
-    return reading == "response" or (reading == "pilots" and isinstance(lab.board, SweepingBoard))
+    reading = parts.costs.reading
+    return reading == "response" or (reading == "pilots" and isinstance(parts.acquirer.board, SweepingBoard))
 
 
 def jackknife(replicates: np.ndarray) -> np.ndarray:
@@ -58,12 +66,13 @@ def jackknife(replicates: np.ndarray) -> np.ndarray:
     return np.sqrt((len(replicates) - 1) * np.var(replicates, axis=0))
 
 
-def measure_states(lab: Lab, reads: Mapping[str, Read], rng: np.random.Generator, good: float = GOOD) -> States:
+def measure_states(parts: Parts, reads: Mapping[Link, Read], rng: np.random.Generator, good: float = GOOD) -> States:
     """Of a surface with three states or more, on the links of `reads`. It goes on until the uncertainty is `good`.
 
     Beyond AT_ONCE, each state is measured beside the three of the first block that lie farthest apart.
     """
-    believed, blocks = lab.state_table, _Blocks(lab, reads, rng)
+    believed = parts.settings.surface.table
+    blocks = _Blocks(parts, reads, rng)
     count = len(believed)
     chosen = np.linspace(0, count, min(count, AT_ONCE), endpoint=False).astype(int)
     first = blocks.measure(chosen, good)
@@ -86,10 +95,12 @@ def measure_states(lab: Lab, reads: Mapping[str, Read], rng: np.random.Generator
 class _Blocks:
     """A block shows every pair of some states on two groups of elements, in random order and then backwards."""
 
-    def __init__(self, lab: Lab, reads: Mapping[str, Read], rng: np.random.Generator) -> None:
-        self._lab, self._reads, self._rng = lab, reads, rng
-        self._live = np.flatnonzero(~lab.settings.surface.dead)
-        self._changes: dict[str, np.ndarray] = {}
+    def __init__(self, parts: Parts, reads: Mapping[Link, Read], rng: np.random.Generator) -> None:
+        self._parts = parts
+        self._reads = reads
+        self._rng = rng
+        self._live = np.flatnonzero(~parts.settings.surface.dead)
+        self._changes: dict[Link, np.ndarray] = {}
         self._gains = self._sound()
 
     def measure(self, states: np.ndarray, good: float) -> States:
@@ -118,15 +129,15 @@ class _Blocks:
         replicates = [aligned(fit_states(tables[part != index].reshape(shape)), table) for index in range(PARTS)]
         return States(table, np.array(replicates), explained, bool(known))
 
-    def _block(self, link: str, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _block(self, link: Link, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(bands, K, K) interactions over their own noise, and the (bands,) z that a sounding predicts, or zeros."""
         rng, count = self._rng, len(states)
-        if self._gains and self._lab.planner.plan.dwell_s:  # a sweep is quick enough to follow the room
+        if self._gains and self._parts.sounder.forecast.plan.dwell_s:  # a sweep is quick enough to follow the room
             self._gains = self._sound() or self._gains
         gains = self._gains.get(link)
         first, second = self._groups_by_sign(link) if gains is None else self._groups_by_phase(gains)
         order = rng.permutation(count**2)
-        patterns = np.repeat(self._lab.settings.surface.random_patterns(1, rng), len(order), axis=0)
+        patterns = np.repeat(self._parts.settings.surface.random_patterns(1, rng), len(order), axis=0)
         patterns[:, first], patterns[:, second] = states[order // count, None], states[order % count, None]
         powers = self._reads[link](np.vstack([patterns, patterns[::-1]]))
         forth, back = (
@@ -144,9 +155,9 @@ class _Blocks:
         common = gains[self._rng.integers(len(gains)), live] * np.exp(2j * np.pi * self._rng.random())
         return np.array_split(live[np.argsort(np.angle(common))], min(3, len(live)))[:2]
 
-    def _groups_by_sign(self, link: str) -> list[np.ndarray]:
+    def _groups_by_sign(self, link: Link) -> list[np.ndarray]:
         """Without a sounding: elements that raise the power when they switch, and elements that lower it."""
-        surface, read, rng = self._lab.settings.surface, self._reads[link], self._rng
+        surface, read, rng = self._parts.settings.surface, self._reads[link], self._rng
         if link not in self._changes:
             pair, trials = opposite_states(surface.table), rng.integers(2, size=(LOUDEST_OF, len(surface.dead)))
             loud = trials[read(pair[trials] * ~surface.dead).sum(axis=1).argmax()]
@@ -156,15 +167,15 @@ class _Blocks:
         ranked = self._live[np.argsort(changes[:, rng.integers(changes.shape[1])])]
         return [rng.permutation(half)[: -(-2 * len(half) // 3)] for half in np.array_split(ranked, 2)]
 
-    def _sound(self) -> dict[str, np.ndarray]:
+    def _sound(self) -> dict[Link, np.ndarray]:
         """Each link's (N, M) gains, where a wrong table leaves their phases of use."""
-        if not sees_phase(self._lab):
+        if not sees_phase(self._parts):
             return {}
         try:
-            links = self._lab.sound().links
+            links = Lab(self._parts).sound().links
         except OSError:  # if a device has failed, the next reading says so
             return {}
-        return {link.name: row[:, :-1] for link, row in zip(self._lab.settings.links, links, strict=False)}
+        return {link: row[:, :-1] for link, row in zip(self._parts.settings.links, links, strict=False)}
 
 
 def _area(corners: np.ndarray) -> float:

@@ -1,6 +1,6 @@
 """Running the variants in rounds. In each, every variant has one block of cycles, in a new random order.
 
-A block is a short run of its own. It gets a new `Lab` and a new `Loop`, so no plan, channel estimate or warm start
+A block is a short run of its own. It gets a new `Sounder` and a new `Loop`, so no plan, channel estimate or warm start
 passes to the next, and an unlucky plan costs a variant one block and not all of them.
 """
 
@@ -21,7 +21,8 @@ from testbed.experiments.greedy import blocks_a_pass, greedy_search
 from testbed.experiments.loop.loop import Loop
 from testbed.experiments.loop.solving import Solver
 from testbed.experiments.loop.stages import stages_of
-from testbed.lab.lab import Lab
+from testbed.lab.acquire.acquirer import Acquirer
+from testbed.lab.parts import Parts, start_parts
 from testbed.lab.settings import Settings, settings_of
 from testbed.records.cycle import Cycle
 
@@ -86,8 +87,8 @@ def _block(
     warm_up = min(warm_up, 1) if entrant.variant.greedy else warm_up  # one pass takes it away from its random start
     for attempt in range(1, ATTEMPTS + 1):
         try:
-            lab = station.start(entrant.variant.opening, entrant.settings)
-            for cycle in entrant.cycles(lab, warm_up + wanted, station.rng):
+            parts = station.start(entrant.variant.opening, entrant.settings)
+            for cycle in entrant.cycles(parts, warm_up + wanted, station.rng):
                 wanted -= cycle.number >= warm_up
                 yield _outcome(cycle) if cycle.number >= warm_up else "warm-up", cycle
             return
@@ -116,15 +117,15 @@ class _Entrant:
         self.settings = settings_of(bench, load_surface(bench.surface, bench.waveform.carrier_hz))
         self._solver = Solver(self.settings, seed, charge_host or not bench.simulated)
 
-    def warm(self, lab: Lab) -> None:
-        self._solver.warm(lab.planner.plan.count)
+    def warm(self, parts: Parts) -> None:
+        self._solver.warm(parts.sounder.forecast.plan.count)
 
-    def cycles(self, lab: Lab, limit: int, rng: np.random.Generator) -> Iterator[Cycle]:
+    def cycles(self, parts: Parts, limit: int, rng: np.random.Generator) -> Iterator[Cycle]:
         if self.variant.greedy:
-            return islice(_greedy_cycles(lab, rng), limit)
+            return islice(_greedy_cycles(parts, rng), limit)
         seed = int(rng.integers(2**31))
         self._solver.restart(seed)
-        return Loop(stages_of(lab), self._solver).cycles(limit)
+        return Loop(stages_of(parts), self._solver).cycles(limit)
 
     def close(self) -> None:
         self._solver.close()
@@ -138,24 +139,24 @@ class _Station:
         self._stack = ExitStack()
         self._opening: Bench | None = None
         self._rig: Rig | None = None
-        self._lab: Lab | None = None
+        self._parts: Parts | None = None
 
     @property
     def now_s(self) -> float:
         return self._rig.devices.clock.now_s() if self._rig else 0.0
 
-    def start(self, opening: Bench, settings: Settings) -> Lab:
-        if self._lab is None or not self._adapt(opening):
+    def start(self, opening: Bench, settings: Settings) -> Parts:
+        if self._parts is None or not self._adapt(opening):
             closed_s = self.now_s
             self.close()
             self._rig = self._stack.enter_context(open_rig(opening, self._seed, self._charge_host))
             if self._rig.world:  # the same room, from where it was, with other noise
                 self._rig.devices.clock.sleep(closed_s)
                 self._rig.world.redraw_noise(self.rng.spawn(1)[0])
-            self._lab = Lab(self._rig.devices, settings_of(opening, self._rig.surface), int(self.rng.integers(2**31)))
-            self._lab.start()
+            acquirer = Acquirer(self._rig.devices, settings_of(opening, self._rig.surface))
+            self._parts = start_parts(acquirer, int(self.rng.integers(2**31)))
             self._opening = opening
-        return self._lab.renewed(settings, int(self.rng.integers(2**31)))
+        return self._parts.renewed(settings, int(self.rng.integers(2**31)))
 
     def _adapt(self, opening: Bench) -> bool:
         """Whether the open devices serve, once those that can have taken a new transmit gain."""
@@ -168,24 +169,24 @@ class _Station:
         return opened.model_dump() == opening.model_dump()
 
     def recover(self) -> None:
-        if self._lab:
-            self._lab.meter.silence()
-            self._lab.clock.sleep(RETRY_S)
+        if self._parts:
+            self._parts.acquirer.silence()
+            self._parts.clock.sleep(RETRY_S)
 
     def close(self) -> None:
-        self._opening = self._lab = None
+        self._opening = self._parts = None
         self._stack.close()
 
 
-def _greedy_cycles(lab: Lab, rng: np.random.Generator) -> Iterator[Cycle]:
+def _greedy_cycles(parts: Parts, rng: np.random.Generator) -> Iterator[Cycle]:
     """A cycle is one pass over all the elements."""
-    search, settings = greedy_search(lab, rng), lab.settings
+    search, settings = greedy_search(parts, rng), parts.settings
     for number in count():
-        start_s = lab.clock.now_s()
-        *_, (states, matching) = islice(search, blocks_a_pass(lab))
-        lab.apply(states, matching)
-        stage_s = {"sound": lab.clock.now_s() - start_s, "estimate": 0.0, "solve": 0.0, "push": 0.0}
-        reading = lab.measure(*(link.name for link in settings.links))
+        start_s = parts.clock.now_s()
+        *_, (states, matching) = islice(search, blocks_a_pass(parts))
+        parts.acquirer.push(states, matching)
+        stage_s = {"sound": parts.clock.now_s() - start_s, "estimate": 0.0, "solve": 0.0, "push": 0.0}
+        reading = parts.acquirer.measure(settings.links)
         notes = tuple(note for note, is_so in zip(_UNTRUSTED, (reading.clipped, reading.jammed), strict=True) if is_so)
         elements = int(np.count_nonzero(~settings.surface.dead))
         yield Cycle(

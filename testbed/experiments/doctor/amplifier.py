@@ -7,7 +7,6 @@ import numpy as np
 
 from testbed.experiments.doctor.finding import Finding, Findings
 from testbed.experiments.doctor.probe import Probe
-from testbed.lab.transceivers import BUFFER_SAMPLES
 
 LOUDER = 2.0  # the pilots' peaks are then at about 0.6 of the DAC's full scale
 ROUNDS, BATCHES = 9, 8
@@ -17,9 +16,7 @@ MAD_TO_DEVIATION = 1.86  # of a median, for normal errors
 
 
 def check_amplifier(probe: Probe, pattern: np.ndarray) -> Findings:
-    waveform = probe.waveform
-    pilot = np.tile(waveform.modulate(waveform.pilot), BUFFER_SAMPLES // waveform.fft_size).astype(np.complex64)
-    levels = (pilot, np.float32(LOUDER) * pilot)
+    levels = (probe.pilot, np.float32(LOUDER) * probe.pilot)
     short_db = np.zeros(0)
     for _ in range(BATCHES):
         powers = np.array([probe.read(pattern[None], levels[index % 2]).mean() for index in range(2 * ROUNDS + 1)])

@@ -17,7 +17,7 @@ from testbed.devices.radios import pluto_library, soapy_library
 from testbed.devices.rig import open_devices, open_rig
 from testbed.devices.surface import Surface, load_surface
 from testbed.experiments.doctor.finding import Finding, Findings
-from testbed.lab.lab import Lab
+from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.settings import settings_of
 
 LIBRARIES = {
@@ -30,11 +30,11 @@ LIBRARIES = {
 
 @dataclass(frozen=True)
 class Opened:
-    lab: Lab
-    """Not started, since that needs every device to work. Its radios are those that could be opened."""
+    acquirer: Acquirer
+    """Its radios are those that could be opened."""
     has_board: bool
     has_states: bool
-    """If not, the lab has two ideal ones, with which the links can still be checked."""
+    """If not, the acquirer has two ideal ones, with which the links can still be checked."""
     has_source: bool
     """Whether an instrument's source opened, if the bench file names one."""
 
@@ -63,8 +63,9 @@ def open_what_works(bench: Bench, seed: int, stack: ExitStack) -> Generator[Find
                 yield from _describe_device(bench, role, devices)
     geometry = bench.surface.geometry
     ideal = Surface((geometry.rows, geometry.columns), ideal_table(1), np.zeros(geometry.elements, bool))
-    lab, has_source = Lab(devices, settings_of(bench, surface or ideal), seed), bool(devices.generator)
-    return Opened(lab, "board" not in errors, bool(surface), has_source or "source" not in bench.roles)
+    acquirer = Acquirer(devices, settings_of(bench, surface or ideal))
+    has_source = bool(devices.generator) or "source" not in bench.roles
+    return Opened(acquirer, "board" not in errors, bool(surface), has_source)
 
 
 def _describe_device(bench: Bench, role: str, devices: Devices) -> Findings:

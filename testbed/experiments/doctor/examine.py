@@ -20,8 +20,9 @@ from testbed.experiments.doctor.latency import time_board, time_radio
 from testbed.experiments.doctor.links import check_link
 from testbed.experiments.doctor.probe import Probe
 from testbed.experiments.doctor.surface import check_settling, check_states, check_switching
-from testbed.lab.instrument_meter import InstrumentMeter
-from testbed.lab.lab import Lab
+from testbed.lab.acquire.acquirer import Acquirer
+from testbed.lab.acquire.instrument import InstrumentMeter
+from testbed.lab.parts import start_parts
 
 RANDOM_PATTERNS = 8
 
@@ -46,48 +47,49 @@ def _examine_opened(
     bench: Bench, opened: Opened, rng: np.random.Generator
 ) -> Generator[Finding, None, list[Disturbed]]:
     """Returns the receivers that hear somebody else."""
-    lab, has_board = opened.lab, opened.has_board
-    patterns = lab.settings.surface.random_patterns(RANDOM_PATTERNS, rng)
+    acquirer, has_board = opened.acquirer, opened.has_board
+    patterns = acquirer.settings.surface.random_patterns(RANDOM_PATTERNS, rng)
     if has_board:
         try:
-            yield from time_board(bench, lab.board, patterns, lab.clock)
+            yield from time_board(bench, acquirer.take_board(), patterns, acquirer.clock)
         except OSError as error:
             yield Finding("fault", "latency", "board", str(error))
             has_board = False
 
     reads: dict[Link, Read] = {}
     disturbed: list[Disturbed] = []
-    if not isinstance(lab.meter, InstrumentMeter):
-        reads, disturbed = yield from _check_radios(bench, lab, has_board, patterns)
+    if not isinstance(acquirer.meter, InstrumentMeter):
+        reads, disturbed = yield from _check_radios(bench, acquirer, has_board, patterns)
     elif not opened.has_source:
         yield Finding("skipped", "link", SUBJECT, "it needs the source")
     else:
-        checks = check_instrument(bench, lab, lab.meter, [pattern if has_board else None for pattern in patterns])
+        shown = [pattern if has_board else None for pattern in patterns]
+        checks = check_instrument(bench, acquirer, acquirer.meter, shown)
         if (yield from _guarded("link", SUBJECT, checks)):
-            reads = {link: reader(lab, link.name) for link in bench.links}
+            reads = {link: reader(acquirer, link) for link in bench.links}
 
     if has_board and opened.has_states and reads:
         named = {f"{link.sender}-{link.receiver}": read for link, read in reads.items()}
-        skipped = yield from _guarded("surface", "board", check_switching(bench, lab, named, rng))
-        if skipped is not None and set(lab.settings.hops) <= set(reads):
-            yield from _guarded("states", "board", _check_started(lab, skipped, rng))
+        skipped = yield from _guarded("surface", "board", check_switching(bench, acquirer, named, rng))
+        if skipped is not None and set(acquirer.settings.hops) <= set(reads):
+            yield from _guarded("states", "board", _check_started(acquirer, skipped, rng))
     else:
         yield Finding("skipped", "surface", "board", "it needs the board, its states and one working link")
     return disturbed
 
 
 def _check_radios(
-    bench: Bench, lab: Lab, has_board: bool, patterns: np.ndarray
+    bench: Bench, acquirer: Acquirer, has_board: bool, patterns: np.ndarray
 ) -> Generator[Finding, None, tuple[dict[Link, Read], list[Disturbed]]]:
     """Returns the links that work, and the receivers that hear somebody else."""
-    radios = lab.transceivers.radios
+    radios = acquirer.radios.by_role
     for role, radio in radios.items():
-        yield from _guarded("latency", role, time_radio(bench, role, radio, lab.clock))
+        yield from _guarded("latency", role, time_radio(bench, role, radio, acquirer.clock))
 
     reads: dict[Link, Read] = {}
     heard: dict[str, Disturbed | None] = {}
     for link in bench.all_links:
-        probe = Probe(lab, link, has_board)
+        probe = Probe(acquirer, link, has_board)
         if missing := [role for role in (link.sender, link.receiver) if role not in radios]:
             yield Finding("skipped", "link", probe.name, f"it needs the {' and the '.join(missing)}")
             continue
@@ -104,11 +106,11 @@ def _check_radios(
     return reads, [one for one in heard.values() if one]
 
 
-def _check_started(lab: Lab, skipped: int, rng: np.random.Generator) -> Findings:
+def _check_started(acquirer: Acquirer, skipped: int, rng: np.random.Generator) -> Findings:
     """What needs every device, as a run does."""
-    lab.start()
-    yield from check_settling(lab, skipped, rng)
-    yield from check_states(lab, skipped, rng)
+    parts = start_parts(acquirer, int(rng.integers(2**31)))
+    yield from check_settling(parts, skipped, rng)
+    yield from check_states(parts, skipped, rng)
 
 
 def _guarded(check: str, subject: str, findings: Generator[Finding, None, Any]) -> Generator[Finding, None, Any]:

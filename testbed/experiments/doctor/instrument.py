@@ -7,9 +7,9 @@ import numpy as np
 from testbed.bench.file import Bench
 from testbed.devices.virtual_instruments import at_scene_levels
 from testbed.experiments.doctor.finding import Finding
-from testbed.lab.instrument_meter import InstrumentMeter
-from testbed.lab.lab import Lab
-from testbed.lab.start_up import median_s
+from testbed.lab.acquire.acquirer import Acquirer
+from testbed.lab.acquire.instrument import InstrumentMeter
+from testbed.lab.planning.start_up import median_s, survey_instrument
 
 SUBJECT = "source-destination"
 HEARD_DB = 3.0  # noise alone gives 0 dB over itself, and a few readings of it scatter by less than this
@@ -19,12 +19,13 @@ QUIET_READINGS = 8
 
 
 def check_instrument(
-    bench: Bench, lab: Lab, meter: InstrumentMeter, patterns: list[np.ndarray | None]
+    bench: Bench, acquirer: Acquirer, meter: InstrumentMeter, patterns: list[np.ndarray | None]
 ) -> Generator[Finding, None, bool]:
     """Under these patterns, or None where there is no board. Returns whether the source is heard."""
-    power, hops = meter.survey(patterns), lab.settings.hops
+    power = survey_instrument(acquirer, meter, patterns)
+    hops = acquirer.settings.hops
     with meter.sending():
-        read_ms = 1e3 * median_s(lambda: meter.read(hops), lab.clock)
+        read_ms = 1e3 * median_s(lambda: meter.read(hops), acquirer.clock)
     times = "modelled" if bench.simulated else "measured"
     yield Finding("ok", "latency", "destination", f"{read_ms:.1f} ms a reading ({times})")
 

@@ -15,7 +15,7 @@ from testbed.devices.radios.radio import Radio
 from testbed.devices.rig import open_rig
 from testbed.experiments.doctor.bands import other_carriers_hz
 from testbed.experiments.doctor.finding import Finding, Findings
-from testbed.lab.receiver import CLIPPED, peak
+from testbed.lab.acquire.receiver import CLIPPED, peak
 from testbed.lab.settings import to_waveform
 
 CAPTURE_S = 0.012  # several times the longest Wi-Fi frame, so that each capture holds some silence

@@ -9,7 +9,7 @@ from controller.ofdm.waveform import MAX_OFFSET
 from testbed.bench.radio_settings import RadioSettings
 from testbed.experiments.doctor.finding import Finding, Findings
 from testbed.experiments.doctor.probe import Probe
-from testbed.lab.receiver import CLIPPED, FIRST_GAIN_DB
+from testbed.lab.acquire.receiver import CLIPPED, FIRST_GAIN_DB
 
 ROOM_DB = (10.0, 22.0)  # the least and the most that is kept free for the surface's gain
 SLACK_DB = 4.0

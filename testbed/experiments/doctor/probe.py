@@ -10,21 +10,27 @@ from controller.ofdm.pilots import Pilots, receive_captures, steady_peak
 from testbed.bench.topology import Link
 from testbed.experiments.calibrate.powers import in_bands
 from testbed.experiments.doctor.interference import quiet_samples
-from testbed.lab.lab import Lab
+from testbed.lab.acquire.acquirer import Acquirer
 
 CAPTURE_SAMPLES = 4096  # at least four of the longest symbols; at 50 ppm the sampling drifts by a fifth of a sample
 WIDER_SEARCH = 5  # than the loop's, so that an offset which the loop would miss is still measured
 
 
 class Probe:
-    def __init__(self, lab: Lab, link: Link, has_board: bool) -> None:
-        self.link, self.sender, self.receiver = link, link.sender, link.receiver
-        self.name, self.waveform = f"{link.sender}-{link.receiver}", lab.settings.waveform
-        self.gain_db, self.noise = 0.0, Noise()
-        self._lab, self._has_board, self._radios = lab, has_board, lab.transceivers
+    def __init__(self, acquirer: Acquirer, link: Link, has_board: bool) -> None:
+        self.link = link
+        self.sender, self.receiver = link.sender, link.receiver
+        self.name = f"{link.sender}-{link.receiver}"
+        self.waveform = acquirer.settings.waveform
+        self.pilot = acquirer.radios.pilot
+        self.gain_db = 0.0
+        self.noise = Noise()
+        self._acquirer = acquirer
+        self._radios = acquirer.radios
+        self._has_board = has_board
 
     def sending(self, samples: np.ndarray | None = None) -> AbstractContextManager[None]:
-        return self._radios.sending(self.link.slot, samples)
+        return self._acquirer.sending(self.link.slot, samples)
 
     def set_gain(self, gain_db: float) -> float:
         """Also measures the noise at that gain."""
@@ -35,16 +41,12 @@ class Probe:
         return self.gain_db
 
     def listen(self, count: int = CAPTURE_SAMPLES) -> np.ndarray:
-        return np.ascontiguousarray(self._radios.radios[self.receiver].capture(count)(), np.complex64)
+        return np.ascontiguousarray(self._radios.by_role[self.receiver].capture(count)(), np.complex64)
 
     def captures(self, patterns: np.ndarray) -> np.ndarray:
         """(P, samples)."""
-        taken = []
-        with self.sending():
-            for pattern in patterns:
-                self._show(pattern)
-                taken.append(self.listen())
-        return np.array(taken)
+        (heard,) = self._acquirer.read_each(self._shown(patterns), [self.link], CAPTURE_SAMPLES)
+        return np.array([one.capture.samples for one in heard if one.capture])
 
     def peak(self, captures: np.ndarray, centred: bool = False) -> float:
         """The largest I or Q outside the bursts, with or without the DC spur."""
@@ -61,13 +63,9 @@ class Probe:
         receiver = self._radios.receivers[self.receiver]
         if receiver.gain_db != self.gain_db:  # another link shares it
             self.set_gain(self.gain_db)
-        snrs = []
         with self.sending(samples):
-            for pattern in patterns:
-                self._show(pattern)
-                snrs.append(self._radios.read([self.link])[0].sinr)
-        return in_bands(np.array(snrs))
+            (heard,) = self._acquirer.read_each(self._shown(patterns), [self.link])
+        return in_bands(np.array([one.sinr for one in heard]))
 
-    def _show(self, pattern: np.ndarray) -> None:
-        if self._has_board:
-            self._lab.show(pattern)
+    def _shown(self, patterns: np.ndarray) -> list[np.ndarray | None]:
+        return list(patterns * ~self._acquirer.settings.surface.dead) if self._has_board else [None] * len(patterns)

@@ -13,7 +13,8 @@ from testbed.experiments.calibrate.lag import measure_lag, measure_time_constant
 from testbed.experiments.calibrate.powers import Read, patient, reader
 from testbed.experiments.calibrate.states import measure_states
 from testbed.experiments.doctor.finding import Finding, Findings
-from testbed.lab.lab import Lab
+from testbed.lab.acquire.acquirer import Acquirer
+from testbed.lab.parts import Parts
 
 UNSTEADY = 0.03  # a floor above this share of the link's power could hide a working surface
 MOST_ELEMENTS, MOST_STATES = 1024, 16  # more take minutes, and are left to `calibrate`
@@ -37,10 +38,10 @@ _DEAD_CURE = "reseat the connectors and check surface.wiring, or list the elemen
 
 
 def check_switching(
-    bench: Bench, lab: Lab, reads: Mapping[str, Read], rng: np.random.Generator
+    bench: Bench, acquirer: Acquirer, reads: Mapping[str, Read], rng: np.random.Generator
 ) -> Generator[Finding, None, int | None]:
     """`reads` are by the links' titles. Returns the readings that a pattern takes to settle; None if it is faint."""
-    surface = lab.settings.surface
+    surface = acquirer.settings.surface
     contrasts = {name: measure_contrast(read, surface, rng) for name, read in reads.items()}
     if not any(contrast.responds for contrast in contrasts.values()):
         if min(contrast.floor for contrast in contrasts.values()) > UNSTEADY:
@@ -49,7 +50,7 @@ def check_switching(
             yield Finding("fault", "surface", "board", _NO_SWITCH)
         yield Finding("skipped", "columns", "board", "they need a surface that is seen to switch")
         return None
-    hops = [f"{hop.sender}-{hop.receiver}" for hop in lab.settings.hops]
+    hops = [f"{hop.sender}-{hop.receiver}" for hop in acquirer.settings.hops]
     for name, contrast in contrasts.items():
         if contrast.responds:
             message = f"switching it changes the channel, {contrast.db:.0f} dB above noise and movement"
@@ -61,7 +62,7 @@ def check_switching(
             yield Finding("ok", "surface", name, "no effect of the surface shows on this link, which is only overheard")
     best_first = sorted((name for name in reads if contrasts[name].responds), key=lambda name: -contrasts[name].db)[:2]
     clear, skipped = contrasts[best_first[0]].db >= FAINTEST_DB, 0
-    if clear and (lag := measure_lag(reads[best_first[0]], surface, lab.clock, rng)).readings:
+    if clear and (lag := measure_lag(reads[best_first[0]], surface, acquirer.clock, rng)).readings:
         skipped, wait_ms = lag.readings, np.ceil(bench.surface.settle_ms + 1e3 * lag.extra_s)
         message = f"slow elements: they are still settling when a pattern is read; set surface.settle_ms = {wait_ms:g}"
         yield Finding("warning", "settling", "board", message)
@@ -69,11 +70,10 @@ def check_switching(
     return skipped if clear else None
 
 
-def check_settling(lab: Lab, skipped: int, rng: np.random.Generator) -> Findings:
-    """Of a lab that has started."""
+def check_settling(parts: Parts, skipped: int, rng: np.random.Generator) -> Findings:
     if skipped:  # `check_switching` has said so
         return
-    if settling := measure_time_constant(lab, rng):
+    if settling := measure_time_constant(parts, rng):
         found = f"a time constant of {1e6 * settling.time_constant_s:.1f} +/- {1e6 * settling.uncertainty_s:.1f} us"
         if settling.time_constant_s - SIGMAS * settling.uncertainty_s > SLOW_S:
             cost = "the loop waits for them after each switch, so its soundings take longer"
@@ -84,16 +84,16 @@ def check_settling(lab: Lab, skipped: int, rng: np.random.Generator) -> Findings
         yield Finding("ok", "settling", "board", "the elements have settled by the time that a pattern is read")
 
 
-def check_states(lab: Lab, skipped: int, rng: np.random.Generator) -> Findings:
-    """Of a lab that has started. Any two states serve as well as the bench file's, so they cannot be wrong."""
-    believed = lab.state_table
+def check_states(parts: Parts, skipped: int, rng: np.random.Generator) -> Findings:
+    """Any two states serve as well as the bench file's, so they cannot be wrong."""
+    believed = parts.settings.surface.table
     if len(believed) == 2:
         return
-    if len(believed) > MOST_STATES or np.count_nonzero(~lab.settings.surface.dead) < 2:
+    if len(believed) > MOST_STATES or np.count_nonzero(~parts.settings.surface.dead) < 2:
         yield Finding("skipped", "states", "board", f"only `ris-testbed calibrate` measures {len(believed)} of them")
         return
-    reads = {hop.name: patient(reader(lab, hop.name), skipped) for hop in lab.settings.hops}
-    states = measure_states(lab, reads, rng, ROUGH)
+    reads = {hop: patient(reader(parts.acquirer, hop), skipped) for hop in parts.settings.hops}
+    states = measure_states(parts, reads, rng, ROUGH)
     if not states.usable:
         yield Finding("skipped", "states", "board", f"the surface is too faint to measure them; {_QUIETER}")
         return

@@ -6,7 +6,7 @@ import numpy as np
 
 from testbed.lab.reading import Reading, to_db
 from testbed.lab.settings import Settings
-from testbed.lab.sounding import Sounding
+from testbed.lab.sounders.protocol import Sounding
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from controller.tracking.doppler import kernels
 from controller.tracking.tracker import Tracker
 from testbed.bench.topology import Link
 from testbed.lab.settings import Settings
-from testbed.lab.sounding import Sounding
+from testbed.lab.sounders.protocol import Sounding
 from testbed.records.cycle import Cycle
 
 

@@ -12,7 +12,7 @@ from testbed.experiments.loop.solving import Solver
 from testbed.experiments.loop.stages import Stages
 from testbed.experiments.loop.stopwatch import Stopwatch
 from testbed.experiments.loop.verify import Verifier
-from testbed.lab.sounding import Sounding
+from testbed.lab.sounders.protocol import Sounding
 from testbed.records.cycle import Cause, Cycle
 
 SOUNDING_SHARE = 0.9  # of the deadline, within which what bursts destroyed is captured again

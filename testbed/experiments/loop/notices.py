@@ -4,21 +4,21 @@ from collections.abc import Callable
 
 from testbed.experiments.loop.shortfall import EXPLANATIONS
 from testbed.experiments.loop.verify import CONTRADICTION
-from testbed.lab.lab import Lab
+from testbed.lab.parts import Parts
 from testbed.records.cycle import Cause, Cycle
 
 TOO_FAST_CYCLES = 5  # the first few measure the coherence time roughly
 
 
 class Notices:
-    def __init__(self, lab: Lab, notify: Callable[[str], None]) -> None:
-        self._lab = lab
+    def __init__(self, parts: Parts, notify: Callable[[str], None]) -> None:
+        self._parts = parts
         self._notify = notify
         self._too_fast = 0
         self._warned: set[str] = set()
 
     def watched(self, cycle: Cycle) -> Cycle:
-        followed_s = self._lab.planner.shortest_coherence_s
+        followed_s = self._parts.sounder.forecast.shortest_coherence_s
         # A channel that changes completely between two cycles measures as about the time between them.
         shortest_s = max(followed_s, 1.2 * (cycle.period_s or 0))
         if cycle.coherence_s and cycle.coherence_s < shortest_s:
@@ -40,8 +40,8 @@ class Notices:
             self._notify(f"Warning: {warning}.")
 
 
-def describe_plan(lab: Lab) -> str:
-    planner, settings, reading = lab.planner, lab.settings, lab.costs.reading
+def describe_plan(parts: Parts) -> str:
+    planner, settings, reading = parts.sounder.forecast, parts.settings, parts.costs.reading
     plan = planner.plan
     if plan.sequential:
         text = f"Sounding with {plan.patterns} patterns a slot, each chosen from the readings so far: "

@@ -9,15 +9,15 @@ import numpy as np
 
 from controller.ofdm import packet, qam
 from testbed.bench.topology import Link
-from testbed.lab.lab import Lab
-from testbed.lab.transceivers import BURST_ATTEMPTS
+from testbed.lab.acquire.transceivers import BURST_ATTEMPTS
+from testbed.lab.parts import Parts
 
 CRC_BITS = 16
 
 
-def send_payload(lab: Lab, matching: np.ndarray, modulation: str, rng: np.random.Generator) -> dict[str, Any]:
+def send_payload(parts: Parts, matching: np.ndarray, modulation: str, rng: np.random.Generator) -> dict[str, Any]:
     """Sends one packet through the loaded patterns, and reports what arrived."""
-    waveform, width = lab.settings.waveform, qam.BITS[modulation]
+    waveform, width = parts.settings.waveform, qam.BITS[modulation]
     data = rng.integers(2, size=(waveform.subcarriers, packet.SYMBOLS * width - CRC_BITS), dtype=np.uint8)
     sent = np.hstack([data, _crc(data)])
     symbols = qam.to_symbols(sent, width)
@@ -34,8 +34,8 @@ def send_payload(lab: Lab, matching: np.ndarray, modulation: str, rng: np.random
     heard: defaultdict[str, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
     reports, outgoing, carriers, repeats = {}, symbols, np.arange(len(sent)), 0
     intact = forwarded = np.ones(len(sent), bool)
-    for hop, links in zip(lab.settings.hops, lab.settings.slots, strict=True):
-        packets = _cross(lab, links, outgoing, width)
+    for hop, links in zip(parts.settings.hops, parts.settings.slots, strict=True):
+        packets = _cross(parts, links, outgoing, width)
         repeats += packets[hop].repeats
         for link, received in packets.items():
             weights = received.sinr[carriers, None] / np.maximum(received.damage, 1) ** 2
@@ -47,7 +47,7 @@ def send_payload(lab: Lab, matching: np.ndarray, modulation: str, rng: np.random
         outgoing, carriers = np.zeros_like(symbols), matching
         outgoing[matching[intact]] = qam.to_symbols(decoded, width)[intact]
     delivered = intact & (decoded == sent).all(axis=1)
-    lab.transceivers.reload_pilots()
+    parts.acquirer.radios.reload_pilots()
 
     airtime_s = (len(reports) + repeats / packet.SYMBOLS) * packet.packet_samples(waveform) / waveform.sample_rate_hz
     return {
@@ -61,11 +61,11 @@ def send_payload(lab: Lab, matching: np.ndarray, modulation: str, rng: np.random
     }
 
 
-def _cross(lab: Lab, links: Sequence[Link], symbols: np.ndarray, width: int) -> dict[Link, packet.Packet]:
+def _cross(parts: Parts, links: Sequence[Link], symbols: np.ndarray, width: int) -> dict[Link, packet.Packet]:
     """What each of one slot's links received. The sender goes on repeating until the hop has every symbol."""
-    radios, waveform, slot = lab.transceivers, lab.settings.waveform, links[0].slot
-    lab.select(slot)
-    lab.clock.sleep(radios.settling_wait_s)
+    radios, waveform, slot = parts.acquirer.radios, parts.settings.waveform, links[0].slot
+    parts.acquirer.select(slot)
+    parts.clock.sleep(radios.settling_wait_s)
     heard: dict[Link, packet.Packet] = {}
     with radios.sending(slot, packet.modulate_packet(symbols, waveform)):
         for _ in range(BURST_ATTEMPTS):

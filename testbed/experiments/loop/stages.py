@@ -1,6 +1,6 @@
 """What the loop is handed: something to sound with, to push to, to measure with, and to wait on.
 
-`stages_of` makes them from a `Lab`. To change one, give the loop `replace(stages_of(lab), sounder=...)`.
+`stages_of` makes them from a lab's `Parts`. To change one, give the loop `replace(stages_of(parts), sounder=...)`.
 Any of them may raise OSError, which costs the loop one cycle.
 """
 
@@ -10,11 +10,11 @@ from typing import Any, Protocol
 
 from firmware_iface.clock import Clock
 from testbed.experiments.loop.answer import Answer
-from testbed.lab.lab import Lab
-from testbed.lab.planner import Plan
+from testbed.lab.parts import Parts
+from testbed.lab.planning.plan import Plan
 from testbed.lab.reading import Reading
 from testbed.lab.settings import Settings
-from testbed.lab.sounding import Lap, Sounding
+from testbed.lab.sounders.protocol import Lap, Sounding
 
 
 class LoopSounder(Protocol):
@@ -79,49 +79,50 @@ class Stages:
     """Sends one test packet under each answer, and reports on it."""
 
 
-def stages_of(lab: Lab) -> Stages:
-    on_lab = _OnLab(lab)
-    return Stages(lab.settings, lab.clock, on_lab, on_lab, on_lab, on_lab, lab.meter.silence)
+def stages_of(parts: Parts) -> Stages:
+    on_lab = _OnLab(parts)
+    return Stages(parts.settings, parts.clock, on_lab, on_lab, on_lab, on_lab, parts.acquirer.silence)
 
 
 class _OnLab:
     """All four stages on a bench that carries no data."""
 
-    def __init__(self, lab: Lab) -> None:
-        self._lab = lab
-        self.push_s = lab.costs.load_s
-        self.name = "pilots" if lab.costs.reading == "pilots" else "instrument"
+    def __init__(self, parts: Parts) -> None:
+        self._parts = parts
+        self.push_s = parts.costs.load_s
+        self.name = "pilots" if parts.costs.reading == "pilots" else "instrument"
 
     @property
     def plan(self) -> Plan:
-        return self._lab.planner.plan
+        return self._parts.sounder.forecast.plan
 
     @property
     def period_s(self) -> float:
-        return self._lab.planner.period_s
+        return self._parts.sounder.forecast.period_s
 
     def sound(self, shown: Answer | None, lap: Lap, limit_s: float) -> Sounding:
-        return self._lab.sound_groups(self.plan, lap, limit_s)
+        return self._parts.sounder.sound(lap, limit_s)
 
     def learn(self, spent_s: float | None, surface_snr: float, decay: float | None) -> None:
-        self._lab.planner.succeeded(self._lab.planner.cycle_s if spent_s is None else spent_s, surface_snr, decay)
+        sounder = self._parts.sounder
+        sounder.learn(sounder.forecast.cycle_s if spent_s is None else spent_s, surface_snr, decay)
 
     def can_verify(self, plan: Plan) -> bool:
         """Only a sweep: beside any other sounding, measuring costs little."""
-        return bool(self.plan.dwell_s) and self._lab.grouping.keeps(plan, self.plan)
+        return bool(self.plan.dwell_s) and self._parts.sounder.forecast.keeps_groups
 
     def push(self, answer: Answer) -> None:
-        self._lab.apply(answer.states, answer.matching)
+        self._parts.acquirer.push(answer.states, answer.matching)
 
     def rest(self) -> None:
-        self._lab.select(0)
+        self._parts.acquirer.select(0)
 
     def measure(self, answer: Answer) -> Reading:
-        return self._lab.measure(*(link.name for link in self._lab.settings.links))
+        return self._parts.acquirer.measure(self._parts.settings.links)
 
     def wait(self, shown: Answer | None, until_s: float) -> None:
-        if (left_s := until_s - self._lab.clock.now_s()) > 0:
-            self._lab.clock.sleep(left_s)
+        if (left_s := until_s - self._parts.clock.now_s()) > 0:
+            self._parts.clock.sleep(left_s)
 
     def take_delivered_bits(self) -> None:
         return None

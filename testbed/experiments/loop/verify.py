@@ -17,7 +17,7 @@ from testbed.experiments.loop.answer import Answer, Outcome, infer_outcome
 from testbed.experiments.loop.shortfall import EXPLANATIONS, GROSS_DB, SHORT_DB, ShortfallMonitor
 from testbed.lab.reading import FLOOR_DB
 from testbed.lab.settings import Settings
-from testbed.lab.sounding import Sounding
+from testbed.lab.sounders.protocol import Sounding
 from testbed.records.cycle import Cause, Cycle
 
 MOST_INFERRED = 8  # in a row: the ninth is measured and the tenth's sounding bears that out, so a lie lasts 10 cycles

@@ -7,9 +7,9 @@ from typing import cast
 import numpy as np
 
 from testbed.bench.topology import Link
-from testbed.lab.lab import Lab
+from testbed.lab.acquire.timed_list import TimedList
+from testbed.lab.parts import Parts
 from testbed.lab.reading import to_db
-from testbed.lab.timed_list import TimedList
 
 BLOCK_SWEEPS = 20  # starting and ending a block costs about as much as one sweep
 STEPPED_BLOCK = 20  # patterns: the reference then takes 5% of the time
@@ -30,27 +30,25 @@ class Measured:
 
 
 class ListMeter:
-    def __init__(self, lab: Lab, links: Sequence[Link], rng: np.random.Generator) -> None:
-        self._lab, self._links, self._timed = lab, links, TimedList.of(lab, rng)
+    def __init__(self, parts: Parts, links: Sequence[Link], rng: np.random.Generator) -> None:
+        self._acquirer = parts.acquirer
+        self._links = links
+        self._timed = TimedList.of(parts.acquirer, parts.costs, parts.sounder.forecast.plan, rng)
         self.block = BLOCK_SWEEPS * self._timed.patterns_a_sweep if self._timed else STEPPED_BLOCK
         """How many patterns to give `measure` at a time."""
 
     def measure(self, patterns: np.ndarray) -> Iterator[Measured]:
         """Of (P, M) patterns, in order. Whatever a sweep did not give is measured in a capture of its own."""
         for pattern, measured in zip(patterns, self._by_timer(patterns), strict=True):
-            if missing := [link.name for link in self._links if link.name not in measured.snr_db]:
-                self._lab.show(pattern)
-                reading = self._lab.measure(*missing)
+            if missing := [link for link in self._links if link.name not in measured.snr_db]:
+                self._acquirer.show(pattern)
                 # The AGC must not follow weak patterns up: through the ADC's noise, an SNR depends on the gain.
-                for receiver in self._lab.transceivers.receivers.values():
-                    receiver.heard_focus = False
+                reading = self._acquirer.measure(missing, focused=False)
                 measured.snr_db |= reading.snr_db
-                measured.measured_by |= dict.fromkeys(missing, "stepped")
-                measured.time_s, measured.clipped, measured.jammed = (
-                    reading.times_s[-1],
-                    reading.clipped,
-                    reading.jammed,
-                )
+                measured.measured_by |= dict.fromkeys(reading.snr_db, "stepped")
+                measured.time_s = reading.times_s[-1]
+                measured.clipped = reading.clipped
+                measured.jammed = reading.jammed
             yield measured
 
     def _by_timer(self, patterns: np.ndarray) -> list[Measured]:

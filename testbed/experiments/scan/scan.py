@@ -14,8 +14,8 @@ from testbed.bench.topology import Link
 from testbed.devices.surface import load_surface
 from testbed.experiments.scan.codebooks import Codebook
 from testbed.experiments.scan.measuring import ListMeter, Measured
-from testbed.lab.lab import Lab
-from testbed.lab.opening import open_lab
+from testbed.lab.opening import open_parts
+from testbed.lab.parts import Parts
 from testbed.records.scan_record import ScanLine, ScanWriter, describe_scan
 
 ATTEMPTS, RETRY_S = 3, 0.5  # the drivers reconnect by themselves, so a device is given a moment to come back
@@ -62,14 +62,14 @@ def scan(
         if done == len(states):
             return
         stack.enter_context(threadpool_limits(1))
-        lab = stack.enter_context(open_lab(bench, seed, charge_host=charge_host))
+        parts, _ = stack.enter_context(open_parts(bench, seed, charge_host, notify))
         if bench.simulated:  # the room goes on from where it was
-            lab.clock.sleep(before_s)
+            parts.clock.sleep(before_s)
         elif record and part:
             before_s = max(before_s, record.age_s)
-        origin_s = lab.clock.now_s() - before_s
-        meter = ListMeter(lab, links, np.random.default_rng([seed, 6]))
-        for number, measured in _in_blocks(lab, meter, states, done, reference, notify, progress):
+        origin_s = parts.clock.now_s() - before_s
+        meter = ListMeter(parts, links, np.random.default_rng([seed, 6]))
+        for number, measured in _in_blocks(parts, meter, states, done, reference, notify, progress):
             labels: dict[str, Any] = {} if number is None else {k: v[number] for k, v in codebook.labels.items()}
             line = ScanLine(
                 pattern=reference if number is None else number,
@@ -89,7 +89,7 @@ def scan(
 
 
 def _in_blocks(
-    lab: Lab,
+    parts: Parts,
     meter: ListMeter,
     states: np.ndarray,
     done: int,
@@ -115,8 +115,8 @@ def _in_blocks(
             if is_last:
                 return
         except OSError as error:
-            lab.meter.silence()
+            parts.acquirer.silence()
             if (failures := failures + 1) == ATTEMPTS:
                 raise
             notify(f"Warning: {error}. Trying again from pattern {done}.")
-            lab.clock.sleep(RETRY_S)
+            parts.clock.sleep(RETRY_S)

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 import pytest
 
-from controller.estimation.belief import Readings
 from controller.estimation.estimate import Interfered, NotFound
-from controller.estimation.sequential import Search
+from controller.estimation.sequential.belief import Readings
+from controller.estimation.sequential.search import Search
 from controller.states import ideal_table
 from tests.controller.signals import gaussian
 

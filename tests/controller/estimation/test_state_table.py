@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from controller.estimation.state_table import (
+from controller.estimation.surface.state_table import (
     aligned,
     as_reflections,
     fit_states,

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from controller.estimation.denoise import denoise
 from controller.estimation.estimate import Interfered, NotFound, Rejected
-from controller.estimation.sequence import layout_of
-from controller.estimation.settling import fit_settling
-from controller.estimation.sweep_estimator import SweepEstimator
-from controller.estimation.switching import dwell_samples_for, dwell_symbols, find_switches
+from controller.estimation.surface.settling import fit_settling
+from controller.estimation.sweep.denoise import denoise
+from controller.estimation.sweep.estimator import SweepEstimator
+from controller.estimation.sweep.sequence import layout_of
+from controller.estimation.sweep.switching import dwell_samples_for, dwell_symbols, find_switches
 from controller.ofdm.noise import Noise, measure_noise
 from controller.ofdm.waveform import Waveform
 from tests.controller.signals import WAVEFORM, SweptLink, error_db, gaussian, selective

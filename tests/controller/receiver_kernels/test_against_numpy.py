@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from controller.estimation.denoise import _short_delays, denoise
-from controller.estimation.sequence import amplitudes, layout_of
+from controller.estimation.sweep.denoise import _short_delays, denoise
+from controller.estimation.sweep.sequence import amplitudes, layout_of
 from controller.ofdm.noise import Noise
 from controller.ofdm.pilots import receive_windows
 from controller.ofdm.waveform import Waveform

@@ -87,7 +87,7 @@ def test_an_exception_leaves_every_transmitter_silent(lab, monkeypatch):
         raise ZeroDivisionError
 
     with pytest.raises(ZeroDivisionError), open_loop(lab.bench) as loop:
-        monkeypatch.setattr("testbed.lab.sounding.SweepEstimator.add", fail)
+        monkeypatch.setattr("testbed.lab.sounders.sweep.SweepEstimator.add", fail)
         next(loop)
     assert all_silent(lab)
 

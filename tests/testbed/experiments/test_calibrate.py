@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from controller import InputError
-from controller.estimation.state_table import aligned, as_reflections, mismatch_loss_db
+from controller.estimation.surface.state_table import aligned, as_reflections, mismatch_loss_db
 from testbed import load_bench, run_cycles
 from testbed.bench.presets import preset
 from testbed.bench.template import write_bench

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from controller.estimation.state_table import mismatch_loss_db
+from controller.estimation.surface.state_table import mismatch_loss_db
 from testbed.bench.presets import preset
 from testbed.devices.emulate import bench_to_emulate, emulate
 from testbed.experiments.calibrate.calibration import calibrate_bench

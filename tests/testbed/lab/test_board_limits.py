@@ -4,8 +4,8 @@ import pytest
 
 from controller import solve
 from sim.boards import rislink
-from testbed import open_lab
 from tests.testbed.experiments.loop.benches import STILL
+from tests.testbed.opened import opened
 
 FAINT = STILL.changed({"surface.rows": 4, "surface.columns": 4, "scene.noise_dbm": -112, "topology": "link"})
 
@@ -17,16 +17,16 @@ def with_longest_dwell(monkeypatch, dwell_s):
 
 
 def test_no_dwell_is_longer_than_the_board_can_time(monkeypatch):
-    with open_lab(FAINT, charge_host=False) as lab:
-        assert lab.planner.finest().dwell_s > 100e-6
+    with opened(FAINT) as (lab, parts, _):
+        assert parts.sounder.planner.finest().dwell_s > 100e-6
     with_longest_dwell(monkeypatch, 100e-6)
-    with open_lab(FAINT, charge_host=False) as lab:
-        assert 50e-6 < lab.planner.finest().dwell_s <= 100e-6
+    with opened(FAINT) as (lab, parts, _):
+        assert 50e-6 < parts.sounder.planner.finest().dwell_s <= 100e-6
         assert solve(lab.sound(), state_table=lab.state_table).sum_bits > 0
 
 
 @pytest.mark.parametrize(("settle_ms", "sounding"), [(0, "sweep"), (0.2, "stepped")])
 def test_a_board_whose_longest_dwell_leaves_no_pilots_is_stepped(monkeypatch, settle_ms, sounding):
     with_longest_dwell(monkeypatch, 100e-6)
-    with open_lab(FAINT.changed({"surface.settle_ms": settle_ms}), charge_host=False) as lab:
-        assert lab.planner.plan.sounding == sounding
+    with opened(FAINT.changed({"surface.settle_ms": settle_ms})) as (_, parts, _):
+        assert parts.sounder.planner.plan.sounding == sounding

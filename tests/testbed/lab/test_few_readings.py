@@ -11,10 +11,10 @@ from testbed import Bench, open_lab, run_cycles
 from testbed.bench.presets import preset
 from testbed.experiments.replay import Variant, replay
 from testbed.experiments.run import open_loop
-from testbed.lab.opening import open_lab_and_rig
 from testbed.records import RunWriter, open_record
 from testbed.studies.readings_losses import loss_after_readings
 from tests.testbed.experiments.loop.benches import db, loss_db
+from tests.testbed.opened import opened
 
 ROOM = {"scene.preset": "room", "scene.coherence_ms": np.inf, "surface.bits": 1}
 FEW = {"loop.sounding": "stepped", "loop.readings": 64, "loop.deadline_ms": 9000}
@@ -124,12 +124,12 @@ def test_groups_are_shaped_again_after_the_room_has_changed():
     bench = Bench().changed(LINK | {"scene.coherence_ms": 1e5, "scene.rician_k": 0, "loop.groups": 8})
 
     def visit():
-        plans = [lab.sound_groups(lab.planner.plan).plan for _ in range(5)]
+        plans = [parts.sounder.sound().plan for _ in range(5)]
         return [plan.groups.tolist() for plan in plans]
 
-    with open_lab_and_rig(bench, 0, False) as (lab, _):
+    with opened(bench) as (_, parts, _):
         first = visit()
-        lab.clock.sleep(1000)
+        parts.clock.sleep(1000)
         second = visit()
     assert first == [second[0]] * 5
     assert second[-2] == second[-1] != second[0]

@@ -17,6 +17,7 @@ from testbed.devices.mute import mute_bench
 from testbed.devices.rig import open_rig
 from testbed.experiments.run import run_cycles
 from tests.testbed.devices.controllers import transmitting
+from tests.testbed.opened import opened
 
 OWN = """
 from pathlib import Path
@@ -88,9 +89,9 @@ def test_a_users_own_devices_reach_the_best_of_all_patterns(own, destination, so
 
 
 def test_a_power_in_whole_decibels_is_not_taken_to_be_free_of_noise(own):
-    with open_lab(own.bench("rounded")) as lab:
+    with opened(own.bench("rounded"), charge_host=True) as (lab, parts, _):
         snr = 10 ** (lab.measure().snr_db["link"][0] / 10)
-        assert lab.meter.variance / snr == pytest.approx(2 * 0.115**2 / 12, rel=0.7)
+        assert parts.acquirer.meter.variance / snr == pytest.approx(2 * 0.115**2 / 12, rel=0.7)
 
 
 @pytest.mark.parametrize(("factory", "radios"), [("Radio", 2), ("one_radio", 1)])
@@ -148,8 +149,8 @@ def test_the_loop_on_a_simulated_instrument_is_near_perfect(name):
 
 
 def test_a_sounding_by_analyser_shows_hardly_more_patterns_than_elements():
-    with open_lab(preset("analyser"), charge_host=False) as lab:
-        shown, show = [], lab.board.show
-        lab.board.show = lambda pattern: shown.append(pattern) or show(pattern)
+    with opened(preset("analyser")) as (lab, parts, _):
+        shown, show = [], parts.acquirer.board.show
+        parts.acquirer.board.show = lambda pattern: shown.append(pattern) or show(pattern)
         lab.sound()
     assert 64 < len(shown) <= 72

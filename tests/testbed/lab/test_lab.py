@@ -12,8 +12,8 @@ from controller.rate import snrs
 from sim.frontend import MUTED_DB
 from testbed import open_lab
 from testbed.experiments.scorer import Scorer
-from testbed.lab.opening import open_lab_and_rig
 from tests.testbed.experiments.loop.benches import STILL, db
+from tests.testbed.opened import opened
 
 LINK = STILL.changed({"topology": "link"})
 
@@ -42,8 +42,8 @@ def test_sounding_and_applying_gains_what_was_predicted(bench):
 
 def test_each_link_is_heard_under_its_own_slots_pattern_even_after_a_sounding():
     patterns = np.random.default_rng(0).integers(4, size=(2, 8, 8))
-    with open_lab_and_rig(STILL, 0, False) as (lab, rig):
-        links = Scorer(rig.world, lab.settings).true_links(0)
+    with opened(STILL) as (lab, parts, rig):
+        links = Scorer(rig.world, parts.settings).true_links(0)
         for shown, put in ((patterns, lab.apply), (patterns[1], lab.show)):
             put(shown)
             lab.sound()
@@ -96,7 +96,7 @@ def test_a_mistake_is_named(lab, call, message):
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
 def test_an_exception_mutes_the_radios_and_closes_the_lab(error):
-    with pytest.raises(error), open_lab_and_rig(STILL, 0, False) as (lab, rig):
+    with pytest.raises(error), opened(STILL) as (lab, _, rig):
         rig.devices.radios["relay"].transmit(np.ones(2))
         raise error
     assert {radio.tx_gain_db for radio in rig.world.radios.values()} == {MUTED_DB}

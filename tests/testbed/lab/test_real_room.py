@@ -8,8 +8,9 @@ import pytest
 from controller import InputError
 from testbed import open_lab, run_cycles
 from testbed.experiments.run import open_loop
-from testbed.lab.receiver import Receiver
+from testbed.lab.acquire.receiver import Receiver
 from tests.testbed.experiments.loop.benches import STILL, loss_db
+from tests.testbed.opened import opened
 
 SMALL = STILL.changed({"surface.rows": 4, "surface.columns": 4, "scene.noise_dbm": -127})
 TONE_HZ = 530e3
@@ -42,8 +43,8 @@ def test_clean_air_loses_nothing_and_is_captured_once():
 def readings(changes, count):
     """The relay link's SNRs in dB under one pattern, at a fixed gain, with no carrier offset."""
     fixed = {"radios.relay.rx_gain_db": 56, "faults.oscillators_ppm": (0, 0, 0), "scene.direct_loss_db": 24}
-    with open_lab(SMALL.changed(fixed | changes), charge_host=False) as lab:
-        return np.array([lab.measure("relay").snr_db["relay"] for _ in range(count)]), lab.settings.waveform
+    with opened(SMALL.changed(fixed | changes)) as (lab, parts, _):
+        return np.array([lab.measure("relay").snr_db["relay"] for _ in range(count)]), parts.settings.waveform
 
 
 def test_readings_amid_bursts_that_clip_are_those_of_clean_air():
@@ -61,9 +62,9 @@ def test_a_tone_lowers_only_the_sinr_of_the_subcarriers_beside_it():
 def test_bursts_that_clip_do_not_turn_the_gain_down():
     gains_db = []
     for changes in ({}, {"faults.burst_duty": 0.3, "faults.burst_db": 40}):
-        with open_lab(SMALL.changed(changes), charge_host=False) as lab:
+        with opened(SMALL.changed(changes)) as (lab, parts, _):
             assert not any(lab.measure("relay").clipped for _ in range(10))
-            gains_db.append(lab.transceivers.receivers["relay"].gain_db)
+            gains_db.append(parts.acquirer.radios.receivers["relay"].gain_db)
     assert gains_db[1] == pytest.approx(gains_db[0], abs=4)
 
 
@@ -71,8 +72,8 @@ def test_the_first_noise_floor_is_not_taken_from_inside_a_burst():
     long_bursts = {"faults.burst_duty": 0.5, "faults.burst_us": (3000, 5000), "radios.relay.rx_gain_db": 56}
     floors = []
     for seed in range(8):
-        with open_lab(SMALL.changed(long_bursts), seed, charge_host=False) as lab:
-            receiver = Receiver(lab.transceivers.radios["relay"], 56, lab.settings.waveform)
+        with opened(SMALL.changed(long_bursts), seed) as (_, parts, _):
+            receiver = Receiver(parts.acquirer.radios.by_role["relay"], 56, parts.settings.waveform)
             floors.append(receiver.measure_floor(0)().power)
     assert max(floors) < 1.5 * min(floors)
 
@@ -96,9 +97,9 @@ def test_a_strong_direct_path_gets_no_sounding_rejected(sounding, ppm):
 
 @pytest.mark.parametrize("settle_us", [15, 40, 150])
 def test_the_guard_follows_the_measured_time_constant(settle_us):
-    with open_lab(SMALL.changed({"faults.settle_us": settle_us}), charge_host=False) as lab:
-        assert lab.settling.time_constant_s * 1e6 == pytest.approx(settle_us, rel=0.25)
-        assert lab.planner.plan.settle_s * 1e6 == pytest.approx(3 * settle_us, rel=0.25)
+    with opened(SMALL.changed({"faults.settle_us": settle_us})) as (_, parts, _):
+        assert parts.found.settling.time_constant_s * 1e6 == pytest.approx(settle_us, rel=0.25)
+        assert parts.sounder.planner.plan.settle_s * 1e6 == pytest.approx(3 * settle_us, rel=0.25)
 
 
 def test_slow_elements_lose_little_with_no_key_set():
@@ -109,9 +110,9 @@ def test_slow_elements_lose_little_with_no_key_set():
 
 def test_settle_ms_is_the_least_guard_and_only_a_long_one_ends_sweeps():
     for settle_ms, sounding in ((0.2, "sweep"), (5, "stepped")):
-        with open_lab(SMALL.changed({"surface.settle_ms": settle_ms}), charge_host=False) as lab:
-            assert lab.planner.plan.sounding == sounding
-            assert lab.planner.plan.settle_s == pytest.approx(0.2e-3 * (sounding == "sweep"))
+        with opened(SMALL.changed({"surface.settle_ms": settle_ms})) as (_, parts, _):
+            assert parts.sounder.planner.plan.sounding == sounding
+            assert parts.sounder.planner.plan.settle_s == pytest.approx(0.2e-3 * (sounding == "sweep"))
     with pytest.raises(InputError, match="too slow for a sweep"):
         run({"surface.settle_ms": 5, "loop.sounding": "sweep"}, bench=SMALL)
 

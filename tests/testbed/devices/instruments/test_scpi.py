@@ -154,7 +154,9 @@ def test_an_instrument_that_is_not_there_is_named():
 
 
 def test_the_watchdog_and_mute_turn_the_output_off(tmp_path):
-    script = "import sys, testbed\nwith testbed.open_lab(testbed.load_bench('b.toml')) as lab, lab.meter.sending(0):\n"
+    script = (
+        "import sys, testbed\nwith testbed.open_lab(testbed.load_bench('b.toml')) as lab, lab._acquirer.sending(0):\n"
+    )
     script += "    print('on', flush=True); sys.stdin.read()"
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with served(*SMALL) as bench:

@@ -25,6 +25,7 @@ from testbed.experiments.run import open_loop
 from testbed.lab.opening import open_lab
 from tests.testbed.devices.controllers import transmitting
 from tests.testbed.emulated import emulated, need_soapy
+from tests.testbed.opened import opened
 from tests.testbed.truth import loss_db
 
 TONE = (0.25 * np.exp(2j * np.pi * np.arange(64) / 16)).astype(np.complex64)
@@ -115,10 +116,10 @@ def test_the_samples_are_on_the_air_from_transmit_until_mute(link):
 def test_a_reading_that_an_underflow_spoilt_is_taken_again(monkeypatch):
     with (
         served("topology=link", "faults.overflow_share=0", "loop.sounding=stepped") as link,
-        open_lab(link.bench) as lab,
+        opened(link.bench, charge_host=True) as (lab, parts, _),
     ):
         clean_db = lab.measure().snr_db["link"].mean()
-        radio, write, stalls = lab.transceivers.radios["source"], Transmitter._write, []
+        radio, write, stalls = parts.acquirer.radios.by_role["source"], Transmitter._write, []
 
         def stalling(transmitter, *arguments):
             time.sleep(stalls.pop() if stalls else 0)
@@ -132,9 +133,9 @@ def test_a_reading_that_an_underflow_spoilt_is_taken_again(monkeypatch):
 
         monkeypatch.setattr(Transmitter, "_write", stalling)
         receive, before = link.world.receive, radio.interruptions()
-        with lab.meter.sending(0):
+        with parts.acquirer.meter.sending(0):
             monkeypatch.setattr(link.world, "receive", spoilt)
-            (capture,) = lab.transceivers.listen(lab.settings.hops, 2048)()
+            (capture,) = parts.acquirer.radios.listen(parts.settings.hops, 2048)()
         assert radio.interruptions() > before
         assert capture.samples.any()
         assert lab.measure().snr_db["link"].mean() == pytest.approx(clean_db, abs=1)

@@ -34,7 +34,7 @@ def test_on_a_still_channel_the_first_cycle_is_near_perfect(case, bits):
 
 @pytest.mark.parametrize(("snr_db", "limit_db"), [(20, 0.3), (5, 1.0)])
 def test_even_the_shortest_sweep_meets_its_limits(snr_db, limit_db, monkeypatch):
-    monkeypatch.setattr("testbed.lab.planner.TIE_DB", np.inf)  # every length ties, so the quickest wins
+    monkeypatch.setattr("testbed.lab.planning.planner.TIE_DB", np.inf)  # every length ties, so the quickest wins
     steady = {"loop.groups": 64, "faults.radio_stall_share": 0}  # a retake would hide the sweep's length
     lines = [
         run(bench_at_snr(snr_db, seed).changed(steady | {"loop.tracking": False}), seed=seed)[0] for seed in range(20)

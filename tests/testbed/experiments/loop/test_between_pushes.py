@@ -19,7 +19,7 @@ from testbed.experiments.loop.solving import Solver
 from testbed.experiments.loop.stages import stages_of
 from testbed.experiments.run import open_loop
 from testbed.experiments.scorer import Scorer
-from testbed.lab.opening import open_lab_and_rig
+from testbed.lab.opening import open_parts
 from testbed.lab.settings import settings_of
 from tests.testbed.experiments.loop.benches import STILL, db
 
@@ -181,12 +181,12 @@ def test_a_transfer_that_fails_while_the_next_slot_is_on_the_air_mutes_every_rad
 
         return finish if radio._role == "destination" else capture(radio, count)
 
-    with open_lab_and_rig(STILL, 0, False) as (lab, rig), closing(Solver(lab.settings, 0, False)) as solver:
+    with open_parts(STILL, 0, False) as (parts, rig), closing(Solver(parts.settings, 0, False)) as solver:
 
         def senders_db():
             return [rig.world.radios[role].tx_gain_db for role in ("source", "relay")]
 
-        cycles = Loop(stages_of(lab), solver).cycles()
+        cycles = Loop(stages_of(parts), solver).cycles()
         monkeypatch.setattr(SimRadio, "capture", failing)
         assert next(cycles).note == "cable pulled"
         assert gains_db == [[STILL.radios.source.tx_gain_db, MUTED_DB]]

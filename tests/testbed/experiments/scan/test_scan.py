@@ -13,7 +13,7 @@ from testbed.devices.surface import load_surface
 from testbed.experiments.scan.codebooks import Codebook, hadamard_codebook, random_codebook
 from testbed.experiments.scan.scan import links_named, scan
 from testbed.experiments.scan.steering import Place, parse_angles, steering_codebook
-from testbed.lab.timed_list import batches
+from testbed.lab.acquire.timed_list import batches
 from testbed.records.scan_record import ScanLine, open_scan
 from testbed.views.beam_map import beam_map
 from testbed.views.scan_summary import ScanSummary

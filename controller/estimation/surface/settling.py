@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.estimation.estimate import NotFound
-from controller.estimation.switching import find_switches
+from controller.estimation.sweep.switching import find_switches
 from controller.ofdm.noise import Noise, noise_limit
 from controller.ofdm.pilots import receive_windows
 from controller.ofdm.waveform import RMS, Waveform, phasor

@@ -8,16 +8,18 @@ from collections.abc import Callable
 PAUSE_S = 2.0  # between two lines: soon enough to show that nothing hangs
 FIRST_STEPS = 4  # each task's first run is told in so many steps, however quick it is
 
+Notify = Callable[[str], None]
+"""Takes a line for the user."""
 
-def _to_terminal(message: str) -> None:
+
+def to_terminal(message: str) -> None:
     if sys.stderr and sys.stderr.isatty():
         print(message, file=sys.stderr, flush=True)
 
 
 class Progress:
-    def __init__(self) -> None:
-        self.notify: Callable[[str], None] = _to_terminal
-        """Takes each line. By default it goes to standard error, if that is a terminal."""
+    def __init__(self, notify: Notify = to_terminal) -> None:
+        self.notify = notify
         self._told_s = -math.inf
         self._steps: dict[str, int] = {}
 

@@ -1,31 +1,27 @@
-"""Showing training patterns while the receivers capture, and estimating each link from them."""
+"""Sounding with a board's timer: it plays the training patterns again and again, and one capture holds them all."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from controller.estimation.estimate import Estimate, Interfered, Rejected
-from controller.estimation.sequence import Layout, layout_of
-from controller.estimation.sweep_estimator import AUDIBLE, SweepEstimator
+from controller.estimation.sweep.estimator import AUDIBLE, SweepEstimator
+from controller.estimation.sweep.sequence import Layout, layout_of
 from controller.groups import spread
 from firmware_iface.board import SweepingBoard
 from firmware_iface.walsh_sweep import Sweep
 from testbed.bench.topology import Link
-from testbed.devices.devices import Devices
+from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.capture import Capture
-from testbed.lab.estimators import Clipped, estimate_link
+from testbed.lab.estimators import Clipped
 from testbed.lab.patterns import opposite_states
-from testbed.lab.planner import Plan, sweep_rows
+from testbed.lab.planning.plan import Costs, Plan, sweep_rows
 from testbed.lab.settings import Settings
-from testbed.lab.start_up import Costs
-from testbed.lab.transceivers import Transceivers
+from testbed.lab.sounders.protocol import Lap, Sounding
 
-Lap = Callable[[str], None]
-"""Charges the time since its last call to a stage."""
 MARGIN_DECAY = 0.98  # per sounding: a margin that one hiccup doubled is back within a second
 # The share of a sweep's patterns that may stay lost to bursts. It costs a hop as much of its power, 0.2 dB: less
 # than another capture's delay would. A link that is only overheard adds less to the rate, and so may lose more.
@@ -34,70 +30,23 @@ MOST_CAPTURES, OVERDUE_CAPTURES = 10, 3  # of one link; and once time is up, of 
 FAINT_REFERENCE = 0.1  # of a random pattern's power: so faint a reference shows the carrier's phase poorly
 
 
-@dataclass(frozen=True, eq=False)
-class Sounding:
-    """What one sounding learnt. A link has either an estimate or a reason why not."""
-
-    plan: Plan
-    captures: dict[Link, list[Capture]] = field(default_factory=dict)
-    times_s: dict[Link, float] = field(default_factory=dict)
-    """The moment that each link's captures stand for."""
-    estimates: dict[Link, Estimate] = field(default_factory=dict)
-    rejections: dict[Link, Rejected] = field(default_factory=dict)
-    lost: dict[Link, float] = field(default_factory=dict)
-    """The share of each link's pilots that bursts of interference destroyed."""
-    earlier_readings: dict[Link, int] = field(default_factory=dict)
-    """Of a sequential sounding: how many readings of earlier ones each estimate also rests on."""
-
-    @property
-    def failed(self) -> list[Link]:
-        """The links that make it useless. One that is only overheard and too weak to find is taken as zero."""
-        return [link for link, error in self.rejections.items() if link.hop or isinstance(error, Clipped)]
-
-    @property
-    def lost_share(self) -> float:
-        """The mean of `lost` over the links."""
-        return round(sum(self.lost.values()) / max(len(self.lost), 1), 4)
-
-    @property
-    def origin(self) -> dict[str, Any]:
-        """What produced the estimates, as fields of a `Cycle`."""
-        plan, grouped = self.plan, self.plan.count < np.count_nonzero(self.plan.groups >= 0)
-        return {
-            "grouping": "measured" if plan.suited else "blocks" if grouped else None,
-            "readings": None if plan.dwell_s else plan.patterns,
-            "earlier_readings": min((count for link, count in self.earlier_readings.items() if link.hop), default=None),
-        }
-
-    @property
-    def notes(self) -> list[str]:
-        return [
-            f"{link.title}{'' if link in self.failed else ' taken as zero'}: {error}"
-            for link, error in self.rejections.items()
-        ]
-
-
-class Sounder:
-    def __init__(
-        self, devices: Devices, transceivers: Transceivers, settings: Settings, costs: Costs, rng: np.random.Generator
-    ) -> None:
-        self._board, self._clock, self._radios = devices.board, devices.clock, transceivers
-        self._settings, self._costs, self._rng = settings, costs, rng
+class Sweeps:
+    def __init__(self, acquirer: Acquirer, settings: Settings, costs: Costs, rng: np.random.Generator) -> None:
+        self._acquirer = acquirer
+        self._clock = acquirer.clock
+        self._radios = acquirer.radios
+        self._settings = settings
+        self._costs = costs
+        self._rng = rng
         self._sweep: tuple[Plan, Sweep, np.ndarray, Layout] | None = None
         self._gathered: dict[Link, SweepEstimator] = {}
         self._margins = 1.0
 
-    def sound(self, plan: Plan, lap: Lap, limit_s: float = math.inf) -> Sounding:
+    def sound(self, plan: Plan, lap: Lap, limit_s: float) -> Sounding:
         """What bursts destroy is captured again while that fits within `limit_s` of the first pilot."""
         sounding = Sounding(plan)
         # The last slot first: the relay has then finished sending when its own samples tie it up.
         slots = self._settings.slots[::-1]
-        if not plan.dwell_s:
-            patterns = random_patterns(plan, self._settings.surface.table, self._rng)
-            lap("prepare")
-            for links in slots:
-                self._step_through(sounding, links, patterns, lap)
-            return sounding
         patterns = self._play(plan)
         lap("prepare")
         self._gathered, end_s = {}, self._clock.now_s() + limit_s
@@ -144,7 +93,7 @@ class Sounder:
             base, flipped, codes = (spread(part, plan.groups) for part in parts)
             patterns = Sweep(*parts, rows).patterns()
             self._sweep = plan, Sweep(base, flipped, codes, rows), patterns, layout_of(table[patterns])
-        cast(SweepingBoard, self._board).play(self._sweep[1], cast(float, plan.dwell_s))
+        cast(SweepingBoard, self._acquirer.take_board()).play(self._sweep[1], cast(float, plan.dwell_s))
         return self._sweep[2]
 
     def _capture_sweep(
@@ -219,25 +168,6 @@ class Sounder:
                 sounding.rejections[link] = error
         lap("estimate")
 
-    def _step_through(self, sounding: Sounding, links: Sequence[Link], patterns: np.ndarray, lap: Lap) -> None:
-        """One capture a pattern."""
-        start_s, heard = self._clock.now_s(), []
-        with self._radios.sending(links[0].slot):
-            for pattern in patterns:
-                self._board.show(spread(pattern, sounding.plan.groups))
-                heard.append(self._radios.read(links, sounding.plan.samples, pattern[None]))
-        sounding.times_s.update(dict.fromkeys(links, (start_s + self._clock.now_s()) / 2))
-        lap("sound")
-        for link, own in zip(links, zip(*heard, strict=True), strict=True):
-            sounding.captures[link] = [one.capture for one in own]
-            sounding.lost[link] = sum(one.lost for one in own) / len(own)
-            try:
-                table = self._settings.surface.table
-                sounding.estimates[link] = estimate_link(sounding.captures[link], self._settings.waveform, table)
-            except Rejected as error:
-                sounding.rejections[link] = error
-        lap("estimate")
-
 
 def _is_whole(estimate: Estimate | None, plan: Plan) -> bool:
     """Whether the pilots surely lasted to the capture's end: the estimator would have missed them."""
@@ -251,10 +181,3 @@ def _is_faint(estimate: Estimate) -> bool:
         cast(np.ndarray, estimate.reference_power).sum() * len(estimate.powers)
         < FAINT_REFERENCE * estimate.powers.sum()
     )
-
-
-def random_patterns(plan: Plan, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    while True:  # a few groups of two states can, by chance, fail to tell the paths apart
-        patterns = rng.integers(len(table), size=(plan.patterns, plan.count))
-        if plan.count > 16 or np.linalg.matrix_rank(table[patterns] - table[patterns[0]]) == plan.count:
-            return patterns

@@ -13,14 +13,15 @@ from typing import cast
 
 import numpy as np
 
-from controller.estimation.sequence import find_start, layout_of
-from controller.estimation.switching import capture_samples, dwell_samples_for, dwell_symbols, find_switches
+from controller.estimation.sweep.sequence import find_start, layout_of
+from controller.estimation.sweep.switching import capture_samples, dwell_samples_for, dwell_symbols, find_switches
 from controller.ofdm.pilots import receive_windows
 from firmware_iface.walsh_sweep import Sweep, period, played_patterns
 from firmware_iface.wiring import WiredSweepingBoard
 from testbed.bench.topology import Link
+from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.capture import Capture
-from testbed.lab.lab import Lab
+from testbed.lab.planning.plan import Costs, Plan
 
 MASKS = 5  # each adds one pattern to a sweep and doubles its rows: with more, the rows outlast the serial exchanges
 SYMBOLS = 4  # a pattern: at an SNR of 20 dB, a subcarrier's reading is then good to 0.3 dB
@@ -61,12 +62,16 @@ def batches(patterns: np.ndarray, masks: int, spare: Callable[[], np.ndarray]) -
 
 
 class TimedList:
-    """Use `TimedList.of(lab)`."""
+    """Use `TimedList.of`."""
 
-    def __init__(self, lab: Lab, board: WiredSweepingBoard, rng: np.random.Generator) -> None:
-        self._lab, self._board, self._rng = lab, board, rng
-        waveform, self._masks = lab.settings.waveform, min(MASKS, board.max_sweep_rows.bit_length() - 1)
-        self._settle = math.ceil(lab.planner.plan.settle_s * waveform.sample_rate_hz)
+    def __init__(self, acquirer: Acquirer, costs: Costs, settle_s: float, rng: np.random.Generator) -> None:
+        self._acquirer = acquirer
+        self._costs = costs
+        self._rng = rng
+        board = cast(WiredSweepingBoard, acquirer.board)
+        waveform = acquirer.settings.waveform
+        self._masks = min(MASKS, board.max_sweep_rows.bit_length() - 1)
+        self._settle = math.ceil(settle_s * waveform.sample_rate_hz)
         pilots = max(SYMBOLS, math.ceil(self._settle / waveform.fft_size))
         shortest = math.ceil(board.min_dwell_s * waveform.sample_rate_hz)
         self._dwell = max(dwell_samples_for(pilots, waveform, self._settle), shortest)
@@ -77,14 +82,15 @@ class TimedList:
         self._layout = layout_of(Sweep(0 * codes, 0 * codes + 1, codes, 2**self._masks).patterns())
 
     @classmethod
-    def of(cls, lab: Lab, rng: np.random.Generator) -> "TimedList | None":
+    def of(cls, acquirer: Acquirer, costs: Costs, plan: Plan, rng: np.random.Generator) -> "TimedList | None":
         """None if this bench cannot, may not, or would be no quicker than with one capture a pattern."""
-        board, states = lab.board, len(lab.state_table)
-        if not (isinstance(board, WiredSweepingBoard) and board.takes_planes and lab.planner.plan.dwell_s):
+        board = acquirer.board
+        states = len(acquirer.settings.surface.table)
+        if not (isinstance(board, WiredSweepingBoard) and board.takes_planes and plan.dwell_s):
             return None
         if states & (states - 1):  # a combination of masks could then be a state that the surface lacks
             return None
-        timed, costs = cls(lab, board, rng), lab.costs
+        timed = cls(acquirer, costs, plan.settle_s, rng)
         stepped_s = (timed._masks + 2) * (costs.show_s + costs.capture_s)
         return timed if timed._dwell_s <= board.max_dwell_s and timed._samples * costs.sample_s < stepped_s else None
 
@@ -101,12 +107,13 @@ class TimedList:
         The next planes cross the serial line while the samples cross the USB, and are played only once those have come.
         So a capture that starts late may end on a still surface, which `_read` sees, but never holds another sweep.
         """
-        lab, radios, board = self._lab, self._lab.transceivers, self._board
-        surface, waveform = lab.settings.surface, lab.settings.waveform
+        radios, clock = self._acquirer.radios, self._acquirer.clock
+        board = cast(WiredSweepingBoard, self._acquirer.take_board())
+        surface, waveform = self._acquirer.settings.surface, radios.waveform
         snrs, times_s = np.full((len(links), len(patterns), waveform.subcarriers), np.nan), np.zeros(len(patterns))
         todo = batches(patterns, self._masks, lambda: surface.random_patterns(1, self._rng)[0])
         # A capture and a command reach their devices after about the same delay. The margin covers the difference.
-        patience_s = self._samples / waveform.sample_rate_hz + max(lab.costs.capture_s - lab.costs.show_s / 4, 0)
+        patience_s = self._samples / waveform.sample_rate_hz + max(self._costs.capture_s - self._costs.show_s / 4, 0)
         unread: list[tuple[Batch, Capture, bool]] = []
         failures = dict.fromkeys(links, 0)
 
@@ -124,24 +131,24 @@ class TimedList:
             while batch and (heard := [link for link in links if failures[link] < MOST_FAILURES]):
                 board.play_planes(self._dwell_s)
                 prompt = all(radios.receivers[link.receiver].starts_promptly(self._samples) for link in heard)
-                times_s[batch.members] = end_s = lab.clock.now_s() + patience_s
+                times_s[batch.members] = end_s = clock.now_s() + patience_s
                 wait = radios.listen(heard, self._samples)
                 read_waiting()
                 following = next(todo, None)
                 if following and prompt:
-                    lab.clock.sleep(end_s - lab.clock.now_s())
+                    clock.sleep(end_s - clock.now_s())
                     board.store_planes(following.planes)
                 unread += [(batch, capture, prompt and following is not None) for capture in wait()]
                 if following and not prompt:
                     board.store_planes(following.planes)
                 batch = following
-        lab.show(patterns[-1])  # ends the sweep
+        self._acquirer.show(patterns[-1])  # ends the sweep
         read_waiting()
         return snrs, times_s
 
     def _read(self, planes: np.ndarray, wanted: np.ndarray, capture: Capture, hurried: bool) -> np.ndarray | None:
         """(P, N) SNRs under the (P, M) `wanted` patterns; None unless the whole sweep was found."""
-        waveform, length = self._lab.settings.waveform, len(self._layout.kinds)
+        waveform, length = self._acquirer.settings.waveform, len(self._layout.kinds)
         symbols = dwell_symbols(self._dwell, waveform, self._settle)
         centred = capture.noise.remove(capture.samples, waveform)
         switches = find_switches(centred, self._dwell, waveform)

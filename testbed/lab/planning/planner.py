@@ -1,20 +1,19 @@
 """Choosing the groups and the length of the sounding that give the best expected rate."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from controller import InputError
 from controller.estimation.magnitudes import patterns_needed
 from controller.estimation.shared_phase import training_flips
-from controller.estimation.switching import capture_samples, dwell_samples_for
+from controller.estimation.sweep.switching import capture_samples, dwell_samples_for
 from controller.groups import block_groups
 from controller.tracking.coherence import coherence_s
 from firmware_iface.board import Board, SweepingBoard
-from firmware_iface.walsh_sweep import BLOCK_ROWS, period
+from firmware_iface.walsh_sweep import period
+from testbed.lab.planning.plan import MAX_SWEEP_SAMPLES, Costs, Plan, sweep_rows
 from testbed.lab.settings import Settings
-from testbed.lab.start_up import Costs
 
 BUDGET = 0.85  # of the deadline: the rest absorbs jitter
 # The time-averaged loss in dB is about a x^2 + b x^3, where x is the period over the coherence time. (a, b) are fitted
@@ -30,42 +29,10 @@ TIE_DB, HYSTERESIS_DB = 0.1, 0.25  # the model is no finer
 REGROUP_DB = 0.7  # what other groups must promise: they restart the prediction, which takes ten cycles to recover
 MOST_GROUPS = {"sweep": 1024, "stepped": 256}
 FALLBACK_GROUPS = 64
-MAX_SWEEP_SAMPLES = 2**21
 MAX_DWELL_S = 3e-3  # in any longer, one capture a pattern is as quick
 HOST_SHARE = 0.08  # of a cycle: what solving, learning and verifying add to the period
 ESTIMATE_S = 0.5e-3  # a first guess at the host's time for a hop
 LEAST_PILOTS = 0.25  # of the settling time: fewer could not carry the carrier's phase across it
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    groups: np.ndarray
-    """(M,) each element's group; -1 if dead."""
-    count: int
-    """Of groups."""
-    patterns: int
-    symbols: int
-    """Pilot symbols per pattern."""
-    samples: int
-    """Per capture."""
-    dwell_s: float | None
-    """None for one capture per pattern."""
-    cycle_s: float
-    """As the measured costs predict it."""
-    settle_s: float = 0.0
-    """The part of each dwell that is left for the elements to settle."""
-    sequential: bool = False
-    """Whether each pattern is chosen from the readings before it."""
-    suited: bool = False
-    """Whether the groups were shaped by a measurement, and are not plain blocks."""
-
-    @property
-    def sounding(self) -> str:
-        return "sweep" if self.dwell_s else "sequential" if self.sequential else "stepped"
-
-
-def sweep_rows(groups: int) -> int:
-    return max(BLOCK_ROWS, 1 << (groups - 1).bit_length())
 
 
 class Planner:

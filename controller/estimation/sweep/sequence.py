@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from controller.estimation.least_squares import design_matrix
-from controller.estimation.switching import kernels
+from controller.estimation.sweep.switching import kernels
 from controller.ofdm.pilots import Pilots
 from controller.ofdm.waveform import phasor
 

@@ -13,11 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.estimation.denoise import denoise
-from controller.estimation.denoise import kernels as gain_kernels
 from controller.estimation.estimate import Estimate, Interfered, NotFound, Rejected
-from controller.estimation.sequence import Layout, amplitudes, find_start
-from controller.estimation.switching import dwell_symbols, find_switches, kernels
+from controller.estimation.sweep.denoise import denoise
+from controller.estimation.sweep.denoise import kernels as gain_kernels
+from controller.estimation.sweep.sequence import Layout, amplitudes, find_start
+from controller.estimation.sweep.switching import dwell_symbols, find_switches, kernels
 from controller.ofdm.noise import Noise, noise_limit
 from controller.ofdm.pilots import Pilots, receive_windows
 from controller.ofdm.waveform import Waveform, phasor

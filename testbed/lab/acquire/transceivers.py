@@ -3,68 +3,57 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from controller.ofdm.pilots import Pilots, receive_captures
+from controller.ofdm.pilots import receive_captures
+from controller.ofdm.waveform import Waveform
 from testbed.bench.topology import Link
 from testbed.devices.devices import Devices
 from testbed.devices.radios.radio import RadioError
+from testbed.lab.acquire.meter import Measurement
+from testbed.lab.acquire.receiver import Receiver
 from testbed.lab.capture import Capture
-from testbed.lab.receiver import Receiver
 from testbed.lab.settings import Settings
 
 BUFFER_SAMPLES = 1024  # the longest symbol
 MEASURE_SYMBOLS = 24  # at an SNR of 20 dB, a subcarrier's reading is then good to 0.13 dB
 FLOOR_AGE_S = 2.0  # a receiver's DC spur and noise follow its temperature, which takes far longer to change
-GAIN_ATTEMPTS = 4  # each takes at least 10 dB off a clipping receiver: more than any surface can add
 BURST_ATTEMPTS = 8  # with bursts for a third of the time, all of so many captures are lost once in 5000
 UNDERFLOW_ATTEMPTS = 8  # each underflow makes the sender queue half as much again
 NO_PATTERN = np.zeros((1, 0), int)
 
 
-@dataclass(frozen=True, eq=False)
-class Heard:
-    """One link's pilots under one pattern: the best of the captures that it took."""
-
-    capture: Capture
-    pilots: Pilots
-    lost: float
-    """The share of all those captures that bursts destroyed."""
-
-    @property
-    def link(self) -> Link:
-        return self.capture.link
-
-    @property
-    def clipped(self) -> bool:
-        return self.capture.clipped
-
-    @property
-    def variance(self) -> float:
-        return float(self.pilots.variances[0])
-
-    @property
-    def sinr(self) -> np.ndarray:
-        """(N,) over the noise and the steady interference."""
-        return self.pilots.sinr[0]
-
-    @property
-    def jammed(self) -> bool:
-        """Whether even the best capture was destroyed, so that `sinr` is not to be trusted."""
-        return not (self.pilots.usable[0] or self.capture.clipped)
+def measurement_of(capture: Capture, waveform: Waveform, time_s: float) -> Measurement:
+    """From a capture of pilots under one pattern."""
+    pilots = receive_captures([capture.samples], waveform, capture.noise)
+    sinr = pilots.sinr[0]
+    return Measurement(
+        capture.link,
+        pilots.responses[0],
+        sinr,
+        float(pilots.variances[0]),
+        time_s,
+        clipped=capture.clipped,
+        jammed=not (pilots.usable[0] or capture.clipped),
+        lost=0.0 if capture.clipped else pilots.lost,
+        capture=capture,
+        signal_power=float(sinr @ pilots.noise_powers),
+    )
 
 
 class Transceivers:
     """One radio sends at a time, and only inside `sending`: the relay is half-duplex."""
 
     def __init__(self, devices: Devices, settings: Settings) -> None:
-        self.waveform, self.radios, self._clock = settings.waveform, devices.radios, devices.clock
+        self.waveform = settings.waveform
+        self.by_role = devices.radios
+        self._clock = devices.clock
         self._senders = {link.slot: link.sender for link in settings.links}
         symbol = self.waveform.modulate(self.waveform.pilot)
-        self._pilot = np.tile(symbol, BUFFER_SAMPLES // len(symbol)).astype(np.complex64)
+        self.pilot = np.tile(symbol, BUFFER_SAMPLES // len(symbol)).astype(np.complex64)
         self._may_be_sending = False
         self._floor_s = -math.inf
         self.settling_wait_s = 0.0
@@ -78,9 +67,9 @@ class Transceivers:
     @contextmanager
     def sending(self, slot: int, samples: np.ndarray | None = None) -> Iterator[None]:
         """The slot's sender repeats the pilot, or other samples."""
-        radio = self.radios[self._senders[slot]]
+        radio = self.by_role[self._senders[slot]]
         try:
-            radio.transmit(self._pilot if samples is None else samples)
+            radio.transmit(self.pilot if samples is None else samples)
             yield
         except BaseException:
             with suppress(OSError):
@@ -100,7 +89,7 @@ class Transceivers:
 
         If the sender's stream broke off meanwhile, which only it can know, the captures are taken again.
         """
-        senders = [self.radios.get(sender) for sender in {link.sender for link in links}]
+        senders = [self.by_role.get(sender) for sender in {link.sender for link in links}]
 
         def interruptions() -> int:
             return sum(getattr(sender, "interruptions", int)() for sender in senders)
@@ -125,18 +114,18 @@ class Transceivers:
 
         return partial(finish, interruptions(), start())
 
-    def adjust(self, count: int = 0) -> bool:
+    def adjust(self, samples: int = 0) -> bool:
         """The AGC's step, and then a new noise floor if a gain moved or the last is old. Whether a gain moved.
 
         A radio is slow to change its capture's length, so pass the one that comes next.
         """
         if self._may_be_sending:
             for role in self._senders.values():
-                self.radios[role].mute()
+                self.by_role[role].mute()
             self._may_be_sending = False
         moved = sum(receiver.adjust_gain() for receiver in self.receivers.values())
         if moved or self._clock.now_s() > self._floor_s + FLOOR_AGE_S:
-            self.measure_floors(count)
+            self.measure_floors(samples)
         return bool(moved)
 
     def measure_floors(self, count: int = 0) -> None:
@@ -154,34 +143,24 @@ class Transceivers:
         """Has `adjust` measure them again, as when a new tone may be spoiling every capture."""
         self._floor_s = -math.inf
 
-    def read(self, links: Sequence[Link], count: int = 0, patterns: np.ndarray = NO_PATTERN) -> list[Heard]:
+    def read(self, links: Sequence[Link], samples: int = 0) -> list[Measurement]:
         """The pilots of a sender that is on, under the pattern that is shown. What bursts destroy is taken again."""
         self._clock.sleep(self.settling_wait_s)
-        tries: dict[Link, list[Heard]] = {link: [] for link in links}
+        tries: dict[Link, list[Measurement]] = {link: [] for link in links}
+        wanted = links
         for _ in range(BURST_ATTEMPTS):
-            wanted = [link for link, own in tries.items() if not own or own[-1].jammed]
-            for capture in self.listen(wanted, count or MEASURE_SYMBOLS * self.waveform.fft_size, patterns)():
-                pilots = receive_captures([capture.samples], self.waveform, capture.noise)
-                tries[capture.link].append(Heard(capture, pilots, 0.0 if capture.clipped else pilots.lost))
-        heard = []
-        for own in tries.values():
-            best = min(own, key=lambda one: (one.jammed, one.pilots.variances[0]))
-            heard.append(Heard(best.capture, best.pilots, sum(one.lost for one in own) / len(own)))
-            if best.jammed:
-                self.forget_floors()
-        return heard
-
-    def measure(self, links: Sequence[Link]) -> list[Heard]:
-        """Sends pilots over one slot's links, and again at another gain or floor if they clipped or were jammed."""
-        for attempt in range(GAIN_ATTEMPTS):
-            with self.sending(links[0].slot):
-                heard = self.read(links)
-            jammed = not attempt and any(one.jammed for one in heard)
-            if not (jammed or any(one.capture.clipped for one in heard)) or not (self.adjust() or jammed):
+            for capture in self.listen(wanted, samples or MEASURE_SYMBOLS * self.waveform.fft_size)():
+                tries[capture.link].append(measurement_of(capture, self.waveform, self._clock.now_s()))
+            wanted = [link for link in wanted if tries[link][-1].jammed]
+            if not wanted:
                 break
+        else:
+            self.forget_floors()
+        return [_best_of(own) for own in tries.values()]
+
+    def heard_focus(self, links: Sequence[Link]) -> None:
         for link in links:
             self.receivers[link.receiver].heard_focus |= link.hop
-        return heard
 
     def reload_pilots(self) -> None:
         """Uploads the pilot to every sender, so that no cycle pays for it."""
@@ -194,4 +173,9 @@ class Transceivers:
         self._may_be_sending, self._floor_s = True, -math.inf
         for role in self._senders.values():
             with suppress(OSError):
-                self.radios[role].mute()
+                self.by_role[role].mute()
+
+
+def _best_of(tries: list[Measurement]) -> Measurement:
+    best = min(tries, key=lambda one: (one.jammed, one.variance))
+    return replace(best, lost=sum(one.lost for one in tries) / len(tries), time_s=tries[-1].time_s)

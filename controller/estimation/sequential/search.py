@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from controller.estimation.belief import ANCHOR_AMONG, DRAWS, Belief, Readings
 from controller.estimation.estimate import Estimate, Interfered, NotFound
+from controller.estimation.sequential.belief import ANCHOR_AMONG, DRAWS, Belief, Readings
 
 RANDOM_PATTERNS, READINGS_A_RANDOM = (1, 3), 16  # at each end of a sounding: one reading in 16, within these limits
 MEMORY = 400, 1024  # readings kept: a sounding's, within these limits. A fit's time grows as their cube

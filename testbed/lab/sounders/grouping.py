@@ -9,9 +9,10 @@ import numpy as np
 from controller.estimation.estimate import Estimate
 from controller.groups import MOST_SUITED, gather, suited_groups
 from firmware_iface.clock import Clock
-from testbed.lab.planner import Plan, Planner
+from testbed.lab.planning.plan import Plan
+from testbed.lab.planning.planner import Planner
 from testbed.lab.settings import Settings
-from testbed.lab.sounding import Sounding
+from testbed.lab.sounders.protocol import Lap, Sounding
 
 SURVEY_READINGS = 32, 600  # a slot: three for every two elements, within these limits
 JUDGED = 3  # soundings, whose median counts, so that one fade says nothing
@@ -47,7 +48,7 @@ class Grouping:
         self._powers: dict[int, list[list[float]]] = {}  # by the count of groups: each hop's, in the first and last few
         self._due, self._pauses, self._pause_s, self._surveyed_s, self._fleeting = True, FIRST_PAUSE, 0.0, 0.0, False
 
-    def suit(self, plan: Plan) -> Plan:
+    def suit(self, plan: Plan, lap: Lap) -> Plan:
         """The plan with measured groups in place of its blocks. It may first show the patterns of a survey."""
         if plan.sequential or not self._can_suit(plan):
             return plan
@@ -64,10 +65,13 @@ class Grouping:
         """Whether `suit` will give the coming plan the last one's groups."""
         return last.count == coming.count and not (self._due and self._can_suit(coming))
 
-    def watch(self, sounding: Sounding) -> None:
-        """Takes in a sounding by a plan from `suit`, and decides whether the next needs a survey."""
-        if not self._can_suit(sounding.plan):
-            return
+    def take_in(self, sounding: Sounding) -> Sounding:
+        """Returns a sounding by a plan from `suit` in that plan's groups, and decides if the next needs a survey."""
+        if self._can_suit(sounding.plan) and not sounding.plan.sequential:
+            self._watch(sounding)
+        return self.gathered(sounding)
+
+    def _watch(self, sounding: Sounding) -> None:
         found = [sounding.estimates.get(hop) for hop in self._settings.hops]
         powers = self._powers.setdefault(sounding.plan.count, [])
         powers.append([float(np.linalg.norm(one.links[:, :-1])) ** 2 if one else 0.0 for one in found])
@@ -78,8 +82,10 @@ class Grouping:
             self._fleeting |= not self._due
 
     def gathered(self, sounding: Sounding) -> Sounding:
-        """A sequential sounding, whose estimates are of elements, in its plan's number of groups."""
+        """The sounding in its plan's number of groups. A sequential one comes with estimates of single elements."""
         plan, surface = sounding.plan, self._settings.surface
+        if not plan.sequential:
+            return sounding
         if self._can_suit(plan) and not sounding.failed:
             gains = np.array([sounding.estimates[hop].links[:, :-1] for hop in self._settings.hops])
             plan = replace(plan, groups=suited_groups(gains, surface.shape, plan.groups), suited=True)

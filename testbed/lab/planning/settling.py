@@ -1,16 +1,18 @@
 """Measuring over the air how fast the elements settle, with a board that has a timer."""
 
+from typing import cast
+
 import numpy as np
 
 from controller.estimation.estimate import NotFound
-from controller.estimation.settling import Settling, fit_settling
-from controller.estimation.switching import capture_samples
+from controller.estimation.surface.settling import Settling, fit_settling
+from controller.estimation.sweep.switching import capture_samples
 from firmware_iface.board import SweepingBoard
 from firmware_iface.walsh_sweep import BLOCK_ROWS, Sweep, period
+from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.patterns import opposite_states
-from testbed.lab.planner import MAX_SWEEP_SAMPLES
+from testbed.lab.planning.plan import MAX_SWEEP_SAMPLES
 from testbed.lab.settings import Settings
-from testbed.lab.transceivers import Transceivers
 
 FIRST_DWELL_S, FEWEST_SYMBOLS = 400e-6, 10  # enough for a time constant of 65 us; slower elements get longer dwells
 LONGER = 4
@@ -21,27 +23,27 @@ PRECISION = 0.15  # of the time constant, which then fixes the guard well enough
 NEGLIGIBLE = 0.1
 
 
-def measure_settling(
-    board: SweepingBoard, radios: Transceivers, settings: Settings, rng: np.random.Generator
-) -> Settling | None:
+def measure_settling(acquirer: Acquirer, rng: np.random.Generator) -> Settling | None:
     """Plays slow sweeps until the time constant is known well enough. None if the surface is too faint to show it."""
-    waveform, surface, patterns = settings.waveform, settings.surface, period(BLOCK_ROWS)
-    rate_hz, pair = waveform.sample_rate_hz, opposite_states(surface.table)
+    board = cast(SweepingBoard, acquirer.take_board())
+    settings = acquirer.settings
+    waveform, surface = settings.waveform, settings.surface
+    rate_hz = waveform.sample_rate_hz
+    patterns = period(BLOCK_ROWS)
+    pair = opposite_states(surface.table)
     dwell_s = max(FIRST_DWELL_S, FEWEST_SYMBOLS * waveform.fft_size / rate_hz, board.min_dwell_s)
     fits: list[Settling] = []
     for attempt in range(ATTEMPTS):
         count = capture_samples(2 * patterns, dwell_s * rate_hz)
         if count > MAX_SWEEP_SAMPLES or dwell_s > board.max_dwell_s:
             break
-        swapped, codes = (
-            rng.integers(2, size=len(surface.dead)),
-            rng.permutation(len(surface.dead)) % (BLOCK_ROWS - 1) + 1,
-        )
+        swapped = rng.integers(2, size=len(surface.dead))
+        codes = rng.permutation(len(surface.dead)) % (BLOCK_ROWS - 1) + 1
         base, flipped = pair[[swapped, 1 - swapped]] * ~surface.dead
         board.play(Sweep(base, flipped, codes, BLOCK_ROWS), dwell_s)
         hop = settings.hops[attempt % len(settings.hops)]
-        with radios.sending(hop.slot):
-            (capture,) = radios.listen([hop], count)()
+        with acquirer.sending(hop.slot):
+            (capture,) = acquirer.radios.listen([hop], count)()
         try:
             fit = fit_settling(capture.samples, capture.noise, patterns, dwell_s * rate_hz, waveform)
         except NotFound:

@@ -15,8 +15,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from controller.estimation.aperture import Aperture
-from controller.estimation.bands import Bands
+from controller.estimation.sequential.aperture import Aperture
+from controller.estimation.sequential.bands import Bands
 
 FIRST_STEPS = 3  # of the fit to the first batch; each later one starts from the last fit, and takes one
 JITTER = 2e-5  # the squared share by which magnitudes are expected to jitter: 0.04 dB rms. It is then learnt

@@ -1,0 +1,1 @@
+"""Showing patterns, and reading what each link hears under them."""

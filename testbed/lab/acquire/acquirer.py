@@ -1,0 +1,176 @@
+"""The one loop that shows patterns and reads the links under them, with its rules for gains and retakes."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+
+from controller.objective import sum_rate
+from firmware_iface.board import Board
+from testbed.bench.topology import Link
+from testbed.devices.devices import Devices
+from testbed.lab.acquire.instrument import InstrumentMeter
+from testbed.lab.acquire.meter import Measurement, Meter, first_doubt
+from testbed.lab.acquire.transceivers import Transceivers
+from testbed.lab.reading import Reading, to_db
+from testbed.lab.settings import Settings
+
+GAIN_ATTEMPTS = 4  # each takes at least 10 dB off a clipping receiver: more than any surface can add
+
+Heard = list[list[Measurement]]
+"""For each link, its measurement under each pattern."""
+Patterns = Iterable[np.ndarray | None]
+"""(M,) states each. None leaves the surface as it is."""
+
+
+class Acquirer:
+    """Owns the board and the meter. It remembers what was pushed, so training patterns can come in between."""
+
+    def __init__(self, devices: Devices, settings: Settings) -> None:
+        self.clock = devices.clock
+        self.board = devices.board
+        """To ask what it can do. To drive it, use `take_board`."""
+        self.radios = Transceivers(devices, settings)
+        """With an instrument, these have no receiver."""
+        self.meter: Meter = InstrumentMeter(devices, settings) if devices.instrument else self.radios
+        self.closed = False
+        self._on_air: int | None = None  # the slot whose sender is on
+        self.renew(settings)
+        self._resized = False
+
+    def renew(self, settings: Settings) -> None:
+        """Forgets what was pushed. The settings may differ as `Parts.renewed` says."""
+        self.settings = settings
+        self._pushed = np.zeros((1, len(settings.surface.dead)), int)  # one pattern for all slots, or one for each
+        self._matching: np.ndarray | None = None
+        self._latched: int | None = None  # the row of `_pushed` that the surface shows, if any
+        self._resized = True  # whether the radios' buffers may have lost the soundings' length
+
+    def close(self) -> None:
+        self.closed = True
+
+    def show(self, pattern: np.ndarray) -> None:
+        """Keeps one (M,) pattern on the surface, in every slot."""
+        self._pushed = pattern[None]
+        self._matching = None
+        self._latched = None
+        self.select(0)
+
+    def push(self, patterns: np.ndarray, matching: np.ndarray | None = None) -> None:
+        """Loads (slots, M) patterns, with every check that the board has. `matching` is for `Reading.sum_bits`."""
+        self._pushed = patterns
+        self._matching = matching
+        self.take_board().load(patterns[[0, -1]])
+        self._latched = 0
+
+    def select(self, slot: int) -> None:
+        """Makes the surface show this slot's pushed pattern, unless it does already."""
+        row = min(slot, len(self._pushed) - 1)
+        if row == self._latched:
+            return
+        if len(self._pushed) > 1:
+            self.take_board().select(row)
+        else:
+            self.take_board().show(self._pushed[row])
+        self._latched = row
+
+    def take_board(self) -> Board:
+        """The board, for showing other patterns than the pushed ones. `select` brings those back."""
+        self._latched = None
+        return self.board
+
+    @contextmanager
+    def sending(self, slot: int, samples: np.ndarray | None = None) -> Iterator[None]:
+        """Keeps the slot's sender on through any number of calls of `read_each`. A radio can send other samples."""
+        if self._on_air == slot:
+            yield
+            return
+        with self.meter.sending(slot) if samples is None else self.radios.sending(slot, samples):
+            self._on_air = slot
+            try:
+                yield
+            finally:
+                self._on_air = None
+
+    def read_each(self, patterns: Patterns, links: Sequence[Link], samples: int = 0) -> Heard:
+        """Shows each pattern and reads one slot's links under it, all at the present gains and noise floors."""
+        heard: Heard = [[] for _ in links]
+        with self.sending(links[0].slot):
+            for pattern in patterns:
+                if pattern is not None:
+                    self.take_board().show(pattern)
+                for own, one in zip(heard, self.meter.read(links, samples), strict=True):
+                    own.append(one)
+        return heard
+
+    def acquire(self, patterns: Sequence[np.ndarray] | np.ndarray, links: Sequence[Link]) -> Heard:
+        """As `read_each`, at a gain that suits the patterns."""
+        self.meter.adjust()
+        return self._with_retakes(partial(self.read_each, patterns, links))
+
+    def measure(self, links: Sequence[Link], samples: int = 0, focused: bool = True) -> Reading:
+        """Reads each link under its slot's pushed pattern.
+
+        samples: a capture's length. That of the soundings spares the radios a change of buffer, and a new noise floor.
+        focused: whether the pattern is meant to be a strong one, so that the gains may rise to suit it.
+        """
+        self._resized |= not samples
+        self.meter.adjust(samples)
+        heard: dict[Link, Measurement] = {}
+        times_s = []
+        for slot in sorted({link.slot for link in links}):
+            own = [link for link in links if link.slot == slot]
+            self.select(slot)
+            heard |= {one.link: one for (one,) in self._with_retakes(partial(self.read_each, [None], own, samples))}
+            times_s.append(self.clock.now_s())
+            if focused:
+                self.meter.heard_focus(own)
+        all_heard = list(heard.values())
+        return Reading(
+            snr_db={link.name: to_db(heard[link].sinr) for link in links},
+            sum_bits=self._sum_bits({link: one.sinr for link, one in heard.items()}),
+            clipped=any(one.clipped for one in all_heard),
+            times_s=tuple(times_s),
+            lost_to_interference=sum(one.lost for one in all_heard) / len(heard),
+            jammed=any(one.jammed for one in all_heard),
+            doubt=first_doubt(all_heard),
+            response={link.name: np.resize(heard[link].response, len(heard[link].sinr)) for link in links},
+        )
+
+    def prepare(self, samples: int) -> None:
+        """Readies the gains, the noise floors and the radios' buffers for a sounding with captures of this length."""
+        if self._resized:
+            self.meter.forget_floors()  # measuring them gives the buffers the sounding's length again
+        self._resized = False
+        self.meter.adjust(samples)
+
+    def silence(self) -> None:
+        """Mutes whatever can be reached, after a failure. It raises nothing."""
+        self.meter.silence()
+
+    def _sum_bits(self, snrs: dict[Link, np.ndarray]) -> float | None:
+        settings = self.settings
+        if any(hop not in snrs for hop in settings.hops):
+            return None
+        rows = settings.snr_rows(snrs)
+        if settings.objective.name == "sum-rate":
+            return settings.objective.value(rows, self._matching)
+        return float(sum_rate(rows))
+
+    def _with_retakes(self, read: Callable[[], Heard]) -> Heard:
+        """Reads everything again at a lower gain if anything clipped.
+
+        A link that was jammed throughout gets one more try, over a new noise floor, since a new tone looks like that.
+        """
+        heard = read()
+        for attempt in range(1, GAIN_ATTEMPTS):
+            clipped = any(one.clipped for own in heard for one in own)
+            jammed = attempt == 1 and any(own and all(one.jammed for one in own) for own in heard)
+            if not (clipped or jammed):
+                break
+            gain_moved = self.meter.adjust()
+            if not (gain_moved or jammed):
+                break
+            heard = read()
+        return heard

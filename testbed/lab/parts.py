@@ -1,0 +1,53 @@
+"""An open bench, as the parts that an experiment is handed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from firmware_iface.clock import Clock
+from testbed.lab.acquire.acquirer import Acquirer
+from testbed.lab.planning.plan import Costs
+from testbed.lab.planning.start_up import StartUp, start_up
+from testbed.lab.settings import Settings
+from testbed.lab.sounders.planned import PlannedSounder
+from testbed.support.progress import Progress
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    settings: Settings
+    acquirer: Acquirer
+    sounder: PlannedSounder
+    found: StartUp
+    """What was measured as the bench opened."""
+    progress: Progress
+
+    @property
+    def clock(self) -> Clock:
+        return self.acquirer.clock
+
+    @property
+    def costs(self) -> Costs:
+        return self.found.costs
+
+    def renewed(self, settings: Settings, seed: int) -> "Parts":
+        """Parts on the same devices that keep their gains and costs, but know nothing of the channel.
+
+        The settings may differ in the solver, the loop, and the surface's table and dead elements.
+        """
+        self.acquirer.renew(settings)
+        sounder = PlannedSounder(self.acquirer, settings, self.found, self.progress, _rng(seed))
+        return replace(self, settings=settings, sounder=sounder)
+
+
+def start_parts(acquirer: Acquirer, seed: int = 0, progress: Progress | None = None) -> Parts:
+    """Sets the receivers' gains and times the devices and the elements, so that soundings can be planned."""
+    settings = acquirer.settings
+    progress = progress or Progress()
+    rng = _rng(seed)
+    found = start_up(acquirer, rng)
+    return Parts(settings, acquirer, PlannedSounder(acquirer, settings, found, progress, rng), found, progress)
+
+
+def _rng(seed: int) -> np.random.Generator:
+    return np.random.default_rng([seed, 2])

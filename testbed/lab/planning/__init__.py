@@ -1,0 +1,1 @@
+"""Measuring what the bench can do as it opens, and choosing the sounding that suits it."""
