@@ -55,6 +55,7 @@ class Grouping:
         if self._due:
             start_s = self._clock.now_s()
             self._adopt(self._survey(), start_s)
+            lap("survey")
         if self._gains is None:
             return plan
         if plan.count not in self._groups:
