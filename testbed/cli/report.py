@@ -1,5 +1,6 @@
-"""`report`: a recorded run as one web page."""
+"""`report`: a recorded run as one web page, or a comparison as its table and figure."""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
@@ -10,15 +11,31 @@ def command(
     directory: Annotated[Path, typer.Argument(help="A record, from `run --out`. It may still be running.")],
     out: Annotated[Path | None, typer.Option(help="The .html file. Left out: report.html in the record.")] = None,
     csv: Annotated[Path | None, typer.Option(help="Also write each cycle's rates and times to this .csv.")] = None,
+    summary_csv: Annotated[
+        Path | None, typer.Option("--summary", help="Also write the run's totals, as one row, to this .csv.")
+    ] = None,
+    from_cycle: Annotated[
+        int | None,
+        typer.Option(min=0, help="If the page cannot hold every cycle's patterns, keep those from this cycle on."),
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the totals as one line of JSON.")] = False,
 ) -> None:
     """Write a self-contained page of a recorded run: rates, phases, paired SNRs and times."""
     from testbed.channel_files.export import check_destination
+    from testbed.files.csv_out import write_csv
     from testbed.records import layout, open_record
     from testbed.views.report import write_report
+    from testbed.views.summary import columns, text
 
     record = open_record(directory)
     out = out or record.directory / layout.REPORT
     check_destination(out, (".html",), [])
     if csv:
         check_destination(csv, (".csv",), [])
-    print(f"{out}: {write_report(record, out, csv)} cycles")
+    if summary_csv:
+        check_destination(summary_csv, (".csv",), [csv])
+    summary = write_report(record, out, csv, from_cycle)
+    row = {"run": record.header.run.name, **columns(summary)}
+    if summary_csv:
+        write_csv(summary_csv, [row])
+    print(json.dumps(row) if as_json else f"{text(summary)}\n{out}: {summary.cycles} cycles")

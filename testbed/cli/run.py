@@ -9,9 +9,10 @@ import typer
 
 from controller import InputError
 from testbed.cli import loop_options as options
+from testbed.support.interrupts import uninterrupted
 
 if TYPE_CHECKING:
-    from testbed.records.cycle import Cycle
+    from testbed.records.summary import Tally
 
 
 def command(
@@ -49,27 +50,30 @@ def command(
 ) -> None:
     """Run the loop: sound, estimate, solve, quantise, push, verify."""
     from testbed.experiments.run import open_loop
-    from testbed.records.space import DiskNearlyFull
-    from testbed.views.summary import Summary
+    from testbed.records.schema import Line, describe_run
+    from testbed.records.summary import Tally
+    from testbed.views.live import live_view
+    from testbed.views.summary import text
 
     bench = options.bench_with(path, settings, method, case, bits, deadline_ms, coherence_ms, model)
     if (iq or channels_every) and not out:
         raise InputError(f"{'--iq' if iq else '--channels-every'} needs a record to write into; add --out DIR")
     if iq and bench.instrument:
         raise InputError("--iq needs radios, since an instrument gives no IQ samples; leave it out")
-    summary, stopped = Summary(bench, not repeatable), False
+    tally = Tally(describe_run(bench, out.resolve().name if out else "", not repeatable))
+    say = options.notify if as_json else print
     try:
         with ExitStack() as stack:
             sinks: list[Any] = []
             if out:
                 from testbed.records import RunWriter
 
-                writer = RunWriter(out, bench, seed, iq, channels_every, options.notify)
+                writer = RunWriter(out, bench, seed, iq, channels_every, options.notify, not repeatable)
                 sinks.append(stack.enter_context(writer).write)
             if telemetry:
                 from testbed.records.telemetry import Publisher
 
-                sinks.append(stack.enter_context(Publisher(telemetry, bench, key_file)).publish)
+                sinks.append(stack.enter_context(Publisher(telemetry, bench, key_file, tally)).publish)
             loop = stack.enter_context(
                 open_loop(
                     bench,
@@ -80,23 +84,34 @@ def command(
                     notify=options.notify,
                 )
             )
-            show = _print_json if as_json else stack.enter_context(summary.live())
+            show = None if as_json else stack.enter_context(live_view(tally))
             for cycle in loop:
-                for sink in sinks:
-                    sink(cycle)
-                summary.add(cycle)
-                show(cycle)
+                with uninterrupted():  # so that the summary counts exactly the cycles that the record holds
+                    for sink in sinks:
+                        sink(cycle)
+                    figures = tally.add(Line.model_validate(cycle.line))
+                if show:
+                    show(cycle, figures)
+                else:
+                    print(json.dumps(cycle.line), flush=True)
     except KeyboardInterrupt:
-        stopped = True
-    except DiskNearlyFull:
-        (options.notify if as_json else print)(summary.text())
-        raise
-    (options.notify if as_json else print)(summary.text())
-    if stopped and cycles:
-        raise typer.Exit(130)
-    if summary.cycles and not summary.applied:
-        raise OSError(f"no cycle succeeded ({summary.last_note}); `ris-testbed doctor` looks for the cause")
+        if not tally.last:
+            say("No cycle ran.")
+        if cycles:
+            raise typer.Exit(130) from None
+    finally:
+        if tally.last:
+            say(text(tally.summary()))
+    _check_ending(tally)
 
 
-def _print_json(cycle: "Cycle") -> None:
-    print(json.dumps(cycle.line), flush=True)
+def _check_ending(tally: "Tally") -> None:
+    """A run that was still failing when it ended has failed, so that a script can tell."""
+    summary = tally.summary()
+    if tally.last and summary.failed_in_a_row == summary.cycles:
+        raise OSError(f"no cycle succeeded ({tally.last.note}); `ris-testbed doctor` looks for the cause")
+    if tally.last and summary.is_failing:
+        raise OSError(
+            f"the last {summary.failed_in_a_row} cycles failed ({tally.last.note}); "
+            "`ris-testbed doctor` looks for the cause"
+        )

@@ -1,5 +1,6 @@
 """Writing a file so that a reader, or a crash, sees the old one or the new one and never a part."""
 
+import errno
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,20 +10,35 @@ PATIENCE_S, RETRY_S = 2.0, 0.05  # on Windows a virus scanner or an indexer hold
 
 
 @contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """The system's own errors, such as a full disk's, name no file. In this block they name `path`, and the cure."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        cure = "free some space, or " if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else ""
+        named = type(error)(f"cannot write {path}: {error.strerror}; {cure}give another place to write to")
+        named.strerror = error.strerror
+        raise named from None
+
+
+@contextmanager
 def replacing(path: Path, patience_s: float = PATIENCE_S) -> Iterator[Path]:
     """The file to write, which then takes the place of `path`. Raises PermissionError if that stays in use."""
     partial = path.with_name(f".{path.name}.partial")
     try:
-        yield partial
-        deadline_s = time.monotonic() + patience_s
-        while True:
-            try:
-                partial.replace(path)
-                return
-            except PermissionError:
-                if time.monotonic() >= deadline_s:
-                    raise
-                time.sleep(RETRY_S)
+        with writing(path):
+            yield partial
+            deadline_s = time.monotonic() + patience_s
+            while True:
+                try:
+                    partial.replace(path)
+                    return
+                except PermissionError:
+                    if time.monotonic() >= deadline_s:
+                        raise
+                    time.sleep(RETRY_S)
     finally:
         with suppress(OSError):
             partial.unlink()

@@ -48,12 +48,13 @@ class RunWriter:
         iq: bool = False,
         channels_every: int | None = None,
         notify: Callable[[str], None] = lambda message: None,
+        charge_host: bool = True,
     ) -> None:
         self.directory = Path(directory)
         self._header = Header(
             format=layout.FORMAT,
             version=layout.VERSION if channels_every or bench.topology != "relay" else layout.PLAIN_VERSION,
-            run=describe_run(bench, self.directory.resolve().name),
+            run=describe_run(bench, self.directory.resolve().name, charge_host),
             seed=seed,
             iq=iq,
             channels_every=channels_every,

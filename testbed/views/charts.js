@@ -1,5 +1,5 @@
 // Each chart is a function from the page's data to Plotly's traces and layout.
-// Plotly reads tags in labels, so no text from a record goes into one.
+// Plotly reads tags in labels, so text from a record goes into one only through `plain`.
 "use strict";
 
 const charts = (() => {
@@ -8,70 +8,155 @@ const charts = (() => {
   const GREY = "#7b8494", INK = "#1c2430";
   // Phase wraps, so the scale ends where it starts.
   const PHASE_SCALE = [[0, "#25355f"], [0.25, "#4fa3c7"], [0.5, "#f2dd94"], [0.75, "#d9713c"], [1, "#25355f"]];
+  const MARKS = [
+    ["failed", RED, "x"], ["held", PINK, "square"], ["late", ORANGE, "triangle-up"],
+    ["doubtful", INK, "diamond"], ["untrusted", GREY, "triangle-down"], ["stand-in", ORANGE, "circle-open"],
+  ];
+  const MOST_HEADROOM = 3; // a line this far above the slowest cycle would flatten the stages, so it is stated in words
 
-  const scaled = (values, factor) => values.map((value) => (value === null ? null : value * factor));
+  const plain = (text) => String(text).replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
+  const capital = (text) => text[0].toUpperCase() + text.slice(1);
+  const known = (value) => value !== null && value !== undefined;
+  const greatest = (values) => Math.max(...values.filter(known));
+  const digits = (value) => value.toLocaleString("en", { maximumSignificantDigits: 4 });
   const axis = (text, more) => ({
     title: { text, standoff: 6 }, gridcolor: "#eceef2", zeroline: false, automargin: true, ...more,
   });
 
-  function timeAxis(series) {
-    const seconds = series.figures.time_s?.mean ?? [];
-    const length = seconds.at(-1) - seconds[0];
-    const [unit, size] = length > 7200 ? ["h", 3600] : length > 600 ? ["min", 60] : ["s", 1];
-    return { x: scaled(seconds, 1 / size), xaxis: axis(`Time (${unit})`), mode: seconds.length > 1 ? "lines" : "markers" };
+  // One of the series' figures, times a factor. A gap is null.
+  function column(series, key, factor = 1, kind = "mean") {
+    const figure = series.figures[key];
+    return (figure?.[kind] ?? figure?.mean ?? []).map((value) => (known(value) ? value * factor : null));
   }
 
-  function rate(data, series) {
-    const { x, xaxis, mode } = timeAxis(series);
-    const [unit, size] = data.totals.sum_bits_measured?.greatest * data.bps_per_bit < 1e6 ? ["k", 1e3] : ["M", 1e6];
-    const values = (name, kind) => scaled(series.figures[name]?.[kind] ?? [], data.bps_per_bit / size);
-    const range = { x, mode, line: { width: 0 }, hoverinfo: "skip", showlegend: false, legendgroup: "measured" };
-    const traces = series.cycles_per_point === 1 ? [] : [
-      { ...range, y: values("sum_bits_measured", "least") },
-      { ...range, y: values("sum_bits_measured", "greatest"), fill: "tonexty", fillcolor: `${BLUE}26` },
+  function timeAxis(series) {
+    const seconds = column(series, "time_s");
+    const length = seconds.at(-1) - seconds[0];
+    const [unit, size] = length > 7200 ? ["h", 3600] : length > 600 ? ["min", 60] : ["s", 1];
+    return { x: column(series, "time_s", 1 / size), xaxis: axis(`Time (${unit})`) };
+  }
+
+  // A line joins neighbours only, so a point between two gaps gets a dot of its own.
+  function curve(x, y, name, line, symbol = "circle-open") {
+    const size = y.map((_, point) => (known(y[point - 1]) || known(y[point + 1]) ? 0 : 8));
+    const mode = y.some((value, point) => known(value) && size[point]) ? "lines+markers" : "lines";
+    return { x, y, name, line, mode, marker: { color: line.color, size, symbol, opacity: 1, line: { width: 1, color: line.color } } };
+  }
+
+  const dots = (x, y, name, marker) => ({ x, y, name, marker, mode: "markers" });
+
+  // Every point has one tooltip, with its own cycle's figures. Plotly's own would borrow a neighbour's to fill a gap.
+  function withTooltips(series, x, curves, unit, layout) {
+    const drawn = curves.filter(({ y }) => y.some(known));
+    const text = series.first_cycle.map((first, point) => {
+      const cycles = series.cycles_per_point > 1 ? `${digits(series.cycles_per_point)} cycles from ${first}` : `Cycle ${first}`;
+      const marks = MARKS.map(([name]) => name).filter((name) => series.marks[name][point]);
+      const values = drawn.filter(({ y, name, visible }) => name && visible !== "legendonly" && known(y[point]));
+      return [[cycles, ...marks].join(", "), ...values.map(({ name, y }) => `${name}: ${digits(y[point])} ${unit}`)].join("<br>");
+    });
+    const tooltips = {
+      x, y: x.map(() => 0.5), yaxis: "y2", text, meta: "tooltips", hoverinfo: "text", showlegend: false,
+      mode: "markers", marker: { opacity: 0, color: "#fff" }, hoverlabel: { align: "left", bordercolor: GREY, font: { color: INK } },
+    };
+    return [[...drawn.map((trace) => ({ ...trace, hoverinfo: "skip" })), tooltips], {
+      ...layout, showlegend: true, hovermode: "x", hoverdistance: -1,
+      yaxis2: { overlaying: "y", range: [0, 1], visible: false, fixedrange: true },
+    }];
+  }
+
+  // Along the foot of the chart, each kind in a row of its own.
+  function withMarks([traces, layout], series, x) {
+    const marks = MARKS.filter(([name]) => series.marks[name].some(Boolean)).map(([name, color, symbol], row) => {
+      const where = x.filter((_, point) => series.marks[name][point]);
+      return { ...dots(where, where.map(() => 0.03 + 0.045 * row), name, { color, symbol, size: 6 }), yaxis: "y2", hoverinfo: "skip" };
+    });
+    return [[...traces, ...marks], layout];
+  }
+
+  function rateUnit(bps) {
+    return greatest(bps) < 1e6 ? ["kbit/s", 1e-3] : ["Mbit/s", 1e-6];
+  }
+
+  // The range of the cycles that each point stands for.
+  function band(series, x, key, factor, color) {
+    if (series.cycles_per_point === 1) return [];
+    const edge = (kind) => ({ x, y: column(series, key, factor, kind), mode: "lines", line: { width: 0 }, showlegend: false });
+    return [edge("least"), { ...edge("greatest"), fill: "tonexty", fillcolor: `${color}26` }];
+  }
+
+  function value({ summary }, series) {
+    const { x, xaxis } = timeAxis(series);
+    const isRate = summary.unit === "bit/s";
+    const [unit, factor] = isRate ? rateUnit(column(series, "all_cycles_value")) : [summary.unit, 1];
+    const y = (key) => column(series, key, factor);
+    const own = { color: BLUE, width: 2 };
+    const inferred = y("inferred"), measured = y("measured");
+    const traces = band(series, x, "value", factor, BLUE);
+    if (inferred.length) traces.push(curve(x, inferred, "inferred", { ...own, color: SKY }), dots(x, measured, "measured", { color: BLUE, size: 6 }));
+    else traces.push(curve(x, measured, "measured", own, "circle"));
+    traces.push(
+      curve(x, y("baseline_value"), "random patterns", { color: GREY, width: 1.5 }, "square-open"),
+      curve(x, y("predicted"), "predicted", { color: ORANGE, width: 1, dash: "dot" }, "line-ew-open"),
+      dots(x, y("not_counted"), "not counted", { color: GREY, size: 4, symbol: "circle-open" }),
+    );
+    for (const [key, name, color] of [
+      ["truth.perfect_csi", "perfect knowledge", GREEN], ["truth.applied", "true", INK], ["truth.applied_mean", "true, over time", RED],
+      ["truth.relay_only", "no surface", PINK], ["truth.direct_only", "no surface", PINK],
+    ]) traces.push({ ...curve(x, y(key), name, { color, width: 1 }, "diamond-open"), visible: "legendonly" });
+    const title = summary.unit ? `${capital(summary.quantity)} (${unit})` : summary.quantity;
+    const yaxis = axis(plain(title), { rangemode: isRate ? "tozero" : "normal" });
+    return withMarks(withTooltips(series, x, traces, unit, { xaxis, yaxis }), series, x);
+  }
+
+  function delivered(data, series) {
+    const { x, xaxis } = timeAxis(series);
+    const [unit, factor] = rateUnit([...column(series, "rate_bps"), ...column(series, "delivered_bps")]);
+    const traces = [
+      ...band(series, x, "delivered_bps", factor, GREEN),
+      curve(x, column(series, "delivered_bps", factor), "delivered", { color: GREEN, width: 2 }, "circle"),
+      curve(x, column(series, "rate_bps", factor), "bound", { color: BLUE, width: 1, dash: "dash" }),
     ];
-    for (const [key, name, line, visible] of [
-      ["sum_bits_measured", "measured", { color: BLUE, width: 2 }, true],
-      ["sum_bits_baseline", "random patterns", { color: GREY, width: 1.5 }, true],
-      ["sum_bits_predicted", "predicted", { color: SKY, width: 1, dash: "dot" }, true],
-      ["truth.perfect_csi", "perfect knowledge", { color: GREEN, width: 1 }, "legendonly"],
-      ["truth.applied", "true", { color: INK, width: 1 }, "legendonly"],
-      ["truth.applied_mean", "true, over time", { color: RED, width: 1 }, "legendonly"],
-      ["truth.relay_only", "no surface", { color: PINK, width: 1 }, "legendonly"],
-      ["truth.direct_only", "no surface", { color: PINK, width: 1 }, "legendonly"],
-      ["stand_in.sum_bits_measured", "measured, by the stand-in", { color: ORANGE, width: 1, dash: "dash" }, true],
-    ]) {
-      if (key in series.figures) traces.push({ x, y: values(key, "mean"), mode, name, legendgroup: name, line, visible });
-    }
-    for (const [name, color, symbol] of [["late", ORANGE, "triangle-up"], ["held", PINK, "square"], ["failed", RED, "x"], ["stand-in", ORANGE, "circle-open"]]) {
-      const counts = series.statuses[name];
-      const where = x.filter((_, point) => counts[point]);
-      if (!where.length) continue;
-      traces.push({
-        x: where, y: where.map(() => 0), customdata: counts.filter(Boolean), hovertemplate: "%{customdata}",
-        name, mode: "markers", marker: { color, symbol, size: 7 }, cliponaxis: false,
-      });
-    }
-    const yaxis = axis(`Rate (${unit}bit/s)`, { rangemode: "tozero", hoverformat: ".4~r" });
-    return [traces, { xaxis, yaxis, hovermode: "x unified" }];
+    const yaxis = axis(`Rate (${unit})`, { rangemode: "tozero" });
+    return withMarks(withTooltips(series, x, traces, unit, { xaxis, yaxis }), series, x);
+  }
+
+  function losses(data, series) {
+    const { x, xaxis } = timeAxis(series);
+    const share = (key, wholes) => column(series, key, 100).map((part, point) => (wholes[point] ? part / wholes[point] : null));
+    const traces = [
+      curve(x, share("data.frames_lost", column(series, "data.frames")), "frames lost", { color: RED, width: 1.5 }),
+      curve(x, share("payload.frame_errors", column(series, "payload.frames")), "payload frames lost", { color: RED, width: 1.5 }),
+      curve(x, share("payload.bit_errors", column(series, "payload.bits")), "bits wrong", { color: ORANGE, width: 1 }, "square-open"),
+    ];
+    return withTooltips(series, x, traces, "%", { xaxis, yaxis: axis("Share (%)", { rangemode: "tozero" }) });
+  }
+
+  function latency(data, series) {
+    const { x, xaxis } = timeAxis(series);
+    const traces = [curve(x, column(series, "longest_latency_ms", 1, "greatest"), "longest latency", { color: INK, width: 1 })];
+    return withTooltips(series, x, traces, "ms", { xaxis, yaxis: axis("Latency (ms)", { rangemode: "tozero" }) });
   }
 
   function stages(data, series) {
-    const { x, xaxis, mode } = timeAxis(series);
-    const traces = data.timed_stages.flatMap((name, index) => {
-      const stage = series.figures[`stage_s.${name}`], color = [SKY, GREEN, ORANGE, BLUE][index];
-      return stage ? { x, y: scaled(stage.mean, 1e3), mode, name, stackgroup: "cycle", line: { color, width: 0 }, fillcolor: `${color}b3` } : [];
+    const x = series.first_cycle;
+    const traces = data.timed_stages.map((name, index) => ({
+      type: "bar", x, y: column(series, `stage_s.${name}`, 1e3), name, marker: { color: [SKY, GREEN, ORANGE, BLUE][index] },
+    })).filter(({ y }) => y.some(Boolean));
+    const slowest = column(series, "cycle_s", 1e3, "greatest");
+    if (series.cycles_per_point > 1) traces.push(curve(x, slowest, "slowest cycle", { color: INK, width: 1 }));
+    const top = MOST_HEADROOM * greatest(slowest), above = [];
+    for (const [name, line] of [["period", { color: GREY, width: 1, dash: "dot" }], ["deadline", { color: RED, width: 1.5, dash: "dash" }]]) {
+      const y = column(series, `${name}_s`, 1e3);
+      if (y.some((ms) => known(ms) && ms <= top)) traces.push(curve(x, y.map((ms) => (ms <= top ? ms : null)), name, line, "line-ew-open"));
+      if (greatest(y) > top) above.push(`${name} ${y.every((ms) => !known(ms) || ms === greatest(y)) ? "" : "up to "}${digits(greatest(y))} ms`);
+    }
+    const note = { xref: "paper", yref: "paper", x: 1, y: 1, showarrow: false, bgcolor: "#ffffffcc", font: { size: 11, color: "#566070" } };
+    return withTooltips(series, x, traces, "ms", {
+      barmode: "stack", bargap: x.length > 40 ? 0 : 0.25,
+      annotations: above.length ? [{ ...note, text: `Off the scale: ${above.join(", ")}` }] : [],
+      xaxis: axis("Cycle", x.length < 8 ? { tickvals: x } : {}),
+      yaxis: axis("Time (ms)", { range: [0, 1.15 * greatest([1, ...slowest, ...traces.flatMap(({ y }) => y)])] }),
     });
-    const { cycle_s: cycle, period_s: period, deadline_s: deadline } = series.figures;
-    if (cycle) {
-      const name = cycle.greatest ? "slowest cycle" : "cycle";
-      traces.push({ x, y: scaled(cycle.greatest ?? cycle.mean, 1e3), mode, name, line: { color: INK, width: 1 } });
-    }
-    if (period) traces.push({ x, y: scaled(period.mean, 1e3), mode, name: "period", line: { color: GREY, width: 1, dash: "dot" } });
-    if (deadline) {
-      traces.push({ x, y: scaled(deadline.mean, 1e3), mode, name: "deadline", line: { color: RED, width: 1.5, dash: "dash" } });
-    }
-    return [traces, { xaxis, yaxis: axis("Time (ms)", { rangemode: "tozero", hoverformat: ".2f" }), hovermode: "x unified" }];
   }
 
   function phases({ run, state_phases_deg }, cycle) {
@@ -89,8 +174,8 @@ const charts = (() => {
     const down = (anchor) => axis("", { ...cells(run.rows), autorange: "reversed", anchor, scaleanchor: anchor });
     return [traces, {
       ...(traces.length === 1 ? { xaxis: across("Column", [0, 1], "y"), yaxis: down("x") } : {
-        xaxis: across("Slot 1: source sends", [0, 0.47], "y"), yaxis: down("x"),
-        xaxis2: across("Slot 2: relay sends", [0.53, 1], "y2"), yaxis2: down("x2"),
+        xaxis: across("Slot 1:<br>source sends", [0, 0.46], "y"), yaxis: down("x"),
+        xaxis2: across("Slot 2:<br>relay sends", [0.54, 1], "y2"), yaxis2: down("x2"),
       }),
       coloraxis: {
         cmin: 0, cmax: 360, colorscale: PHASE_SCALE,
@@ -99,31 +184,43 @@ const charts = (() => {
     }];
   }
 
-  function pairs({ run }, cycle) {
-    const { first_hop_db: first, second_hop_db: second, matching } = cycle;
-    const x = matching.map((_, subcarrier) => subcarrier);
-    if (!second) {
-      const trace = { x, y: first, mode: "markers", marker: { color: BLUE, size: 6 }, hovertemplate: "%{y} dB<extra></extra>" };
-      return [[trace], { xaxis: axis("Subcarrier"), yaxis: axis("SNR (dB)"), hovermode: "x unified" }];
+  function snrs({ run }, cycle) {
+    const x = Array.from({ length: run.subcarriers }, (_, subcarrier) => subcarrier);
+    const yaxis = axis(`SNR, ${cycle.snr_origin} (dB)`);
+    if (cycle.links_db) {
+      const symbols = ["circle", "diamond", "square", "triangle-up", "x", "triangle-down", "cross", "star"];
+      const traces = cycle.links_db.map(([name, y], link) => ({
+        ...dots(x, y, plain(name), { color: [BLUE, ORANGE, GREEN, RED, SKY, PINK, GREY, INK][link], symbol: symbols[link], size: 6 }),
+        hovertemplate: "%{y} dB",
+      }));
+      return [traces, { xaxis: axis("Subcarrier"), yaxis, hovermode: "x unified" }];
     }
+    const [first, second] = cycle.hops_db;
+    const secondName = run.case === 2 ? "matched, plus overheard" : "matched, at the destination";
     return [[
       {
         x: x.flatMap((p) => [p, p, null]), y: x.flatMap((p) => [first[p], second[p], null]),
         mode: "lines", line: { color: "#c3c9d3", width: 1 }, hoverinfo: "skip", showlegend: false,
       },
-      { x, y: first, name: "at the relay", mode: "markers", marker: { color: BLUE, size: 6 }, hovertemplate: "%{y} dB" },
+      { ...dots(x, first, "at the relay", { color: BLUE, size: 6 }), hovertemplate: "%{y} dB" },
       {
-        x, y: second, name: run.case === 2 ? "matched, plus overheard" : "matched, at the destination",
-        mode: "markers", marker: { color: ORANGE, size: 6, symbol: "diamond" },
-        customdata: matching, hovertemplate: "%{y} dB, on subcarrier %{customdata}",
+        ...dots(x, second, secondName, { color: ORANGE, size: 6, symbol: "diamond" }),
+        customdata: cycle.matching, hovertemplate: "%{y} dB, on subcarrier %{customdata}",
       },
-    ], { xaxis: axis("First-hop subcarrier"), yaxis: axis("SNR (dB)"), hovermode: "x unified" }];
+    ], { xaxis: axis("First-hop subcarrier"), yaxis, hovermode: "x unified" }];
   }
 
-  function matching(cycle) {
+  function matching(data, cycle) {
     const trace = { y: cycle.matching, mode: "markers", marker: { color: INK, size: 5 }, hovertemplate: "%{x} to %{y}<extra></extra>" };
     return [[trace], { xaxis: axis("First-hop subcarrier"), yaxis: axis("Forwarded on") }];
   }
 
-  return { rate, stages, phases, pairs, matching };
+  function constellation(data, { constellation: points }) {
+    const reach = 1.08 * greatest([1.25, ...points.flat().map(Math.abs)]);
+    const range = { range: [-reach, reach], constrain: "domain", zeroline: true, zerolinecolor: "#c3c9d3" };
+    const trace = { ...dots(points.map(([i]) => i), points.map(([, q]) => q), "symbols", { color: BLUE, size: 3 }), hoverinfo: "skip" };
+    return [[trace], { xaxis: axis("In-phase", range), yaxis: axis("Quadrature", { ...range, scaleanchor: "x" }) }];
+  }
+
+  return { plain, capital, value, delivered, losses, latency, stages, phases, snrs, matching, constellation };
 })();

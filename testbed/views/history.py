@@ -1,52 +1,16 @@
-"""A run of any length, boiled down to what a page can draw."""
+"""A run of any length, boiled down to what a page can draw. Its totals are the `Tally`'s."""
 
-import math
 from collections import Counter, deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from controller.rate import db_per_subcarrier
 from testbed.records.schema import Line, Run
+from testbed.records.summary import Tally, weight_of
 
 MAX_POINTS = 1000
 RECENT_CYCLES = 300
-MAX_NOTES = 20
-_MARKED = ("late", "held", "failed", "stand-in")
-_RESULTS = ("sum_bits_measured", "sum_bits_predicted", "gain_db", "truth.applied")
-_EARLIER_RESULTS = ("truth.applied_mean", "mean_loss_db")  # of the answer that this cycle's push replaced
-_OVER_TIME = (*_EARLIER_RESULTS, "truth.perfect_csi_mean", "pattern_age_s", "pushed_share")  # weighted by the period
-
-
-def figures_of(line: Line, run: Run, before: Line | None) -> dict[str, float]:
-    """A cycle's single numbers, under the names of the report's CSV. What is missing or not finite is left out.
-
-    What a stand-in achieved goes under `stand_in.`, so that no mean or curve counts it as the method's.
-    """
-    measured, baseline = line.sum_bits_measured, line.sum_bits_baseline
-    figures = {
-        "time_s": line.time_s,
-        "sum_bits_measured": measured,
-        "sum_bits_predicted": line.sum_bits_predicted,
-        "sum_bits_baseline": baseline,
-        "cycle_s": line.cycle_s,
-        "deadline_s": line.deadline_s,
-        "period_s": line.period_s,
-        "pattern_age_s": line.pattern_age_s,
-        "pushed_share": line.pushed_share,
-    }
-    if measured is not None and baseline is not None:
-        figures["gain_db"] = db_per_subcarrier(measured - baseline, run.subcarriers)
-    for name, bits in (line.truth or {}).items():
-        figures["truth." + name] = bits
-    perfect, applied = figures.get("truth.perfect_csi_mean"), figures.get("truth.applied_mean")
-    if perfect is not None and applied is not None:
-        figures["mean_loss_db"] = db_per_subcarrier(perfect - applied, run.subcarriers)
-    if foreign := _RESULTS * bool(line.stand_in) + _EARLIER_RESULTS * bool(before and before.stand_in):
-        figures = {"stand_in." * (name in foreign) + name: value for name, value in figures.items()}
-    for stage, seconds in line.stage_s.items():
-        figures["stage_s." + stage] = seconds
-    return {name: value for name, value in figures.items() if value is not None and math.isfinite(value)}
+_MARKED = ("late", "held", "failed", "stand-in", "untrusted", "doubtful")
 
 
 @dataclass(slots=True)
@@ -54,18 +18,16 @@ class _Span:
     """Consecutive cycles. Extremes are kept, so that one slow cycle in a million still shows."""
 
     first_cycle: int
-    statuses: Counter[str]
+    marks: Counter[str]
     figures: dict[str, list[float]]
     """Weight, weighted sum, least and greatest."""
-    example: Line | None = None
-    """The first of its cycles that has an answer."""
 
     def absorb(self, figures: Iterable[tuple[str, Sequence[float]]]) -> None:
-        for name, (count, total, least, greatest) in figures:
+        for name, (weight, total, least, greatest) in figures:
             if (mine := self.figures.get(name)) is None:
-                self.figures[name] = [count, total, least, greatest]
+                self.figures[name] = [weight, total, least, greatest]
                 continue
-            mine[0] += count
+            mine[0] += weight
             mine[1] += total
             if least < mine[2]:
                 mine[2] = least
@@ -78,11 +40,11 @@ class History:
 
     def __init__(self, run: Run) -> None:
         self.run = run
+        self.tally = Tally(run)
         self.cycles = 0
         self._spans: list[_Span] = []
         self._span_cycles = 1
-        self._recent: deque[tuple[Line, dict[str, float]]] = deque(maxlen=RECENT_CYCLES)
-        self._notes: dict[str, dict[str, Any]] = {}
+        self._recent: deque[_Span] = deque(maxlen=RECENT_CYCLES)
 
     def add(self, line: Line) -> None:
         if self.cycles % self._span_cycles == 0:
@@ -90,56 +52,50 @@ class History:
                 self._spans = [_merged(self._spans[at : at + 2]) for at in range(0, MAX_POINTS, 2)]
                 self._span_cycles *= 2
             self._spans.append(_Span(line.cycle, Counter(), {}))
-        figures = figures_of(line, self.run, self._recent[-1][0] if self._recent else None)
-        self._count(line, figures, self._spans[-1])
-        self._recent.append((line, figures))
+        own = _span_of(line, self.tally.add(line), self.run)
+        self._spans[-1].marks += own.marks
+        self._spans[-1].absorb(own.figures.items())
+        self._recent.append(own)
         self.cycles += 1
-        if line.note and (line.note in self._notes or len(self._notes) < MAX_NOTES):
-            self._notes.setdefault(line.note, {"text": line.note, "first_cycle": line.cycle, "count": 0})["count"] += 1
 
-    def latest(self) -> list[Line]:
-        """The last recent cycle that has an answer, if there is one."""
-        return next(([line] for line, _ in reversed(self._recent) if line.has_answer(self.run)), [])
+    def series(self) -> dict[str, Any]:
+        return {"whole": _columns(self._spans, self._span_cycles), "recent": _columns(self._recent, 1)}
 
-    def examples(self, most: int) -> list[Line]:
-        """Cycles with an answer, spread over the run and ending with the latest."""
-        lines = [span.example for span in self._spans if span.example]
-        last = self.latest() or lines[-1:]
-        earlier = [line for line in lines if line is not last[0]]
-        return earlier[:: math.ceil(len(earlier) / max(most - 1, 1)) or 1] + last
 
-    def overview(self) -> dict[str, Any]:
-        whole = _merged(self._spans or [_Span(0, Counter(), {})])
-        recent = [_Span(line.cycle, Counter(), {}) for line, _ in self._recent]
-        for (line, figures), span in zip(self._recent, recent, strict=True):
-            self._count(line, figures, span)
-        return {
-            "cycles": self.cycles,
-            "statuses": dict(whole.statuses),
-            "totals": {name: _statistics(figure) for name, figure in whole.figures.items()},
-            "notes": [dict(note) for note in self._notes.values()],
-            "whole": _columns(self._spans, self._span_cycles),
-            "recent": _columns(recent, 1),
-        }
+class Thinned:
+    """Up to `most` of the lines that it is given, evenly spaced: every one, or every second, or every fourth..."""
 
-    def _count(self, line: Line, figures: dict[str, float], span: _Span) -> None:
-        span.statuses[line.status] += 1
-        if line.stand_in:
-            span.statuses["stand-in"] += 1
-        if line.verified_by == "sounding":
-            span.statuses["by-sounding"] += 1
-        weights = dict.fromkeys(_OVER_TIME, max(figures.get("period_s", 1), 1e-9))
-        span.absorb((name, (w := weights.get(name, 1), w * value, value, value)) for name, value in figures.items())
-        if span.example is None and line.has_answer(self.run):
-            span.example = line
+    def __init__(self, most: int) -> None:
+        self.lines: list[Line] = []
+        self.step = 1
+        self._most = max(most, 2)
+        self._given = 0
+
+    def add(self, line: Line) -> None:
+        if self._given % self.step == 0:
+            self.lines.append(line)
+        self._given += 1
+        if len(self.lines) > self._most:
+            self.lines = self.lines[::2]
+            self.step *= 2
+
+
+def _span_of(line: Line, figures: dict[str, float], run: Run) -> _Span:
+    if "value" in figures:  # the curves tell what was measured from what was inferred, and from what does not count
+        figures[str(line.snr_origin)] = figures["value"]
+    elif "all_cycles_value" in figures:
+        figures["not_counted"] = figures["all_cycles_value"]
+    figures |= {name: run.shown(value) for name, value in figures.items() if name.startswith("truth.")}
+    marks = Counter({line.status, line.outcome, "late" if line.late else line.status})
+    weights = {name: weight_of(name, figures) for name in figures}
+    return _Span(line.cycle, marks, {name: [weights[name], weights[name] * x, x, x] for name, x in figures.items()})
 
 
 def _merged(spans: Sequence[_Span]) -> _Span:
     whole = _Span(spans[0].first_cycle, Counter(), {})
     for span in spans:
-        whole.statuses += span.statuses
+        whole.marks += span.marks
         whole.absorb(span.figures.items())
-        whole.example = whole.example or span.example
     return whole
 
 
@@ -158,6 +114,6 @@ def _columns(spans: Sequence[_Span], span_cycles: int) -> dict[str, Any]:
     return {
         "cycles_per_point": span_cycles,
         "first_cycle": [span.first_cycle for span in spans],
-        "statuses": {status: [span.statuses[status] for span in spans] for status in _MARKED},
+        "marks": {mark: [span.marks[mark] for span in spans] for mark in _MARKED},
         "figures": figures,
     }

@@ -1,123 +1,170 @@
 // Fills the page from its own data (a report) or from its server (the monitor). Text goes in as textContent only.
+// It works out no total: the facts arrive in the words that the terminal prints.
 "use strict";
 
 (() => {
   const POLL_MS = 500;
+  const SAVED = { format: "svg", width: 520, height: 400 }; // at one column of a paper, its text is about 7 pt
+  const CAPTION_LETTERS = 84;
   const byId = (id) => document.getElementById(id);
   const element = (tag, textContent, className = "") => Object.assign(document.createElement(tag), { textContent, className });
   const count = (number) => number.toLocaleString("en");
-  const fixed = (value, digits, unit) => (Number.isFinite(value) ? `${value.toFixed(digits)} ${unit}` : "none");
   let data = JSON.parse(byId("data").textContent);
 
-  // Zoom and hidden traces last until the run or the range changes.
-  function plot(id, [traces, layout]) {
+  function setup() {
+    const { run } = data;
+    return [
+      run.simulated ? "Simulated bench" : "Bench of devices", `${run.rows} × ${run.columns} elements`,
+      `${data.state_phases_deg.length} states`, `${run.subcarriers} subcarriers`, `method ${run.method}`,
+      { relay: `relay, case ${run.case}`, link: "plain link" }[run.topology] ?? run.topology,
+      `started ${run.started.slice(0, 19).replace("T", " ")} UTC`,
+    ];
+  }
+
+  // A saved chart leaves the page, so it takes along what produced it, and only the curves that are drawn.
+  function save(chart) {
+    const lines = [""];
+    const parts = [data.run.name || "Unnamed run", chart.dataset.caption, ...setup()].filter(Boolean);
+    for (const part of parts) {
+      if (lines.at(-1) && lines.at(-1).length + part.length > CAPTION_LETTERS) lines.push("");
+      lines[lines.length - 1] += (lines.at(-1) ? " · " : "") + part.slice(0, CAPTION_LETTERS);
+    }
+    const title = {
+      text: lines.map(charts.plain).join("<br>"), font: { size: 11, color: "#566070" },
+      x: 0.02, xanchor: "left", y: 0.96, yref: "container", yanchor: "top",
+    };
+    const font = { family: "Helvetica, Arial, sans-serif", size: 14, color: "#000" };
+    const layout = { ...structuredClone(chart.layout), title, font, margin: { l: 10, r: 20, t: 84 + 14 * lines.length, b: 10 } };
+    const drawn = chart.data.filter(({ visible, meta }) => visible !== "legendonly" && meta !== "tooltips");
+    return Plotly.downloadImage({ data: drawn, layout }, { ...SAVED, filename: `${data.run.name || "run"}-${chart.id}` });
+  }
+
+  // Draws a chart, or hides its section if `given` is nothing. Zoom and hidden traces last until the run or the range changes.
+  async function plot(id, given, caption = "") {
+    const chart = byId(id);
+    chart.parentElement.hidden = !given;
+    if (!given) return;
+    chart.dataset.caption = caption;
+    const [traces, layout] = charts[id](data, given);
     const shared = {
       margin: { l: 10, r: 10, t: 28, b: 10 }, font: { family: "system-ui, sans-serif", size: 12, color: "#1c2430" },
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal", font: { size: 11 } },
       uirevision: data.run.started + byId("range").value,
     };
-    const modeBarButtons = [["toImage", "resetScale2d"]];
-    return Plotly.react(id, traces.map((trace, index) => ({ uid: `${id}-${trace.name?.replace(/\W/g, "") ?? index}`, ...trace })),
-      { ...shared, ...layout }, { responsive: true, displaylogo: false, modeBarButtons, toImageButtonOptions: { format: "svg", filename: id } });
+    const saveButton = { name: "save", title: "Save as SVG", icon: Plotly.Icons.camera, click: save };
+    const isNew = !chart.data;
+    await Plotly.react(chart, traces.map((trace, index) => ({ uid: `${id}-${trace.name?.replace(/\W/g, "") || index}`, ...trace })),
+      { ...shared, ...layout }, { displaylogo: false, modeBarButtons: [[saveButton, "resetScale2d"]] });
+    if (!isNew) return;
+    // A chart's width changes when its neighbours come and go, and not only with the window.
+    new ResizeObserver(() => chart.clientWidth && Plotly.Plots.resize(chart)).observe(chart);
+    chart.on("plotly_click", ({ points }) => {
+      const point = points.find((each) => each.data.meta === "tooltips");
+      if (point && !data.feed) choose(data[byId("range").value].first_cycle[point.pointIndex]);
+    });
   }
 
-  function showTotals() {
-    const { totals, statuses, cycles } = data;
-    const rate = (key) => {
-      const bps = totals[key]?.mean * data.bps_per_bit;
-      return bps < 1e6 ? fixed(bps / 1e3, 1, "kbit/s") : fixed(bps / 1e6, 2, "Mbit/s");
-    };
-    const ms = (key, kind) => fixed(totals[key]?.[kind] * 1e3, 1, "ms");
-    byId("totals").replaceChildren(...[
-      ["Mean measured rate", rate("sum_bits_measured"), `random patterns: ${rate("sum_bits_baseline")}`
-        + (statuses["by-sounding"] ? `; ${count(statuses["by-sounding"])} cycles read from the next sounding, the rest by pilots` : "")],
-      ["Gain over random patterns", fixed(totals.gain_db?.mean, 1, "dB"), "per subcarrier, mean"],
-      totals.mean_loss_db && ["Loss over time", fixed(totals.mean_loss_db.mean, 2, "dB"), "per subcarrier, under perfect knowledge of the simulated channel"],
-      totals.period_s && ["Mean period", ms("period_s", "mean"),
-        `a pattern in use is ${ms("pattern_age_s", "mean")} old, and is shown for ${fixed(totals.pushed_share?.mean * 100, 0, "%")} of the time`],
-      ["Mean cycle", ms("cycle_s", "mean"), `slowest ${ms("cycle_s", "greatest")}, deadline ${ms("deadline_s", "least")}`],
-      ["Cycles", count(cycles), ["late", "held", "failed"].map((name) => `${count(statuses[name] ?? 0)} ${name}`).join(", ")
-        + (statuses["stand-in"] ? `; ${count(statuses["stand-in"])} by a stand-in, left out of the rate and the gain` : "")],
-    ].filter(Boolean).map(([name, value, detail]) => {
+  function showFacts() {
+    const entry = ([name, figure, detail]) => {
       const card = element("div", "");
-      card.append(element("dt", name), element("dd", value, "value"), element("dd", detail, "detail"));
+      card.append(element("dt", name), ...(figure ? [element("dd", figure, "value")] : []), element("dd", detail, "detail"));
       return card;
+    };
+    byId("totals").replaceChildren(...data.facts.filter(([, figure]) => figure).map(entry));
+    byId("caveats").replaceChildren(...data.facts.filter(([, figure]) => !figure).map(entry));
+  }
+
+  function showReasons() {
+    const { reasons, unlisted_reasons: unlisted } = data.summary;
+    byId("notes").hidden = !reasons.length;
+    byId("notes").querySelector("tbody").replaceChildren(...reasons.map((reason) => {
+      const row = element("tr", ""), first = element("td", "");
+      first.append(data.feed ? reason.first_cycle : Object.assign(element("button", reason.first_cycle), {
+        onclick: () => choose(reason.first_cycle).then(() => byId("cycle").scrollIntoView()),
+      }));
+      const status = reason.status + (reason.causes.length ? `: ${reason.causes.join(", ")}` : "");
+      row.append(element("td", count(reason.cycles)), element("td", status), first, element("td", reason.note));
+      return row;
     }));
+    byId("unlisted").textContent = unlisted ? `${count(unlisted)} more cycles have other notes. report --csv lists every one.` : "";
   }
 
   async function showHistory() {
-    const series = data[byId("range").value];
-    const cycles = series.cycles_per_point;
-    byId("points").textContent = cycles > 1 ? `Each point is the mean of ${count(cycles)} cycles; the band is their range.` : "";
-    byId("stages-title").textContent = `Time per stage (${data.run.simulated ? "device times modelled" : "measured"})`;
-    await plot("rate", charts.rate(data, series));
-    await plot("stages", charts.stages(data, series));
+    const { summary } = data, series = data[byId("range").value], has = (key) => key in series.figures && series;
+    const means = series.cycles_per_point > 1 ? `Each point is the mean of ${count(series.cycles_per_point)} cycles` : "";
+    const times = data.facts.find(([name]) => name === "Times")[2];
+    byId("points").textContent = means && `${means}; the band is their range.`;
+    byId("value-title").textContent = `${summary.unit ? charts.capital(summary.quantity) : summary.quantity}, against random patterns`;
+    byId("stages-title").textContent = `Time per stage (${times})`;
+    await plot("delivered", has("delivered_bps"), [times, means].filter(Boolean).join(" · "));
+    await plot("losses", has("data.frames") || has("payload.frames"), means);
+    await plot("latency", has("longest_latency_ms"), times);
+    await plot("value", series, means);
+    await plot("stages", has("cycle_s"), [times, means].filter(Boolean).join(" · "));
   }
 
   async function showCycle() {
-    const cycle = data.shown[byId("chosen").value];
+    const index = Number(byId("chosen").value), cycle = data.shown[index];
     byId("cycle").hidden = !cycle;
     if (!cycle) return;
+    const caption = `cycle ${cycle.cycle}${cycle.outcome === "counted" ? "" : `, ${cycle.outcome}`}`;
     byId("cycle-title").textContent = `Cycle ${cycle.cycle}`;
-    byId("cycle-detail").textContent = `at ${fixed(cycle.time_s, 2, "s")}, ${cycle.status}${cycle.stand_in ? `, by the stand-in ${cycle.stand_in}` : ""}`;
-    const paired = "second_hop_db" in cycle;
-    byId("pairs-title").textContent = paired ? "Paired SNRs, measured" : "SNR, measured";
-    byId("matching").parentElement.hidden = !paired;
-    await plot("phases", charts.phases(data, cycle));
-    await plot("pairs", charts.pairs(data, cycle));
-    if (paired) await plot("matching", charts.matching(cycle));
+    byId("number").value = cycle.cycle;
+    const onePower = data.run.one_power && cycle.links_db;
+    byId("cycle-detail").textContent = [
+      `at ${cycle.time_s.toFixed(2)} s`, cycle.status, ![cycle.status, "counted"].includes(cycle.outcome) && cycle.outcome,
+      cycle.stand_in && `by the stand-in ${cycle.stand_in}`, onePower && `one power, ${onePower[0][1][0]} dB over the noise level`,
+    ].filter(Boolean).join(", ") + (cycle.note ? `: ${cycle.note}` : "");
+    byId("snrs-title").textContent = `${cycle.hops_db ? "Paired SNRs" : "SNRs"}, ${cycle.snr_origin}`;
+    const symbols = data.shown.findLast((each, at) => each.constellation && at <= index);
+    if (symbols) byId("constellation-title").textContent = `Constellation of cycle ${symbols.cycle}, ${symbols.modulation}`;
+    await plot("constellation", symbols, symbols && `cycle ${symbols.cycle}, ${symbols.modulation}`);
+    await plot("phases", cycle.states && cycle, caption);
+    await plot("snrs", (cycle.hops_db || cycle.links_db) && !onePower && cycle, caption);
+    await plot("matching", cycle.matching && cycle, caption);
+  }
+
+  // The nearest cycle that the page holds.
+  function choose(wanted) {
+    const distances = data.shown.map(({ cycle }) => Math.abs(cycle - wanted));
+    byId("chosen").value = distances.indexOf(distances.reduce((one, other) => Math.min(one, other)));
+    return showCycle();
   }
 
   async function show() {
-    const { run, notes, shown } = data;
+    const { run, summary, shown } = data;
     byId("name").textContent = document.title = run.name || "Unnamed run";
-    byId("setup").textContent = [
-      run.simulated ? "Simulated bench" : "Bench of devices", `${run.rows} × ${run.columns} elements`,
-      `${data.state_phases_deg.length} states`, `${run.subcarriers} subcarriers`, `method ${run.method}`, run.topology === "link" ? "plain link" : `case ${run.case}`,
-      `started ${run.started.slice(0, 19).replace("T", " ")} UTC`,
-    ].join(" · ");
-    byId("empty").hidden = data.cycles > 0;
-    byId("views").hidden = !data.cycles;
-    if (!data.cycles) return;
-    showTotals();
-    byId("notes").hidden = !notes.length;
-    byId("notes").querySelector("ul").replaceChildren(...notes.map((note) =>
-      element("li", `Cycle ${note.first_cycle}${note.count > 1 ? ` and ${count(note.count - 1)} more` : ""}: ${note.text}`)));
-    const last = Math.max(shown.length - 1, 0);
-    Object.assign(byId("chosen"), { max: last, value: last, hidden: !last });
+    byId("setup").textContent = setup().join(" · ");
+    byId("empty").hidden = summary.cycles > 0;
+    byId("views").hidden = !summary.cycles;
+    if (!summary.cycles) return;
+    showFacts();
+    showReasons();
+    const last = Math.max(shown.length - 1, 0), lastAnswer = shown.findLastIndex(({ states }) => states);
+    Object.assign(byId("chosen"), { max: last, value: lastAnswer < 0 || data.feed ? last : lastAnswer });
+    byId("chosen").hidden = byId("number").hidden = Boolean(data.feed) || !last;
     await showHistory();
     await showCycle();
   }
 
-  function chooseNearest({ points: [point] }) {
-    if (point.data.mode === "markers" && point.data.customdata) return; // a status marker is not numbered as the points are
-    const wanted = data[byId("range").value].first_cycle[point.pointIndex];
-    const distances = data.shown.map(({ cycle }) => Math.abs(cycle - wanted));
-    byId("chosen").value = distances.indexOf(Math.min(...distances));
-    showCycle();
-  }
-
   async function report() {
-    byId("about").hidden = false;
+    byId("about").hidden = byId("hints").hidden = false;
     byId("about").querySelector("pre").textContent = JSON.stringify(data.about, null, 2);
+    if (data.shown.length < data.summary.cycles) {
+      byId("kept").textContent = `This page holds ${count(data.shown.length)} of the cycles. For any other, use report --from-cycle N.`;
+    }
     await show();
-    if (data.cycles) byId("rate").on("plotly_click", chooseNearest);
   }
 
-  function showFeed(text, live = false) {
-    Object.assign(byId("feed"), { textContent: text, className: live ? "live" : "", hidden: false });
+  function showFeed({ state, text }) {
+    Object.assign(byId("feed"), { textContent: text, className: state, hidden: false });
   }
 
   async function poll() {
     const fresh = await fetch("data.json").then((answer) => answer.json()).catch(() => null);
-    if (!fresh) return showFeed("The monitor has stopped");
-    const { address, fault, missed, quiet_s } = fresh.feed;
-    const gaps = missed > 0 ? `; ${count(missed)} cycles were not received` : "";
-    if (fault) showFeed(`Cannot show this: ${fault}`);
-    else if (!fresh.run) showFeed(`Waiting for: ris-testbed run --telemetry ${address}. If that has a key file, so must the monitor.`);
-    else if (quiet_s > 3) showFeed(`No cycle for ${count(Math.round(quiet_s))} s${gaps}`);
-    else showFeed(`Live${gaps}`, true);
-    if (fresh.run && (fresh.cycles !== data?.cycles || fresh.run.started !== data.run.started)) {
+    showFeed(fresh?.feed ?? { state: "waiting", text: "The monitor has stopped" });
+    const progress = (each) => [each?.run.started, each?.cycles, each?.feed.has_ended].join();
+    if (fresh?.run && progress(fresh) !== progress(data)) {
       data = fresh;
       await show();
     }
@@ -133,6 +180,7 @@
 
   byId("range").onchange = showHistory;
   byId("chosen").oninput = showCycle;
+  byId("number").onchange = ({ target }) => choose(Number(target.value));
   if (data) report().then(() => { document.body.dataset.drawn = "true"; });
   else monitor();
 })();

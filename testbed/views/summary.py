@@ -1,175 +1,189 @@
-"""A run in the terminal: the live view, and the totals at the end. Its memory does not grow."""
+"""A run's `Summary` in words. The terminal, the report and the monitor all show these same facts."""
 
-import sys
-import time
-from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
-from controller.rate import db_per_subcarrier
-from testbed.bench.file import Bench
-from testbed.bench.topology import slot_count
-from testbed.experiments.loop.shortfall import EXPLANATIONS
-from testbed.records.cycle import TIMED_STAGES, Cycle
+from testbed.records.summary import Summary
 
-BARS = " ▁▂▃▄▅▆▇█"
-WIDTH = 50
-REFRESH_S = 0.25
 NOTABLE_LOSS = 0.005  # less would print as 0%
+REASONS_IN_TEXT = 3
+LEFT_OUT = {
+    "failed": "failed",
+    "doubtful": "doubtful",
+    "held": "kept the last patterns",
+    "stand-in": "answered by a stand-in for the method",
+    "untrusted": "clipped or jammed",
+}
 
 
-class Summary:
-    def __init__(self, bench: Bench, charge_host: bool = True) -> None:
-        self._bench = bench
-        self._modelled = f"devices modelled, computing {'measured' if charge_host else 'not charged'}"
-        self._mbps_per_bit = bench.waveform.sample_rate_hz / bench.waveform.fft_size / 1e6 / slot_count(bench.topology)
-        self._statuses: Counter[str] = Counter()
-        self._sums: defaultdict[str, float] = defaultdict(float)
-        self._counts: Counter[str] = Counter()
-        self._recent: deque[tuple[float, float]] = deque(maxlen=WIDTH)
-        self._slowest_s = 0.0
-        self._shortfalls: Counter[str] = Counter()
-        self._stood_in = False  # in the last cycle, whose answer the next one's time average scores
-        self.last_note = ""
+class Fact(NamedTuple):
+    name: str
+    figure: str
+    """Empty for a caveat, which has only words."""
+    detail: str
+    joint: str = ", "
+    """Between the two, where they stand on one line."""
 
-    @property
-    def cycles(self) -> int:
-        return self._statuses.total()
 
-    @property
-    def applied(self) -> int:
-        return self.cycles - self._statuses["failed"]
+def facts(summary: Summary) -> list[Fact]:
+    """What the run was for comes first."""
+    return [*_delivery(summary), *_objective(summary), *_cycles(summary), *_timing(summary), *_truth(summary)]
 
-    def add(self, cycle: Cycle) -> None:
-        self._statuses[cycle.status] += 1
-        self._slowest_s = max(self._slowest_s, cycle.cycle_s)
-        self.last_note = cycle.note or self.last_note
-        values: dict[str, Any] = {"late": cycle.late}
-        if cycle.sum_bits_predicted is not None:
-            values |= {"cycle_s": cycle.cycle_s, **cycle.stage_s}
-        if period_s := cycle.period_s:  # these are means over time, so each cycle counts by its period
-            values |= {"period_s": period_s, "age": period_s * (cycle.pattern_age_s or 0)}
-            values["pushed_s"] = period_s * (cycle.pushed_share or 0)
-            truth = cycle.truth
-            if truth and truth.applied_mean is not None and truth.perfect_csi_mean is not None and not self._stood_in:
-                values |= {"scored_s": period_s, "mean_loss": period_s * (truth.perfect_csi_mean - truth.applied_mean)}
-        self._stood_in = bool(cycle.stand_in)
-        if cycle.shortfall:
-            self._shortfalls[cycle.shortfall] += 1
-        values |= {"by_sounding": cycle.verified_by == "sounding", "lost": cycle.lost_to_interference}
-        values |= {"by_instrument": cycle.verified_by == "instrument", "stand_in": bool(cycle.stand_in)}
-        if not cycle.stand_in:  # its results are not the method's
-            values |= {"measured": cycle.sum_bits_measured, "baseline": cycle.sum_bits_baseline}
-            if truth := cycle.truth:
-                values["loss"] = truth.perfect_csi - truth.applied
-            if payload := cycle.payload:
-                values |= payload["destination"] | {
-                    key: payload[key] for key in ("frames", "frame_errors", "goodput_bps")
-                }
-        for name, value in values.items():
-            if isinstance(value, int | float):
-                self._sums[name] += value
-                self._counts[name] += 1
-        self._recent.append((cycle.sum_bits_measured or 0.0, cycle.sum_bits_baseline or 0.0))
 
-    def text(self) -> str:
-        if not self.cycles:
-            return "No cycle ran."
-        mean, sums = self._mean, self._sums
-        stages = ", ".join(f"{stage} {mean(stage) * 1e3:.1f}" for stage in TIMED_STAGES)
-        rows = {
-            "Cycles": f"{self.cycles}: {self._tally()}",
-            "Cycle time": f"mean {mean('cycle_s') * 1e3:.1f} ms ({stages}), longest {self._slowest_s * 1e3:.1f} ms",
-            "Deadline": f"{self._bench.loop.deadline_ms:g} ms, missed by {sums['late']:.0f}",
-            "Times": self._modelled if self._bench.simulated else "all measured",
-        }
-        if total_s := sums["period_s"]:
-            rows["Period"] = (
-                f"mean {mean('period_s') * 1e3:.1f} ms; a pattern in use is {sums['age'] / total_s * 1e3:.1f} ms old, "
-                f"and the surface shows it for {sums['pushed_s'] / total_s:.0%} of the time"
-            )
-        if self._counts["baseline"] and self._counts["measured"]:
-            rows["Rate"] = self._rate(mean("measured"), mean("baseline"))
-        if sums["by_instrument"]:
-            rows["SNR"] = "an instrument's reading over the chosen level instrument.noise_dbm, which also sets the rate"
-        if sums["by_sounding"]:
-            rows["Verified"] = (
-                f"{sums['by_sounding']:.0f} cycles by the next sounding, and the rest by their own pilots"
-            )
-        if self._counts["loss"]:
-            loss = f"{self._db(mean('loss')):.2f} at the push"
-            if sums["scored_s"]:
-                loss = f"{self._db(sums['mean_loss'] / sums['scored_s']):.2f} over time, {loss}"
-            rows["Truth"] = f"dB per subcarrier under perfect channel knowledge: {loss}"
-        if mean("lost") >= NOTABLE_LOSS:
-            rows["Bursts"] = f"interference destroyed {mean('lost'):.0%} of the pilots"
-        for cause, count in self._shortfalls.most_common(1):
-            rows["Warning"] = f"in {count} cycles {EXPLANATIONS[cause]}"
-        if sums["stand_in"]:
-            rows["Stand-in"] = (
-                f"fast answered for {self._bench.solver.method} in {sums['stand_in']:.0f} cycles, "
-                "which no rate or loss here counts"
-            )
-        if self._counts["frames"]:
-            rows["Payload"] = (
-                f"{mean('goodput_bps') / 1e6:.2f} Mbit/s of goodput; {sums['frame_errors']:.0f} of "
-                f"{sums['frames']:.0f} frames lost; {sums['bit_errors']:.0f} of {sums['bits']:.0f} bits wrong"
-            )
-        if self.last_note not in ("", *EXPLANATIONS.values()):
-            rows["Last note"] = self.last_note
-        return "\n".join(f"{name:<11} {text}" for name, text in rows.items())
+def text(summary: Summary) -> str:
+    if not summary.cycles:
+        return "No cycle ran."
+    rows = [(fact.name, fact.joint.join(filter(None, (fact.figure, fact.detail)))) for fact in facts(summary)]
+    listed = summary.reasons[:REASONS_IN_TEXT]
+    for reason in listed:
+        rows.append(("Note", f"{cycles(reason.cycles)} {reason.status}, from {reason.first_cycle}: {reason.note}"))
+    if others := summary.unlisted_reasons + sum(reason.cycles for reason in summary.reasons[len(listed) :]):
+        rows.append(("Note", f"{cycles(others)} with other notes"))
+    return "\n".join(f"{name:<11} {words}" for name, words in rows)
 
-    @contextmanager
-    def live(self) -> Iterator[Callable[[Cycle], None]]:
-        """Shows each added line: a panel on a terminal, else a row. It draws between cycles, never beside one."""
-        if not sys.stdout.isatty():
-            yield lambda cycle: print(self._row(cycle), flush=True)
-            return
-        from rich.live import Live
-        from rich.text import Text
 
-        due_s = 0.0
+def columns(summary: Summary) -> dict[str, Any]:
+    """The summary as one row of a table. The columns of a nested figure are named as in `outcomes.held`."""
+    row = {}
+    for name, figure in asdict(summary).items():
+        if isinstance(figure, dict):
+            row |= {f"{name}.{key}": part for key, part in figure.items()}
+        elif not isinstance(figure, list):
+            row[name] = figure
+    return row | {"doubtful_cycles": _stretches(summary)}
 
-        def show(cycle: Cycle) -> None:
-            nonlocal due_s
-            if time.monotonic() >= due_s:
-                due_s = time.monotonic() + REFRESH_S
-                panel.update(Text(self._panel(cycle), no_wrap=True, overflow="crop"), refresh=True)
 
-        with Live(auto_refresh=False, transient=True) as panel:
-            yield show
+def amount(value: float, unit: str) -> str:
+    """A value in the unit of `Run.quantity`."""
+    if unit == "bit/s":
+        return f"{value / 1e6:.2f} Mbit/s" if abs(value) >= 1e6 else f"{value / 1e3:.1f} kbit/s"
+    return f"{value:.1f} dB" if unit == "dB" else f"{value:.4g}"
 
-    def _row(self, cycle: Cycle) -> str:
-        measured, baseline = cycle.sum_bits_measured, cycle.sum_bits_baseline
-        rate = self._rate(measured, baseline) if measured is not None and baseline is not None else ""
-        rate += f", by the stand-in {cycle.stand_in}" * bool(cycle.stand_in)
-        return f"{cycle.number:>5} {cycle.status:<6} {cycle.cycle_s * 1e3:7.1f} ms  {rate}  {cycle.note}".rstrip()
 
-    def _panel(self, cycle: Cycle) -> str:
-        top = max(map(max, self._recent)) or 1.0
-        method = f"{cycle.stand_in} standing in for " * bool(cycle.stand_in) + cycle.method
-        rows = [f"cycle {cycle.number}, {cycle.groups} groups, {method}: {self._tally()}", ""]
-        for name, values in zip(("rate", "baseline"), zip(*self._recent, strict=True), strict=True):
-            bars = "".join(BARS[round(value / top * 8)] for value in values)
-            rows.append(f"{name:<9}{bars:<{WIDTH}} {values[-1] * self._mbps_per_bit:8.2f} Mbit/s")
-        rows.append("")
-        times_s = {stage: cycle.stage_s[stage] for stage in TIMED_STAGES}
-        times_s |= {"cycle": cycle.cycle_s, "deadline": cycle.deadline_s}
-        for name, seconds in times_s.items():
-            filled = round(WIDTH * seconds / max(times_s.values()))
-            rows.append(f"{name:<9}{'█' * filled:·<{WIDTH}} {seconds * 1e3:8.1f} ms")
-        return "\n".join([*rows, "", cycle.note])
+def gain(gain_db: float, unit: str) -> str:
+    return f"{gain_db:+.1f} dB{' per subcarrier' * (unit == 'bit/s')} over random patterns"
 
-    def _rate(self, measured: float, baseline: float) -> str:
-        gain_db = self._db(measured - baseline)
-        return f"{measured * self._mbps_per_bit:.2f} Mbit/s, {gain_db:+.1f} dB per subcarrier over random patterns"
 
-    def _tally(self) -> str:
-        return ", ".join(f"{count} {status}" for status, count in self._statuses.most_common())
+def cycles(count: int) -> str:
+    return f"{count:,} cycle{'s' * (count != 1)}"
 
-    def _mean(self, name: str) -> float:
-        return self._sums[name] / max(self._counts[name], 1)
 
-    def _db(self, bits: float) -> float:
-        return db_per_subcarrier(bits, self._bench.waveform.subcarriers)
+def tally(summary: Summary) -> str:
+    return ", ".join(f"{count:,} {status}" for status, count in summary.statuses.items())
+
+
+def _delivery(summary: Summary) -> Iterator[Fact]:
+    data, payload = summary.data, summary.payload
+    if summary.delivered_bps is not None:
+        parts = [f"{data['delivered_bits'] / 8:,.0f} bytes in {data['elapsed_s']:.2f} s, all costs counted"]
+        if summary.share_of_bound is not None:
+            parts.insert(0, f"{summary.share_of_bound:.0%} of the bound")
+        if summary.modes:
+            mode = max(summary.modes, key=summary.modes.__getitem__)
+            parts.append(f"{mode} for {summary.modes[mode]:.0%} of the time")
+        yield Fact("Delivered", amount(summary.delivered_bps, "bit/s"), "; ".join(parts))
+        yield Fact(
+            "Frames lost",
+            f"{data['frames_lost']:,.0f} of {data['frames']:,.0f}",
+            f"{data['retransmitted_bits'] / 8:,.0f} bytes sent again; "
+            f"{data['underflows']:,.0f} underflows, {data['overflows']:,.0f} overflows",
+        )
+    if summary.latency_median_ms is not None:
+        yield Fact("Latency", f"median {summary.latency_median_ms:g} ms", f"p99 {summary.latency_p99_ms:g} ms")
+    if data.get("datagrams") or data.get("datagrams_dropped"):
+        yield Fact("Datagrams", f"{data['datagrams']:,.0f}", f"{data['datagrams_dropped']:,.0f} dropped")
+    if payload:
+        yield Fact(
+            "Payload",
+            f"{payload['frame_errors']:,.0f} of {payload['frames']:,.0f} frames lost",
+            f"{payload['bit_errors']:,.0f} of {payload['bits']:,.0f} bits wrong at the destination; "
+            f"{amount(payload['goodput_bps'], 'bit/s')} of goodput, counting only the packets' time on the air",
+        )
+
+
+def _objective(summary: Summary) -> Iterator[Fact]:
+    is_users = not summary.unit
+    name = "Objective" if is_users else summary.quantity[0].upper() + summary.quantity[1:]
+    if summary.value is None:
+        yield Fact(name, "none", "no cycle has trusted SNRs under a new answer of the method")
+        return
+    parts = [summary.quantity] if is_users else []
+    if summary.gain_db is not None:
+        parts.append(gain(summary.gain_db, summary.unit))
+    elif summary.baseline_value is not None:
+        parts.append(f"random patterns give {amount(summary.baseline_value, summary.unit)}")
+    if (counted := summary.outcomes["counted"]) < summary.cycles:
+        parts.append(f"in {counted:,} of {cycles(summary.cycles)}")
+    if summary.unit == "bit/s" and summary.delivered_bps is None and summary.value_share is not None:
+        parts.append(f"it holds for {summary.value_share:.0%} of the time")
+    yield Fact(name, amount(summary.value, summary.unit), "; ".join(parts))
+    yield Fact("SNRs", "", provenance(summary))
+
+
+def provenance(summary: Summary) -> str:
+    """Where the counted cycles' SNRs come from, and what may be concluded from them."""
+    measured = summary.outcomes.get("counted", 0) - summary.inferred
+    words = f"measured under the chosen patterns in {cycles(measured)}"
+    if summary.inferred:
+        words += f", and inferred from other patterns in {summary.inferred:,}"
+    if summary.by_instrument:
+        words += "; each is an instrument's reading over the chosen level instrument.noise_dbm"
+    if summary.quantity == "SNR":
+        words += "; one power says nothing of the rest of the band, so no rate is given"
+    if summary.unit == "bit/s":
+        words += "; the bound is from log2(1 + SNR), and is not a rate of data"
+    return words
+
+
+def _cycles(summary: Summary) -> Iterator[Fact]:
+    yield Fact("Cycles", f"{summary.cycles:,}", tally(summary), ": ")
+    if left_out := [f"{summary.outcomes[key]:,} {words}" for key, words in LEFT_OUT.items() if key in summary.outcomes]:
+        words = ", ".join(left_out)
+        if summary.all_cycles_value not in (None, summary.value):
+            words += f"; over every cycle with SNRs, the mean is {amount(summary.all_cycles_value or 0, summary.unit)}"
+        yield Fact("Not counted", "", words)
+    if doubtful := summary.outcomes.get("doubtful"):
+        more = doubtful > sum(last - first + 1 for first, last in summary.doubtful_cycles)
+        yield Fact("Doubtful", "", f"the SNRs may be wrong in cycles {_stretches(summary)}{' and more' * more}")
+    if (summary.lost_to_interference or 0) >= NOTABLE_LOSS:
+        yield Fact("Bursts", "", f"interference destroyed {summary.lost_to_interference:.0%} of the pilots")
+
+
+def _timing(summary: Summary) -> Iterator[Fact]:
+    if summary.cycle_s is not None:
+        stages = ", ".join(f"{stage} {seconds * 1e3:.1f}" for stage, seconds in summary.stage_s.items())
+        yield Fact(
+            "Cycle time", f"mean {_ms(summary.cycle_s)}", f"({stages}), longest {_ms(summary.longest_cycle_s)}", " "
+        )
+    if summary.deadline_s is not None:
+        yield Fact("Deadline", f"{summary.deadline_s * 1e3:g} ms", f"missed by {summary.misses:,}")
+    if summary.period_s is not None:
+        parts = []
+        if summary.pattern_age_s is not None:
+            parts.append(f"a pattern in use is {_ms(summary.pattern_age_s)} old")
+        if summary.pushed_share is not None:
+            parts.append(f"the surface shows it for {summary.pushed_share:.0%} of the time")
+        yield Fact("Period", f"mean {_ms(summary.period_s)}", ", and ".join(parts), "; ")
+    computing = "measured" if summary.charges_computing else "not charged"
+    yield Fact(
+        "Times", "", "all measured" if summary.times == "measured" else f"devices modelled, computing {computing}"
+    )
+
+
+def _truth(summary: Summary) -> Iterator[Fact]:
+    if summary.loss_db is None:
+        return
+    words = "per subcarrier at the push"
+    if summary.mean_loss_db is not None:
+        words += f", and {summary.mean_loss_db:z.2f} over time"
+    words += ", against perfect knowledge of the simulated channel"
+    yield Fact("Truth", f"a loss of {summary.loss_db:z.2f} dB", words, " ")
+
+
+def _stretches(summary: Summary) -> str:
+    return ", ".join(f"{first} to {last}" if last > first else f"{first}" for first, last in summary.doubtful_cycles)
+
+
+def _ms(seconds: float | None) -> str:
+    return f"{(seconds or 0) * 1e3:.1f} ms"

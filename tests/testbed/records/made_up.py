@@ -61,6 +61,31 @@ def cycle(number):
     return Entry(line, given, captures)
 
 
+def data_line(number):
+    """A cycle that carried data for 20 or 40 ms. Every third has a constellation."""
+    rng = np.random.default_rng([number, 1])
+    line = cycle(number).line
+    frames = 0 if line["status"] == "failed" else 10
+    symbols = rng.choice([-3, -1, 1, 3], (256, 2)) / 10**0.5 + rng.normal(0, 0.05, (256, 2))
+    data = {
+        "elapsed_s": 0.02 * (1 + number % 2),
+        "mode": "stream",
+        "modulation": "16qam",
+        "code_rate": 0.75,
+        "frames": frames,
+        "frames_lost": frames and number % 3,
+        "retransmitted_bits": 80 * (number % 3),
+        "underflows": int(number == 4),
+        "overflows": 0,
+        "datagrams": frames,
+        "datagrams_dropped": int(not frames),
+        "latencies_ms": rng.integers(20, 200, frames).tolist(),
+        "probed_share": 0.2,
+        "constellation": None if number % 3 else symbols.tolist(),
+    }
+    return line | {"delivered_bits": 200 * (frames - data["frames_lost"]), "data": data}
+
+
 def record(directory, count, iq=False, **changes):
     with RunWriter(directory, bench(**changes), 7, iq) as writer:
         for number in range(count):

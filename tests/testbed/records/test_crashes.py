@@ -26,7 +26,7 @@ def check_opens(directory):
     record = open_record(directory)
     lines = list(record.lines())
     assert [line.cycle for line in lines] == list(range(len(lines)))
-    assert write_report(record, directory / "report.html") == len(lines)
+    assert write_report(record, directory / "report.html").cycles == len(lines)
     (directory / "report.html").unlink()
     repeated = [row["cycle"] for row in replay(record, [Variant()]) if row["same_answer"]]
     assert repeated == [line.cycle for line in lines if line.status in ("ok", "late")]

@@ -36,7 +36,7 @@ def test_every_line_is_kept_and_the_arrays_of_some_cycles(tmp_path):
     samples = IqReader(tmp_path / "iq", record.header.run)
     assert [number for number in range(45) if samples.captures(number)] == kept
     assert [row["cycle"] for row in replay(record, [Variant()], every=2) if row["same_answer"]] == kept[::2]
-    assert write_report(record, tmp_path / "report.html") == 45
+    assert write_report(record, tmp_path / "report.html").cycles == 45
 
 
 @pytest.fixture
@@ -116,7 +116,7 @@ def test_channels_on_a_network_share_are_not_read_while_they_grow(tmp_path, monk
 def test_the_sample_of_version_2_opens(tmp_path):
     """It is as `run --channels-every 2` wrote it, and must open for ever: never make it again."""
     record = open_record(Path(__file__).with_name("sample_v2"))
-    assert write_report(record, tmp_path / "report.html") == 3
+    assert write_report(record, tmp_path / "report.html").cycles == 3
     for line, channels in zip(list(record.lines())[::2], record.channels(), strict=True):
         snr = snrs(channels.links, 1j ** np.array(line.states), case=1)
         assert sum_bits(snr, np.array(line.matching)) == pytest.approx(line.sum_bits_predicted)

@@ -24,7 +24,7 @@ def test_its_channels_give_its_rate():
 
 def test_it_is_reported_and_replayed_from_estimates_and_from_samples(tmp_path):
     record = open_record(SAMPLE)
-    assert write_report(record, tmp_path / "report.html") == 2
+    assert write_report(record, tmp_path / "report.html").cycles == 2
     rows = list(replay(record, [Variant(), Variant(estimator="auto")]))
     assert [row["difference_db"] for row in rows[::2]] == pytest.approx([0] * 2, abs=0.2)
     # Its pilots are as weak as the noise, so today's estimator may round an element the other way.

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 from urllib.parse import urlsplit
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -69,9 +70,27 @@ def check_cycle_shown(page, number):
     phases = (90 * np.array(line["states"])).astype(object)
     phases[:, made_up.DEAD] = None
     assert [found["z"] for found in traces(page, "phases")] == phases.reshape(2, 2, 3).tolist()
-    assert trace(page, "pairs", "at the relay")["y"] == pytest.approx(line["snr_db"]["relay"], abs=0.006)
+    assert trace(page, "snrs", "at the relay")["y"] == pytest.approx(line["snr_db"]["relay"], abs=0.006)
     assert page.locator("#phases image").count() == 2
     assert page.locator("#matching .point").count() == made_up.SUBCARRIERS
+
+
+def click_at(page, time_s):
+    """Returns the tooltip there."""
+    chart = page.locator("#value .nsewdrag").first
+    left_s, right_s = page.evaluate("document.getElementById('value').layout.xaxis.range")
+    position = {"x": chart.bounding_box()["width"] * (time_s - left_s) / (right_s - left_s), "y": 40}
+    chart.hover(position=position, force=True)
+    page.wait_for_function("x => Math.abs(document.getElementById('value')._hoverdata?.[0].x - x) < 1e-6", arg=time_s)
+    tooltip = page.locator("#value .hovertext").text_content()
+    chart.click(position=position, force=True, delay=100)
+    return tooltip
+
+
+def saved_words(page, chart):
+    with page.expect_download() as saved:
+        page.locator(f"#{chart} .modebar-btn").first.click(force=True)
+    return "".join(ElementTree.parse(saved.value.path()).getroot().itertext())
 
 
 def test_the_report_draws_the_record_and_keeps_text_as_text(page, cli, tmp_path):
@@ -85,23 +104,28 @@ def test_the_report_draws_the_record_and_keeps_text_as_text(page, cli, tmp_path)
     open_report(page, tmp_path)
 
     assert page.title() == page.locator("h1").text_content() == NAME
-    assert page.locator("#notes li").all_text_contents() == ["Cycle 6 and 1 more: no pilots", f"Cycle 20: {NAME}"]
-    assert page.locator("#stages .legendtext").all_text_contents() == ["sound", "solve", "cycle", "deadline"]
-    assert re.search(r"3\.0 dB.*20\.0 ms.*21.*0 late, 0 held, 3 failed", page.locator("#totals").text_content())
+    assert page.locator("#notes td").all_text_contents() == ["2", "failed", "6", "no pilots", "1", "failed", "20", NAME]
+    assert page.locator("#stages .legendtext").all_text_contents() == ["sound", "solve"]
+    assert page.locator("#stages .annotation").text_content() == "Off the scale: deadline 100 ms"
+    assert re.search(r"3\.0 dB.*21.*18 ok, 3 failed.*20\.0 ms", page.locator("#totals").text_content())
     bits = [made_up.cycle(number).line["sum_bits_measured"] for number in range(21)]
-    assert trace(page, "rate", "measured")["y"] == pytest.approx([b and b * made_up.SPACING_HZ / 2e3 for b in bits])
-    assert trace(page, "stages", "deadline")["y"] == pytest.approx([100] * 21)
+    assert trace(page, "value", "measured")["y"] == pytest.approx([b and b * made_up.SPACING_HZ / 2e3 for b in bits])
     check_cycle_shown(page, 19)
     page.locator("#chosen").fill("3")
     check_cycle_shown(page, 3)
-    chart = page.locator("#rate .nsewdrag")
-    left_s, right_s = page.evaluate("document.getElementById('rate').layout.xaxis.range")
-    x = chart.bounding_box()["width"] * (0.3 - left_s) / (right_s - left_s)
-    chart.click(position={"x": x, "y": 40}, force=True, delay=100)
+    assert re.fullmatch(r"Cycle 10measured: [\d.]+ kbit/s.*", click_at(page, 0.3))
     check_cycle_shown(page, 10)
-    with page.expect_download() as saved:
-        page.locator("#phases .modebar-btn").first.click(force=True)
-    assert "Slot 2" in saved.value.path().read_text(encoding="utf-8")
+    page.wait_for_timeout(400)  # two quick clicks would reset the zoom
+    assert click_at(page, 0.39) == "Cycle 13, failed"
+    playwright.expect(page.locator("#cycle-detail")).to_have_text("at 0.39 s, failed: no pilots")
+    assert page.locator("#phases").is_hidden()
+    page.locator("#notes button").first.click()
+    playwright.expect(page.locator("#cycle-title")).to_have_text("Cycle 6")
+    page.locator("#number").fill("5")
+    page.locator("#number").press("Enter")
+    check_cycle_shown(page, 5)
+    words = saved_words(page, "phases")
+    assert all(part in words for part in ("Slot 2", NAME[:40], "cycle 5", "Simulated bench"))
 
 
 def test_a_long_run_is_drawn_as_means_with_their_range(page, tmp_path, monkeypatch):
@@ -109,11 +133,11 @@ def test_a_long_run_is_drawn_as_means_with_their_range(page, tmp_path, monkeypat
     write_report(open_record(made_up.record(tmp_path, 40)), tmp_path / "report.html")
     open_report(page, tmp_path)
     assert "mean of 4 cycles" in page.locator("#points").text_content()
-    least, greatest, mean = (np.array(found["y"]) for found in traces(page, "rate")[:3])
+    least, greatest, mean = (np.array(found["y"]) for found in traces(page, "value")[:3])
     assert len(mean) == 10 and (least < mean).all() and (mean < greatest).all()
     page.locator("#range").select_option("recent")
     playwright.expect(page.locator("#points")).to_have_text("")
-    assert len(trace(page, "rate", "measured")["y"]) == 40
+    assert len(trace(page, "value", "measured")["y"]) == 40
 
 
 @pytest.mark.parametrize(("numbers", "text"), [([], "ended before its first cycle"), ([6], "1 failed")])
@@ -150,8 +174,8 @@ def test_the_live_page_follows_one_run_and_then_the_next(page):
                 with Publisher(first.address, made_up.bench(name="=1+1")) as second:
                     publish_until_shown(page, second, 2)
                 assert page.locator("h1").text_content() == "=1+1"
-                assert set(trace(page, "rate", "measured")["x"]) == {0.06}
-                playwright.expect(page.locator("#feed")).to_contain_text("No cycle for")
+                assert set(trace(page, "value", "measured")["x"]) == {0.06}
+                playwright.expect(page.locator("#feed.ended")).to_contain_text("killed")
             finally:
                 monitor.send_signal(signal.SIGTERM)
             assert (monitor.stderr.read(), monitor.wait()) == ("", 0)
