@@ -1,0 +1,1 @@
+"""The modem's inner loops. Importing a module compiles or loads it, so callers import late."""

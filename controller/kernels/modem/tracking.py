@@ -1,0 +1,148 @@
+"""Soft decisions, and following a channel by them. The tables are those of `controller.modem.constellation`."""
+
+import math
+
+import numpy as np
+
+from controller.kernels.cache import entry, kernel
+
+
+@kernel
+def _power(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@kernel
+def _place(value: float, scale: float, points: int) -> np.uint32:
+    return np.uint32(min(max(np.float32(0), value * scale + np.float32(points // 2)), np.float32(points - 1)))
+
+
+@kernel
+def _soften(
+    values: np.ndarray, grades: np.ndarray, table: np.ndarray, scales: np.ndarray, means: np.ndarray, doubts: np.ndarray
+) -> float:
+    cost = np.float32(0)
+    for n in range(len(values)):
+        grade = grades[n]
+        i = _place(values[n].real, scales[grade], table.shape[2])
+        q = _place(values[n].imag, scales[grade], table.shape[2])
+        means[n] = complex(table[0, grade, i, 0], table[-1, grade, q, 0])
+        doubts[n] = table[0, grade, i, 1] + table[-1, grade, q, 1]
+        cost += table[0, grade, i, 2] + table[-1, grade, q, 2]
+    return cost
+
+
+@entry("complex64[,]", "uint8[,]", "float32[,,,]", "float32[]", "out complex64[,]", "out float32[,]", "out float64[]")
+def soften(
+    values: np.ndarray,
+    grades: np.ndarray,
+    table: np.ndarray,
+    scales: np.ndarray,
+    means: np.ndarray,
+    doubts: np.ndarray,
+    costs: np.ndarray,
+) -> None:
+    """The mean and variance of the point sent in each of (S, N) cells, and each symbol's -log likelihood."""
+    for s in range(len(values)):
+        costs[s] = _soften(values[s], grades[s], table, scales, means[s], doubts[s])
+
+
+@kernel
+def _follow_shape(
+    channel: np.ndarray, scores: np.ndarray, information: float, basis: np.ndarray, variances: np.ndarray
+) -> None:
+    """A scalar Kalman filter for each smooth shape. The channel, the scores and the shapes are I and Q in turn."""
+    for k in range(len(variances)):
+        variances[k] /= 1 + variances[k] * information
+    for k in range(len(basis)):
+        shape, score = basis[k], np.float32(0)
+        for i in range(len(shape)):
+            score += shape[i] * scores[i]
+        step = np.float32(variances[k // 2]) * score
+        for i in range(len(shape)):
+            channel[i] += step * shape[i]
+
+
+@entry(
+    *("complex64[,]", "uint8[,]", "float32[,,,]", "float32[]", "float32[]", "float32[]", "float32[,]", "float64[]"),
+    *("float64", "float64", "out float64[]", "out float64[]", "out float32[]", "out complex64[,]", "out float64[]"),
+    *("out complex64[,]", "out float32[,]"),
+)
+def follow(
+    heard: np.ndarray,
+    grades: np.ndarray,
+    table: np.ndarray,
+    scales: np.ndarray,
+    precisions: np.ndarray,
+    informations: np.ndarray,
+    basis: np.ndarray,
+    shape_steps: np.ndarray,
+    walk: float,
+    flutter: float,
+    carrier: np.ndarray,
+    shape_variances: np.ndarray,
+    own_variances: np.ndarray,
+    channels: np.ndarray,
+    costs: np.ndarray,
+    work: np.ndarray,
+    real_work: np.ndarray,
+) -> None:
+    """Predicts each of (S, N) `channels` from the symbols before it. channels[0] is given, and there is one to spare.
+
+    `carrier` is the spin in radians a symbol, the variance of the phase, its covariance with the spin, the spin's
+    variance, and that of the gain. `work` is (3, N), and `real_work` (2, N).
+    """
+    values, means, scores = work[0], work[1], work[2]
+    doubts, inverses = real_work[0], real_work[1]
+    spin, phase_variance, covariance, spin_variance = carrier[0], carrier[1], carrier[2], carrier[3]
+    gain_variance = carrier[4]
+    for s in range(len(heard)):
+        channel, following, grade = channels[s], channels[s + 1], grades[s]
+        for n in range(len(channel)):
+            inverses[n] = np.float32(1) / (_power(channel[n]) + np.float32(1e-12))
+            values[n] = heard[s, n] * channel[n].conjugate() * inverses[n]
+        costs[s] = _soften(values, grade, table, scales, means, doubts)
+
+        # The score is the slope of the log likelihood in each subcarrier's relative gain.
+        score, information, misfit = np.complex64(0), np.float32(1e-9), np.float32(0)
+        for n in range(len(channel)):
+            error = values[n] - means[n]
+            scores[n] = (error * means[n].conjugate() - doubts[n]) * precisions[grade[n]]
+            score += scores[n]
+            information += informations[grade[n]]
+            misfit += _power(error) * precisions[grade[n]]
+        trust = 1 / max(1.0, misfit / (2 * len(channel)))
+
+        # What the symbol says of the common gain and phase.
+        change = score / information
+        noise = 0.5 / (trust * information) + flutter
+        gain = gain_variance / (gain_variance + noise) * change.real
+        gain_variance *= noise / (gain_variance + noise)
+        total = phase_variance + noise
+        spin += covariance / total * change.imag
+        turn = phase_variance / total * change.imag + spin
+        spin_variance -= covariance * covariance / total
+        covariance *= noise / total
+        phase_variance *= noise / total
+        phase_variance += 2 * covariance + spin_variance + walk
+        covariance += spin_variance
+        gain_variance += walk / 16
+
+        # What is left speaks of each subcarrier alone, and of the smooth shapes.
+        common = np.complex64(change * (1 - 0.5 / (trust * information * noise)) + gain * (1 - flutter / noise))
+        weights, squares = np.float32(1e-20), np.float32(0)
+        for n in range(len(channel)):
+            weight = informations[grade[n]] * inverses[n] * np.float32(trust)
+            scores[n] = (scores[n] - common * informations[grade[n]]) * channel[n] * (inverses[n] * np.float32(trust))
+            own_variances[n] /= np.float32(1) + own_variances[n] * weight
+            following[n] = channel[n] + scores[n] * own_variances[n]
+            scores[n] *= np.float32(1) - own_variances[n] * weight
+            weights += weight
+            squares += weight * weight
+        _follow_shape(following.view(np.float32), scores.view(np.float32), squares / weights, basis, shape_variances)
+        for k in range(len(shape_steps)):
+            shape_variances[k] += shape_steps[k]
+        factor = np.complex64(complex(math.cos(turn), math.sin(turn)) * (1 + min(max(gain, -0.2), 0.2)))
+        for n in range(len(channel)):
+            following[n] *= factor
+    carrier[0] = spin

@@ -1,0 +1,128 @@
+"""Finding a preamble in a stream, and reading the header behind it.
+
+The preamble's two halves are alike, which shows at any carrier offset and gives that offset up to a whole number of
+turns. A matched filter for each such number then gives the rest, and the time.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from controller.modem import layout
+from controller.modem.header import CELLS, Header, decode_header
+from controller.modem.shapes import smooth_shapes
+from controller.modem.windows import Arrival, Windows
+from controller.ofdm.waveform import MAX_OFFSET, Waveform, phasor
+
+PLAIN_LIKENESS = 0.5  # between the halves; data reaches it once in a million tries
+# Less likeness will do where the power is little above the noise's. Both must stand this many deviations clear.
+LIKENESS_SIGMAS, POWER_SIGMAS = 2.0, 2.5
+EXPECTED_SHARE = 0.55  # of the likeness that a preamble of that power would have
+# The share of the repeating power that the strongest path must hold. A wrong offset shows less than the first.
+SURE_MATCH, FAINTEST_MATCH = 0.4, 0.1
+MATCH_OVER_NOISE = 10.0  # which noise reaches with a chance of exp(-10), at each time and offset
+SPINS_RAD = np.linspace(-0.6, 0.6, 61)  # from block to block: three deviations of the preamble's estimate at 0 dB
+
+
+class Search:
+    def __init__(self, waveform: Waveform) -> None:
+        self._waveform = waveform
+        self.half = layout.block_symbols(waveform) * layout.symbol_samples(waveform)
+        """The samples in half of the preamble."""
+        symbols = waveform.modulate(layout.preamble(waveform))
+        template = np.hstack([symbols[:, -waveform.prefix_samples :], symbols]).ravel()
+        self._filter = np.fft.fft(template / np.linalg.norm(template), 4 * self.half).conj().astype(np.complex64)
+        self._reach = min(MAX_OFFSET * waveform.carrier_hz / waveform.sample_rate_hz + 0.5 / self.half, 0.5)
+        self._last_offset = 0.0
+        copies = sorted(layout.COPIES_UNDER_BITS)
+        self._header_blocks = sorted({layout.header_blocks(count, waveform) for count in copies})
+
+    @property
+    def longest_head(self) -> int:
+        """In symbols."""
+        return (2 + self._header_blocks[-1]) * layout.block_symbols(self._waveform)
+
+    def candidate(self, samples: np.ndarray, noise_power: float) -> tuple[int, complex] | None:
+        """The first place where two halves are alike, and their correlation. `noise_power` is per sample."""
+        half = self.half
+        products = _running_sums(samples[half:] * samples[:-half].conj(), half, complex)
+        powers = _running_sums(samples.real**2 + samples.imag**2, 2 * half, float) / 2 + 1e-12
+        likeness = np.abs(products) / powers
+        signal_share = 1 - noise_power * half / powers
+        faint = likeness > np.maximum(EXPECTED_SHARE * signal_share, LIKENESS_SIGMAS / math.sqrt(half))
+        faint &= signal_share > POWER_SIGMAS / math.sqrt(2 * half)
+        alike = faint | (likeness > PLAIN_LIKENESS)
+        first = int(alike.argmax())
+        if not alike[first]:
+            return None
+        peak = first + int(likeness[first : first + half].argmax())
+        return peak, complex(products[peak] / powers[peak])
+
+    def arrival(self, samples: np.ndarray, origin: int, correlation: complex) -> Arrival | None:
+        """Of a preamble that starts in the first third of 3 * `half` samples, which begin at `origin` in the stream."""
+        half = self.half
+        turns = np.angle(correlation) / (2 * np.pi)
+        wholes = np.arange(math.ceil(-self._reach * half - turns), math.floor(self._reach * half - turns) + 1)
+        offsets = (wholes + turns) / half
+        likeliest = offsets[np.abs(offsets - self._last_offset).argmin()]
+        for tried in (np.array([likeliest]), offsets):
+            matches = self._matches(samples, tried)
+            best, lag = divmod(int(matches.argmax()), matches.shape[1])
+            if matches[best, lag] > SURE_MATCH * abs(correlation):
+                break
+        if matches[best, lag] < max(FAINTEST_MATCH * abs(correlation), MATCH_OVER_NOISE / (2 * half)):
+            return None
+        reach = self._waveform.prefix_samples // 2
+        lags = np.arange(max(lag - reach, 0), min(lag + reach, half) + 1)
+        paths = np.maximum(matches[best, lags] - 0.1 * matches[best, lag], 0)
+        return Arrival(origin + float(lags @ paths / paths.sum()), float(tried[best]), self._waveform)
+
+    def header(
+        self, samples: np.ndarray, origin: int, arrival: Arrival, noise_powers: np.ndarray
+    ) -> tuple[Header, Arrival] | None:
+        """The header, tried with more and more of its copies, and the arrival with a finer carrier offset."""
+        waveform, block = self._waveform, layout.block_symbols(self._waveform)
+        windows = Windows(arrival, self.longest_head, origin)
+        heard = windows.subcarriers(windows.spectra(windows.cut(samples)))
+        heard[: 2 * block] *= layout.preamble(waveform).conj()
+        heard[2 * block :] *= layout.known("header", len(heard) - 2 * block, waveform).conj()
+        weights = (noise_powers.min() / noise_powers).astype(np.float32)
+        for blocks in self._header_blocks:
+            head = heard[: (2 + blocks) * block]
+            spin = _spin(head.reshape(2 + blocks, block, -1) * np.sqrt(weights)) if blocks > 1 else 0.0
+            head = head * phasor(-spin / (2 * np.pi * block) * np.arange(len(head)))[:, None]
+            gains = head[: 2 * block].mean(axis=0)
+            noise = float(np.mean(np.abs(head[:block] - head[block : 2 * block]) ** 2)) / (4 * block)
+            channel = smooth_shapes(waveform).denoise(gains, noise)[0]
+            copies = (head[2 * block :] * (channel.conj() * weights)).reshape(blocks, -1).sum(axis=0)
+            cells = np.zeros(-(-len(copies) // CELLS) * CELLS, np.complex64)
+            cells[: len(copies)] = copies
+            if header := decode_header(cells.reshape(-1, CELLS).sum(axis=0)):
+                self._last_offset = arrival.offset + spin / (2 * np.pi * self.half)
+                return header, replace(arrival, offset=self._last_offset)
+        return None
+
+    def _matches(self, samples: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """(offsets, half + 1): the share of the power that the preamble explains, at each offset and lag."""
+        from scipy import fft
+
+        turned = samples * phasor(-np.outer(offsets, np.arange(len(samples))))
+        filtered = fft.ifft(fft.fft(turned, len(self._filter)) * self._filter)[:, : self.half + 1]
+        middle = samples[self.half // 2 :][: 2 * self.half]
+        return np.abs(filtered) ** 2 / (np.vdot(middle, middle).real + 1e-12)
+
+
+def _running_sums(values: np.ndarray, count: int, kind: type) -> np.ndarray:
+    totals: np.ndarray = np.zeros(len(values) + 1, kind)
+    np.cumsum(values, dtype=kind, out=totals[1:])
+    return totals[count:] - totals[:-count]
+
+
+def _spin(blocks: np.ndarray) -> float:
+    """The turn from each block to the next, in radians, at which the preamble's add up best and the header's too."""
+    flat = blocks.reshape(len(blocks), -1)
+    products = flat @ flat.conj().T
+    products[:2, 2:] = products[2:, :2] = 0
+    turns = np.exp(1j * np.outer(SPINS_RAD, np.arange(len(flat))))
+    return float(SPINS_RAD[np.sum(turns.conj() @ products * turns, axis=1).real.argmax()])
