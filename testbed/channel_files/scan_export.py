@@ -1,5 +1,6 @@
 """A scan's patterns with their measurements, as .npz, .mat and CSV."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,24 +8,28 @@ import numpy as np
 
 from testbed.channel_files.export import write_arrays
 from testbed.files.csv_out import write_csv
-from testbed.records.scan_record import EXPORTS, ScanLine, ScanRecord
+from testbed.records.scan_record import EXPORTS, Position, ScanLine, ScanRecord
 from testbed.records.schema import as_complex
 
-LABELS = ("name", "azimuth_deg", "elevation_deg")
+LABELS = ("pattern", "name", "azimuth_deg", "elevation_deg")  # of a pattern, and so the same at every position
+LONGEST_NAME = 60  # MATLAB allows 63 characters, which leaves room to number two that are alike
 
 
 def export_scan(record: ScanRecord) -> None:
     """Writes all three into the record's folder, for the patterns that have been measured."""
-    arrays, run = scan_arrays(record), record.header.run
+    header = record.header
     npz, mat, table = (record.folder / name for name in EXPORTS)
+    arrays = _arrays(record)
+    write_csv(table, _rows(arrays, record), list(next(_rows(arrays, record))))
+    if header.positions:
+        arrays = _by_position(arrays, header.positions)
     texts = {name: array.astype(object) for name, array in arrays.items() if array.dtype.kind == "U" and array.ndim}
-    write_arrays(npz, arrays | {"state_table": as_complex(run.state_table)})
-    write_arrays(mat, arrays | texts | {"state_table": as_complex(run.state_table)})
-    write_csv(table, _rows(arrays, record.header.links), list(next(_rows(arrays, record.header.links))))
+    write_arrays(npz, arrays | {"state_table": as_complex(header.run.state_table)})
+    write_arrays(mat, arrays | texts | {"state_table": as_complex(header.run.state_table)})
 
 
-def scan_arrays(record: ScanRecord) -> dict[str, np.ndarray]:
-    """Patterns are the first axis. The names that start with `reference_` are of the reference's repeats."""
+def _arrays(record: ScanRecord) -> dict[str, np.ndarray]:
+    """Lines are the first axis. The names that start with `reference_` are of the reference's repeats."""
     columns: dict[str, list[Any]] = {}
     for line in record.lines():
         for name, value in _values(line).items():
@@ -35,7 +40,8 @@ def scan_arrays(record: ScanRecord) -> dict[str, np.ndarray]:
 
 
 def _values(line: ScanLine) -> dict[str, Any]:
-    values = {name: getattr(line, name) for name in ("pattern", *LABELS, "time_s", "part", "clipped", "jammed")}
+    names = ("stop", *LABELS, "time_s", "part", "clipped", "jammed", "doubtful")
+    values = {name: getattr(line, name) for name in names}
     for link, snr_db in line.snr_db.items():
         values |= {
             f"{link}_mean_snr_db": round(line.mean_snr_db(link), 2),
@@ -45,11 +51,42 @@ def _values(line: ScanLine) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def _rows(arrays: dict[str, np.ndarray], links: Sequence[str]) -> Iterator[dict[str, Any]]:
+def _by_position(arrays: dict[str, np.ndarray], positions: Sequence[Position]) -> dict[str, np.ndarray]:
+    """What was measured becomes (positions, patterns, ...). Where `measured` is false, numbers are NaN."""
+    places = arrays["stop"], arrays["pattern"]
+    shape = (arrays["stop"][-1] + 1, len(arrays["states"]))
+    shaped = {}
+    for name, array in (arrays | {"measured": np.ones(len(places[0]), bool)}).items():
+        if name in LABELS:
+            shaped[name] = array[: shape[1]]
+        elif name in ("states", "times") or name.startswith("reference_"):
+            shaped[name] = array
+        elif name != "stop":
+            blank = np.nan if array.dtype.kind == "f" else np.zeros((), array.dtype)
+            shaped[name] = np.full((*shape, *array.shape[1:]), blank, array.dtype)
+            shaped[name][places] = array
+    shaped |= {"stop": np.arange(shape[0]), "position_headings": np.array(list(positions[0]))}
+    for heading in positions[0]:
+        values = [position[heading] for position in positions]
+        blank = "" if any(isinstance(value, str) for value in values) else np.nan
+        column = np.array([blank if value is None else value for value in values[: shape[0]]])
+        shaped[_variable_name(heading, shaped)] = column
+    return shaped
+
+
+def _variable_name(heading: str, taken: dict[str, np.ndarray]) -> str:
+    """One that MATLAB can load."""
+    name = ("position_" + re.sub(r"\W+", "_", heading, flags=re.ASCII).strip("_"))[:LONGEST_NAME]
+    return next(each for each in (name, *(f"{name}{n}" for n in range(2, len(taken) + 2))) if each not in taken)
+
+
+def _rows(arrays: dict[str, np.ndarray], record: ScanRecord) -> Iterator[dict[str, Any]]:
     plain = [name for name, array in arrays.items() if array.ndim == 1 and not name.startswith("reference_")]
     cells = [f"state_r{row + 1}_c{column + 1}" for row, column in np.ndindex(arrays["states"].shape[1:])]
-    for index, grid in enumerate(arrays["states"]):
+    for index, pattern in enumerate(arrays["pattern"]):
         row = {name: arrays[name][index].item() for name in plain} | {"times": arrays["times"].item()}
-        for link in links:
+        if record.header.positions:
+            row |= {f"position_{name}": value for name, value in record.header.positions[row["stop"]].items()}
+        for link in record.header.links:
             row |= {f"{link}_snr_db_{n}": snr for n, snr in enumerate(arrays[f"{link}_snr_db"][index].tolist())}
-        yield row | dict(zip(cells, grid.ravel().tolist(), strict=True))
+        yield row | dict(zip(cells, arrays["states"][pattern].ravel().tolist(), strict=True))

@@ -15,6 +15,7 @@ from testbed.cli.progress import time_left
 from testbed.cli.study_options import names
 
 if TYPE_CHECKING:
+    from testbed.views.position_map import PositionsSummary
     from testbed.views.scan_summary import ScanSummary
 
 RANDOM_COUNT, AZIMUTHS, ELEVATIONS = 1000, "-60:60:5", "-30:30:5"
@@ -71,6 +72,21 @@ def command(
         ),
     ] = None,
     reference: Annotated[int, typer.Option(min=0, help="The pattern, from 0, that is repeated to show drift.")] = 0,
+    positions: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE.csv",
+            help="Measure the whole list at each row of this table, whose columns label the lines. In a simulated "
+            "room by geometry, x_m, y_m and z_m move the destination.",
+        ),
+    ] = None,
+    move: Annotated[
+        str | None,
+        typer.Option(
+            metavar="MODULE:FUNCTION",
+            help="Goes to each position, given the row's columns as keywords. Left out: a real bench waits for Enter.",
+        ),
+    ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Record, export and draw here. The same command resumes.")
     ] = None,
@@ -84,11 +100,17 @@ def command(
     from testbed.channel_files.pattern_lists import read_codebook
     from testbed.devices.surface import load_surface
     from testbed.experiments.scan import codebooks, steering
+    from testbed.experiments.scan.moving import mover
+    from testbed.experiments.scan.positions import read_positions
     from testbed.experiments.scan.scan import links_named, scan
+    from testbed.views.position_map import PositionsSummary
     from testbed.views.scan_summary import ScanSummary
 
     given = [pattern_axis, count, azimuth, elevation, source_at, spacing_m, range_m, phases]
     _check_choice(patterns, codebook := codebook and codebook.lower(), given)
+    if move and not positions:
+        raise InputError("--move needs the places to move to; add --positions FILE.csv")
+    stops = read_positions(positions) if positions else []
     bench = load_with_settings(path, settings)
     surface, heard = load_surface(bench.surface, bench.waveform.carrier_hz), links_named(bench, names(links))
     steered = [link for link in heard if link.sender == heard[0].sender and codebook == "steering"]
@@ -111,12 +133,16 @@ def command(
             math.inf if range_m is None else range_m,
             phases or steering.PHASES,
         )
-        if bench.simulated and bench.scene.propagation != "geometry":
+        if bench.simulated and bench.scene.propagation != "geometry" and not bench.scene.channels:
             options.notify("Warning: this scene's fading has no directions; add --set scene.preset=room to see a beam.")
-    total = len(book.states)
-    options.notify(f"Scanning {total:,} patterns: {book.origin}.")
-    summary, say = ScanSummary(total, [link.name for link in steered]), options.notify if as_json else print
+    count, total = len(book.states), len(book.states) * max(len(stops), 1)
     arguments: dict[str, Any] = {"links": heard, "reference": reference, "out": out, "charge_host": not repeatable}
+    beams, say = [link.name for link in steered], options.notify if as_json else print
+    summary = PositionsSummary(count, beams, stops) if stops else ScanSummary(count, beams)
+    if stops:
+        arguments |= {"positions": stops, "move": mover(bench, stops, move, options.notify)}
+    where = f" at each of {len(stops):,} positions" if stops else ""
+    options.notify(f"Scanning {count:,} patterns{where}: {book.origin}.")
     try:
         with (
             time_left("patterns", total, not (as_json and sys.stdout.isatty())) as progress,
@@ -144,7 +170,7 @@ def _check_choice(patterns: Path | None, codebook: str | None, given: list[Any])
             raise InputError(f"{option} does not apply to {f'--codebook {codebook}' if codebook else '--patterns'}")
 
 
-def _save(summary: "ScanSummary", out: Path, total: int) -> str:
+def _save(summary: "ScanSummary | PositionsSummary", out: Path, total: int) -> str:
     from testbed.channel_files.scan_export import export_scan
     from testbed.records.scan_record import open_scan
 

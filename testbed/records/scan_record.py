@@ -24,12 +24,16 @@ from testbed.records.schema import Run, bench_values, describe_run, first_fault
 if TYPE_CHECKING:
     from testbed.bench.file import Bench
 
-FORMAT, VERSION = "ris-testbed scan", 1
+FORMAT, VERSION = "ris-testbed scan", 2  # version 2 adds positions, and a scan without them is still written as 1
 HEADER, PATTERNS, LINES, LOCK = "scan.json", "patterns.npz", "scan.jsonl", ".lock"
 EXPORTS = ("scan.npz", "scan.mat", "scan.csv")
 SYNC_S = 2.0  # a power cut loses at most this much, which is then measured again
 # A resumed scan may differ in these: a device that was plugged in again may have a new address.
-_MAY_CHANGE = ("name", "solver", "loop", "uri", "port", "key_file")
+_MAY_CHANGE = ("name", "solver", "loop", "uri", "port", "key_file", "usb_rate_hz")
+_FILE_KEYS = ("calibration", "wiring_map", "channels")
+
+Position = dict[str, int | FiniteFloat | str | None]
+"""A row of the user's positions, by its headings."""
 
 
 class ScanHeader(BaseModel):
@@ -45,12 +49,20 @@ class ScanHeader(BaseModel):
     links: list[str] = Field(min_length=1)
     reference: int
     bench: dict[str, Any]
+    positions: list[Position] | None = Field(None, min_length=1)
+    """The whole list of patterns is measured at each."""
+    files_sha256: dict[str, str] = Field(default_factory=dict)
+    """By the bench's key, a digest of what the file that it names holds."""
 
 
 class ScanLine(BaseModel):
     """A line of scan.jsonl."""
 
     pattern: int
+    """From 0, at each position."""
+    stop: int | None = None
+    """The row of the positions, from 0."""
+    position: Position | None = None
     reference: bool = False
     """Whether this is a repeat that only shows drift."""
     part: int = 0
@@ -64,10 +76,12 @@ class ScanLine(BaseModel):
     measured_by: dict[str, str]
     clipped: bool = False
     jammed: bool = False
+    doubtful: bool = False
+    """Whether a check says that the SNRs may be wrong, for a cause that has no flag of its own."""
 
     @property
     def trusted(self) -> bool:
-        return not (self.clipped or self.jammed)
+        return not (self.clipped or self.jammed or self.doubtful)
 
     def mean_snr_db(self, link: str) -> float:
         """Of the power, over the subcarriers."""
@@ -111,15 +125,23 @@ class ScanRecord:
             except ValidationError as error:
                 fault = first_fault(error)
             else:
-                in_place = line.reference or line.pattern == due < self.header.patterns
-                if in_place and {link: len(snr) for link, snr in line.snr_db.items()} == sizes:
+                if self._is_in_place(line, due) and {link: len(snr) for link, snr in line.snr_db.items()} == sizes:
                     due += not line.reference
                     yield line, length
                     continue
-                fault = f"it is not pattern {due} of this scan"
+                fault = f"it is not pattern {due % self.header.patterns} of this scan"
             raise InputError(
                 f"{path}, line {number}: {fault}; delete the lines from there on, and repeat the scan's command"
             )
+
+    def _is_in_place(self, line: ScanLine, done: int) -> bool:
+        """Whether it can follow so many patterns. A position's last reference comes after its last pattern."""
+        count, positions = self.header.patterns, self.header.positions
+        stop = line.stop or 0
+        if (line.stop is None) != (positions is None) or not 0 <= stop < len(positions or [None]):
+            return False
+        measured = done - stop * count
+        return 0 <= measured <= count if line.reference else 0 <= line.pattern == measured < count
 
 
 def scan_folder(path: Path) -> Path | None:
@@ -145,9 +167,16 @@ def open_scan(folder: Path) -> ScanRecord:
 
 
 def describe_scan(
-    bench: "Bench", seed: int, states: np.ndarray, codebook: str, links: Sequence[str], reference: int
+    bench: "Bench",
+    seed: int,
+    states: np.ndarray,
+    codebook: str,
+    links: Sequence[str],
+    reference: int,
+    positions: Sequence[Position] = (),
 ) -> ScanHeader:
     return ScanHeader(
+        version=VERSION if positions else 1,
         run=describe_run(bench),
         seed=seed,
         codebook=codebook.encode(errors="replace").decode(),
@@ -156,6 +185,8 @@ def describe_scan(
         links=list(links),
         reference=reference,
         bench=bench_values(bench),
+        positions=list(positions) or None,
+        files_sha256=_file_digests(bench),
     )
 
 
@@ -234,9 +265,29 @@ def _digest(states: np.ndarray) -> str:
     return hashlib.sha256(states.astype(np.uint8).tobytes()).hexdigest()
 
 
+def _file_digests(bench: "Bench") -> dict[str, str]:
+    """A wiring map counts by the order that it gives, so that saving it again changes nothing."""
+    from testbed.devices.boards import wiring_order
+
+    digests = {}
+    if bench.surface.wiring_map:
+        boards = [settings for _, settings in bench.surface.boards()] or [bench.surface]
+        orders = json.dumps([wiring_order(settings).tolist() for settings in boards])
+        digests["surface.wiring_map"] = hashlib.sha256(orders.encode()).hexdigest()
+    if bench.simulated and bench.scene.channels:
+        room, digest = Path(bench.scene.channels), hashlib.sha256()
+        for path in sorted(room.iterdir()) if room.is_dir() else [room]:
+            with suppress(OSError), path.open("rb") as file:  # opening the room reports what cannot be read
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+        digests["scene.channels"] = digest.hexdigest()
+    return digests
+
+
 def _difference(old: ScanHeader, new: ScanHeader) -> str | None:
     if old.patterns_sha256 != new.patterns_sha256:
         return f"other patterns ({old.patterns:,} from {old.codebook})"
+    if old.positions != new.positions:
+        return f"other positions ({len(old.positions):,} of them)" if old.positions else "no positions"
     if old.run.simulated != new.run.simulated:
         return "a simulated bench" if old.run.simulated else "real devices"
     for name in ("links", "reference", *["seed"] * old.run.simulated):
@@ -244,8 +295,13 @@ def _difference(old: ScanHeader, new: ScanHeader) -> str | None:
             return f"--{name} {','.join(old.links) if name == 'links' else getattr(old, name)}"
     if old.run.state_table != new.run.state_table:
         return "another table of states"
+    unused = () if old.run.simulated else ("scene.", "faults.")
     before, now = dict(_flat(old.bench)), dict(_flat(new.bench))
-    return next((f"{key} = {value}" for key, value in before.items() if now.get(key, value) != value), None)
+    for key, value in before.items():
+        if now.get(key, value) != value and not key.startswith(unused):
+            return f"{key} = {value}"
+    changed = (key for key, digest in old.files_sha256.items() if new.files_sha256.get(key) != digest)
+    return next((f"other contents in the file of {key}, {before.get(key)}" for key in changed), None)
 
 
 def _flat(values: Any, key: str = "") -> Iterator[tuple[str, Any]]:
@@ -257,4 +313,4 @@ def _flat(values: Any, key: str = "") -> Iterator[tuple[str, Any]]:
             if name not in _MAY_CHANGE:
                 yield from _flat(value, f"{key}.{name}".lstrip("."))
     else:
-        yield key, Path(values).name if values and key.endswith(("calibration", "wiring_map")) else values
+        yield key, Path(values).name if values and key.endswith(_FILE_KEYS) else values

@@ -15,6 +15,7 @@ from controller import InputError
 from controller.states import round_to_states
 from testbed.bench.file import Bench
 from testbed.devices.surface import Surface
+from testbed.devices.virtual_world import layout_of
 from testbed.experiments.scan.codebooks import Codebook, check_size
 
 PHASES = 4  # an even number cancels the direct path's cross term, and four also even out the rounding to states
@@ -58,6 +59,8 @@ def steering_codebook(
     A beam b adds to the direct path d, and |d + b|^2 may even dip where the beam is strongest. So each direction is
     shown with `phases` evenly spread common phases, whose mean power is |d|^2 + |b|^2.
     """
+    if len(bench.scene.panels_m) > 1:
+        raise InputError("steering needs one flat surface, and scene.panels_m has several; use --codebook random")
     wavelength_m = speed_of_light / bench.waveform.carrier_hz
     spacing_m = spacing_m if spacing_m is not None else bench.scene.spacing_m or wavelength_m / 2
     source = source or place_in_scene(bench, sender)
@@ -85,12 +88,14 @@ def steering_codebook(
 
 
 def place_in_scene(bench: Bench, role: str) -> Place:
-    """Where [scene] puts a radio. The surface stands in the x-z plane and faces the source's side."""
+    """Where [scene] puts a radio."""
     scene = bench.scene
     if not (bench.simulated or scene.propagation == "geometry"):
         raise InputError(f"steering needs the {role}'s position; add --source-at AZIMUTH,ELEVATION,RANGE_M")
-    facing = 1.0 if scene.source_m[1] > scene.surface_m[1] else -1.0
-    right, out, up = np.subtract(getattr(scene, f"{role}_m"), scene.surface_m) * (-facing, facing, 1)
+    layout = layout_of(bench)
+    plate = layout.plates[0]
+    way_m = layout.radios_m[role] - plate.centre_m
+    right, out, up = way_m @ plate.right, way_m @ plate.normal, way_m[2]
     range_m = math.hypot(right, out, up)
     return Place(math.degrees(math.atan2(right, abs(out))), math.degrees(math.asin(up / range_m)), range_m)
 

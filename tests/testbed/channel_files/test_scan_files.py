@@ -109,8 +109,8 @@ def test_a_damaged_or_newer_record_is_refused(tmp_path):
     (folder / "scan.jsonl").write_text("".join(lines[:2] + lines[1:]))
     with pytest.raises(InputError, match="line 3: it is not pattern 1"):
         read_channels(folder)
-    (folder / "scan.json").write_text((folder / "scan.json").read_text().replace('"version": 1', '"version": 2', 1))
-    with pytest.raises(InputError, match="version 2"):
+    (folder / "scan.json").write_text((folder / "scan.json").read_text().replace('"version": 1', '"version": 3', 1))
+    with pytest.raises(InputError, match="version 3"):
         read_channels(folder)
 
 
