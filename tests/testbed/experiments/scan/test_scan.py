@@ -7,12 +7,13 @@ import pytest
 
 from controller import InputError, solve
 from firmware_iface.walsh_sweep import played_patterns
-from testbed import Lab, open_lab
+from testbed import open_lab
 from testbed.bench.presets import preset
 from testbed.devices.surface import load_surface
 from testbed.experiments.scan.codebooks import Codebook, hadamard_codebook, random_codebook
 from testbed.experiments.scan.scan import links_named, scan
 from testbed.experiments.scan.steering import Place, parse_angles, steering_codebook
+from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.acquire.timed_list import batches
 from testbed.records.scan_record import ScanLine, open_scan
 from testbed.views.beam_map import beam_map
@@ -146,15 +147,15 @@ def test_a_killed_scan_resumes_with_each_pattern_once(cli, tmp_path):
 
 
 def test_a_lost_device_is_tried_again_and_then_ends_the_scan_with_its_record_whole(tmp_path, monkeypatch):
-    bench, measure, calls = SMALL.changed({"loop.sounding": "stepped"}), Lab.measure, iter(range(1000))
+    bench, measure, calls = SMALL.changed({"loop.sounding": "stepped"}), Acquirer.measure, iter(range(1000))
     book = random_codebook(surface_of(bench), 30, 0)
 
-    def failing(lab, *links):
+    def failing(*arguments, **options):
         if (call := next(calls)) == 5 or call >= 12:
             raise OSError("the cable is out")
-        return measure(lab, *links)
+        return measure(*arguments, **options)
 
-    monkeypatch.setattr(Lab, "measure", failing)
+    monkeypatch.setattr(Acquirer, "measure", failing)
     with pytest.raises(OSError, match="cable"):
         patterns_of(bench, book, out=tmp_path)
     assert [line.pattern for line in open_scan(tmp_path).lines() if not line.reference] == list(range(9))
