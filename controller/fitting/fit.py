@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.errors import InputError
 from controller.fitting.descent import Descent, Problems
-from controller.fitting.folds import FOLDS, Folds, expected_db
+from controller.fitting.folds import FOLDS, SPARE_PATTERNS, Folds, expected_db
 from controller.fitting.starts import retrieve
 from controller.fitting.terms import Terms, find_terms
 
@@ -77,6 +77,14 @@ class SurfaceFit:
     def coupled(self) -> bool:
         return self.model is not self.plain
 
+    @property
+    def used_phases(self) -> bool:
+        return self.model.method == Method.LEAST_SQUARES
+
+    @property
+    def patterns_advised(self) -> int:
+        return SPARE_PATTERNS * self.terms.plain
+
     def predict_db(self, states: np.ndarray) -> np.ndarray:
         """(P, N) for (P, M) patterns."""
         weights = self.model.weights[:, -1]
@@ -100,7 +108,7 @@ class SurfaceFit:
     def links(self) -> np.ndarray:
         """(N, M + 1) the plain model's gains in the readings' unit, with the direct path last."""
         weights = self.plain.weights[:, -1] * self.folds.scale
-        if self.plain.method != Method.LEAST_SQUARES:
+        if not self.used_phases:
             weights = _aligned(weights, self.terms.two_states)
         return self.terms.links(weights)
 

@@ -10,7 +10,7 @@ import numpy as np
 from controller import Channels, InputError
 from testbed.channel_files.axes import arrange
 from testbed.channel_files.mat5 import open_mat5
-from testbed.channel_files.npz import open_npz
+from testbed.channel_files.npz import open_npy, open_npz
 from testbed.channel_files.stored import MAX_DRAWS, MAX_SUBCARRIERS, TEXT, Stored, locate
 
 REQUIRED = ("g_sr", "h_sir", "g_rd", "h_rid")
@@ -51,12 +51,18 @@ def to_channels(values: Mapping[str, Any]) -> Channels:
 
 
 @contextmanager
-def open_arrays(path: Path, content: str, other_kinds: str) -> Iterator[tuple[dict[str, Stored], bool]]:
-    """A .npz or .mat file's variables, and whether it is MATLAB's. The two texts advise on any other kind of file."""
+def open_arrays(
+    path: Path, content: str, other_kinds: str, one_will_do: bool = False
+) -> Iterator[tuple[dict[str, Stored], bool]]:
+    """A .npz or .mat file's variables, and whether it is MATLAB's. The two texts advise on any other kind of file.
+
+    `one_will_do` also takes a .npy file.
+    """
     with path.open("rb") as file:
         head = file.read(128)
     try:
-        with _open(path, head, content, other_kinds) as variables:
+        is_npy = one_will_do and head.startswith(b"\x93NUMPY")
+        with open_npy(path) if is_npy else _open(path, head, content, other_kinds) as variables:
             yield variables, head.startswith(b"MATLAB")
     except InputError:
         raise

@@ -42,14 +42,14 @@ def write_answers(path: Path, answers: Sequence[Mapping[str, Any]]) -> None:
     write_arrays(path, {**arrays, "matching_index_base": 0})
 
 
-def write_channels(path: Path, draws: Sequence[Channels]) -> None:
-    """As (K, N, M) and (K, N), with the variable `axes` to say so."""
+def write_channels(path: Path, draws: Sequence[Channels], more: Mapping[str, Any] | None = None) -> None:
+    """As (K, N, M) and (K, N), with the variable `axes` to say so, and any `more` variables."""
     names = [name for name in GAINS + SCALARS if getattr(draws[0], name) is not None]
     arrays = {name: np.array([getattr(channels, name) for channels in draws]) for name in names}
     if draws[0].slots == 1:
         del arrays["relay_power_w"]
         arrays["g_sd"], arrays["h_sid"] = arrays.pop("g_sr"), arrays.pop("h_sir")
-    write_arrays(path, {**arrays, "axes": "knm"})
+    write_arrays(path, {**arrays, **(more or {}), "axes": "knm"})
 
 
 def _row(answer: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,70 +1,128 @@
-"""Each element's channel from a scan's SNRs, by phase retrieval."""
+"""Each element's channel from a scan's SNRs, by the same fit as the command `fit`."""
 
 import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from controller import Channels, InputError
-from controller.estimation.estimate import Rejected
-from controller.estimation.magnitudes import patterns_needed, retrieve_links
-from controller.groups import share
+from controller.estimation.magnitudes import patterns_needed
+from controller.fitting.fit import Method, SurfaceFit, Verdict, fit_surface
+from controller.fitting.terms import find_terms, grid_neighbours
 from testbed.bench.topology import TOPOLOGIES
+from testbed.devices.surface import Surface
 from testbed.lab.acquire.timed_list import SYMBOLS
-from testbed.records.scan_record import ScanLine, open_scan
+from testbed.records.scan_record import ScanRecord, open_scan
 from testbed.records.schema import as_complex
 
 STRETCH = 2  # times the fewest patterns that retrieval needs: a draw is then good to a few tenths of a dB
-MOST_GROUPS = 1024  # the fit's time grows as the cube of their number, and reaches minutes here
+MOST_UNEXPLAINED = 0.5  # of the SNRs' variance. Beyond this, a draw is more wrong than right
+NOISE_VARIANCE = 1 / SYMBOLS  # of a response over the noise, after a reading's pilots are averaged
 CURE = "scan with --codebook random --count {}"
 
 
+@dataclass(frozen=True, eq=False)
+class Stop:
+    """What a scan trusts of its measurements at one position."""
+
+    position: dict[str, Any] | None
+    states: np.ndarray
+    """(P, M)."""
+    magnitudes: dict[str, np.ndarray]
+    """For each link, (P, N) over the noise."""
+
+
+def scan_surface(record: ScanRecord) -> Surface:
+    run = record.header.run
+    dead = np.zeros((run.rows, run.columns), bool)
+    dead.flat[run.dead] = True
+    return Surface((run.rows, run.columns), as_complex(run.state_table), dead.ravel())
+
+
+def scan_stops(record: ScanRecord) -> list[Stop]:
+    """At least one. Raises InputError if the scan has no line that can be trusted."""
+    states = record.states() * ~scan_surface(record).dead
+    trusted = (line for line in record.lines() if line.trusted and not line.reference)
+    stops = []
+    for _, group in groupby(trusted, lambda line: getattr(line, "stop", None)):
+        lines = list(group)
+        snrs_db = {link: np.array([line.snr_db[link] for line in lines]) for link in record.header.links}
+        magnitudes = {link: 10 ** (snr_db / 20) for link, snr_db in snrs_db.items()}
+        stops.append(Stop(getattr(lines[0], "position", None), states[[line.pattern for line in lines]], magnitudes))
+    if not stops:
+        raise InputError(f"{record.folder} has no measurement that can be trusted; see its flags, and scan again")
+    return stops
+
+
+def channel_rows(gains: Mapping[str, np.ndarray], topology: str) -> np.ndarray:
+    """As `Channels.links`, from each link's (N, M + 1). An overheard link that has none is zero, as in the loop."""
+    if topology not in TOPOLOGIES:
+        raise InputError("a channel file holds a relay or one link; scan one receiver at a time")
+    links = TOPOLOGIES[topology]
+    if missing := [link.name for link in links if link.hop and link.name not in gains]:
+        raise InputError(f"nothing was learnt of `{missing[0]}`")
+    return np.array([gains[link.name] for link in links if link.name in gains])
+
+
 def channels_of_scan(folder: Path) -> list[Channels]:
-    """One draw for each stretch of consecutive patterns that is enough by itself, or else one from all of them.
+    """One draw for each position, or else for each stretch of consecutive patterns that is enough by itself.
 
     Elements that always had the same state share their gain equally, and those that never changed have none.
     """
     record = open_scan(folder)
-    run, lines = record.header.run, [line for line in record.lines() if line.trusted and not line.reference]
-    links = [link for link in TOPOLOGIES[run.topology] if link.hop or link.name in record.header.links]
-    if missing := [link.name for link in links if link.name not in record.header.links]:
+    run = record.header.run
+    surface = scan_surface(record)
+    hops = [link.name for link in TOPOLOGIES.get(run.topology, ()) if link.hop]
+    if missing := [name for name in hops if name not in record.header.links]:
         raise InputError(f"{folder} has no measurements of the {missing[0]} link; scan again with it in --links")
-    states, table = record.states()[[line.pattern for line in lines]], as_complex(run.state_table)
-    cure = CURE.format(STRETCH * patterns_needed(run.elements - len(run.dead)))
-    groups, states = _grouped(states)
-    if states.shape[1] > MOST_GROUPS:
-        raise InputError(f"{folder}: channels are fitted for up to {MOST_GROUPS} elements; switch them in groups")
-    stretches = np.array_split(
-        np.arange(len(lines)), max(len(lines) // (STRETCH * patterns_needed(states.shape[1])), 1)
-    )
-    if any(_shortage(states[stretch], table) for stretch in stretches):
-        stretches = [np.arange(len(lines))]
-        if shortage := _shortage(states, table):
-            raise InputError(f"{folder} has too few independent patterns to give channels: {shortage}; {cure}")
-    draws, fault = [], ""
-    for stretch in stretches:
-        try:
-            gains = [_fit([lines[i] for i in stretch], table[states[stretch]], link.name, link.hop) for link in links]
-            draws.append(Channels.from_links(share(np.array(gains), groups), run.subcarrier_spacing_hz))
-        except Rejected as error:
-            fault = str(error)
+    stops = scan_stops(record)
+    parts = [(stop, rows) for stop in stops for rows in _stretches(folder, stop, surface, split=len(stops) == 1)]
+    draws = []
+    faults = []
+    warnings: dict[str, None] = {}
+    for stop, rows in parts:
+        gains = {}
+        for name, magnitudes in stop.magnitudes.items():
+            fit = fit_surface(stop.states[rows], magnitudes[rows], surface.table, grid_neighbours(surface.shape))
+            if _is_usable(fit):
+                gains[name] = fit.links()
+                warnings |= dict.fromkeys(f"on `{name}`, {text}" for text in _doubts(fit))
+            elif name not in hops:
+                warnings[f"`{name}` is taken as zero: the patterns do not explain it"] = None
+        if unexplained := [name for name in hops if name not in gains]:
+            faults.append(f"on `{unexplained[0]}`, the patterns do not explain the SNRs; the room may have moved")
+            if len(stops) > 1:  # whose draws must stay in step with them
+                raise InputError(f"{folder} at {stop.position}: {faults[0]}. `fit --position` takes the others")
+        else:
+            draws.append(Channels.from_links(channel_rows(gains, run.topology), run.subcarrier_spacing_hz))
     if not draws:
-        raise InputError(f"{folder} gives no channels: {fault}. See drift.png there, and scan while the room is still")
-    if len(draws) < len(stretches):
-        _warn(f"{folder}: {len(stretches) - len(draws)} of its {len(stretches)} stretches are left out: {fault}")
-    if len(table) == 2:
-        _warn(f"{folder}: SNRs under two states give channels that hold for those two only; solve with --bench")
+        raise InputError(f"{folder} gives no channels: {faults[0]}. See drift.png there, and scan in a still room")
+    if faults:
+        warnings[f"{len(faults)} of its {len(parts)} stretches are left out: {faults[0]}"] = None
+    if len(surface.table) == 2:
+        warnings["SNRs under two states give channels that hold for those two only; solve with --bench"] = None
+    for warning in warnings:
+        logging.getLogger(__name__).warning("warning: %s: %s", folder, warning)
     return draws
 
 
-def _grouped(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each element's group, or -1 if it never changed, and the groups' (P, G) states."""
-    groups, changing = np.full(states.shape[1], -1), (states != states[:1]).any(axis=0)
-    if not changing.any():
-        return groups, states[:, :0]
-    distinct, inverse = np.unique(states[:, changing], axis=1, return_inverse=True)
-    groups[changing] = inverse.ravel()
-    return groups, distinct
+def _stretches(folder: Path, stop: Stop, surface: Surface, split: bool) -> list[np.ndarray]:
+    """The rows of each draw."""
+    terms = find_terms(stop.states, surface.table, np.zeros((0, 2), int))
+    states = stop.states[:, terms.leaders]
+    rows = np.arange(len(states))
+    count = len(rows) // (STRETCH * patterns_needed(states.shape[1])) if split else 1
+    stretches = np.array_split(rows, max(count, 1))
+    if not any(_shortage(states[stretch], surface.table) for stretch in stretches):
+        return stretches
+    if shortage := _shortage(states, surface.table):
+        cure = CURE.format(STRETCH * patterns_needed(np.count_nonzero(~surface.dead)))
+        raise InputError(f"{folder} has too few independent patterns to give channels: {shortage}; {cure}")
+    return [rows]
 
 
 def _shortage(states: np.ndarray, table: np.ndarray) -> str | None:
@@ -79,17 +137,20 @@ def _shortage(states: np.ndarray, table: np.ndarray) -> str | None:
     return None
 
 
-def _fit(lines: list[ScanLine], reflections: np.ndarray, link: str, is_hop: bool) -> np.ndarray:
-    """(N, G + 1). A link that is only overheard and too weak to fit is taken as zero, as in the loop."""
-    magnitudes = 10 ** (np.array([line.snr_db[link] for line in lines]) / 20)
-    try:
-        return retrieve_links(magnitudes, reflections, 1 / SYMBOLS).links
-    except Rejected as error:
-        if is_hop:
-            raise Rejected(f"on `{link}`, {error}") from None
-        _warn(f"`{link}` is taken as zero: {error}")
-        return np.zeros((magnitudes.shape[1], reflections.shape[1] + 1), complex)
+def _is_usable(fit: SurfaceFit) -> bool:
+    """The receiver's noise is no fault of the model, so a faint link may leave that much more unexplained."""
+    variance = np.mean(np.var(fit.folds.readings * fit.folds.scale, axis=0))
+    return fit.verdict != Verdict.NOTHING and fit.unexplained < MOST_UNEXPLAINED + NOISE_VARIANCE / variance
 
 
-def _warn(message: str) -> None:
-    logging.getLogger(__name__).warning("warning: %s", message)
+def _doubts(fit: SurfaceFit) -> list[str]:
+    doubts = {
+        "the gains explain the SNRs poorly; `fit` says by how much": fit.verdict == Verdict.POOR,
+        "the gains come from a linear regression, since phase retrieval did not predict better": (
+            fit.plain.method == Method.REGRESSION
+        ),
+        "neighbouring elements couple, which channels cannot hold; `fit` finds a pattern that allows for it": (
+            fit.coupled and fit.plain.squared_errors.mean() > 2 * fit.model.squared_errors.mean()
+        ),
+    }
+    return [text for text, applies in doubts.items() if applies]

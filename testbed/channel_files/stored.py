@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,6 +12,7 @@ from controller import InputError
 MAX_NUMBERS = 2**26  # in one variable: 1 GB as complex doubles
 MAX_SUBCARRIERS = 4096
 TEXT = "text"
+BOOLEANS = ("an array of bool", "a MATLAB logical array")
 SPARSE = "a MATLAB sparse array (full() makes it plain)"
 MAX_DRAWS = 10**6
 
@@ -52,14 +53,18 @@ def gather(name: str, count: int, element: Callable[[int], Mapping[str, Stored]]
     `element(index)` gives one element's variables by their dotted names, which start with `name`.
     """
 
-    def read(path: str, shape: tuple[int, ...]) -> np.ndarray:
+    def read(path: str, first: Stored) -> np.ndarray:
+        shape = first.shape
         arrays = []
         for index in range(count):
             where, stored = f"element {index + 1} of {path}", element(index).get(path)
-            if stored is None or (stored.size and not stored.unusable and _form(stored.shape) != _form(shape)):
+            if stored is None or (
+                stored.size and stored.unusable == first.unusable and _form(stored.shape) != _form(shape)
+            ):
                 found = f"has shape {stored.shape}" if stored else "is missing"
                 raise InputError(f"{where} {found}, and the first has shape {shape}; every draw must be alike")
-            arrays.append(stored.load(where).reshape(shape))
+            readable = stored.unusable == first.unusable and first.unusable in (TEXT, *BOOLEANS)
+            arrays.append((replace(stored, unusable=None) if readable else stored).load(where).reshape(shape))
         return np.stack(arrays)
 
     if count == 1:
@@ -69,7 +74,7 @@ def gather(name: str, count: int, element: Callable[[int], Mapping[str, Stored]]
     return {
         path: Stored(
             (count, *first.shape),
-            partial(read, path, first.shape),
+            partial(read, path, first),
             "a cell array or struct array inside another" if first.gathered else first.unusable,
             gathered=True,
         )

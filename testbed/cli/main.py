@@ -14,7 +14,7 @@ COMMANDS = (
     *("init", "doctor", "calibrate", "run", "timing", "push", "mute", "emulate"),
     *("scan", "compare"),
     *("report", "replay", "monitor", "agent", "keys"),
-    *("solve", "sweep", "figures", "train", "benchmark"),
+    *("fit", "solve", "sweep", "figures", "train", "benchmark"),
 )
 
 
