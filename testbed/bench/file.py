@@ -5,21 +5,23 @@ import json
 import re
 import tomllib
 import typing
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
-from pydantic import BaseModel, Field, ValidationError, model_validator
+from pydantic import BaseModel, Field, SerializeAsAny, ValidationError, ValidationInfo, field_validator, model_validator
 
 from controller import InputError
+from controller.objective import objective_for
 from sim.faults import OFFICE, Faults
 from sim.scene import PRESETS, Scene
 from testbed.bench.instrument_settings import InstrumentSettings
 from testbed.bench.radio_settings import Radios
+from testbed.bench.receivers import EXAMPLE, check_names, radios_model
 from testbed.bench.sections import ROLES, LoopSettings, Section, SolverSettings, WaveformSettings
 from testbed.bench.surface_settings import SurfaceSettings
-from testbed.bench.topology import TOPOLOGIES, Link, links_in_use, roles_of
+from testbed.bench.topology import Link, Topology, links_in_use, links_of, roles_of
 from testbed.files.text import read_text, typed_path
 
 VERSION = 1
@@ -36,6 +38,15 @@ def _names_an_instrument(values: Mapping[str, Any]) -> bool:
     return radios["destination"]["uri"].startswith(("visa:", "python:") if alone else "visa:")
 
 
+def _unloaded(name: str) -> Callable[..., None]:
+    """Stands for a user's function, by name."""
+
+    def function(*arguments: Any) -> None: ...
+
+    function.__name__ = name
+    return function
+
+
 class Bench(Section):
     """The settings of a bench: its radios, its surface, its solver and, if it is simulated, its room.
 
@@ -45,10 +56,15 @@ class Bench(Section):
 
     version: int = Field(VERSION, ge=1, description="The version of this file's format")
     name: str = Field("", description="The bench's name in records and reports")
-    topology: Literal["relay", "link"] = Field(
-        "relay", description="relay: three radios; link: a source and a destination alone, which may be one radio"
+    topology: Topology = Field(
+        "relay",
+        description="relay: three radios; link: a source and a destination alone, which may be one radio; "
+        "broadcast: a source and the receivers",
     )
-    radios: Radios = Radios()
+    receivers: tuple[str, ...] = Field(
+        (), description='The names of the 1 to 8 receivers of a broadcast, as ["a", "b"]. Each has a [radios.NAME]'
+    )
+    radios: SerializeAsAny[Radios] = Field(Radios(), validate_default=True)
     instrument: InstrumentSettings | None = None
     waveform: WaveformSettings = WaveformSettings()
     surface: SurfaceSettings = SurfaceSettings()
@@ -65,12 +81,12 @@ class Bench(Section):
 
     @property
     def all_links(self) -> tuple[Link, ...]:
-        return TOPOLOGIES[self.topology]
+        return links_of(self.topology, self.receivers)
 
     @property
     def links(self) -> tuple[Link, ...]:
         """Those that the solver's case uses."""
-        return links_in_use(self.topology, self.solver.case)
+        return links_in_use(self.topology, self.solver.case, self.receivers)
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -85,6 +101,24 @@ class Bench(Section):
 
     def _receives_by(self, *schemes: str) -> bool:
         return (self.radios.destination.uri or "").startswith(schemes)
+
+    @field_validator("receivers", mode="before")
+    @classmethod
+    def _are_names(cls, names: Any) -> tuple[str, ...]:
+        """On a command line they may be typed as a,b or as [a,b]."""
+        if isinstance(names, str):
+            names = [name.strip() for name in names.strip("[]").split(",")]
+        if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
+            raise ValueError(f"it should be a list of names, {EXAMPLE}")
+        return check_names(tuple(names))
+
+    @field_validator("radios", mode="before")
+    @classmethod
+    def _with_receivers(cls, radios: Any, info: ValidationInfo) -> Radios:
+        if "receivers" not in info.data:  # they were refused, so their tables would only add to the faults
+            return Radios()
+        values = radios.model_dump(exclude_unset=True) if isinstance(radios, Radios) else radios
+        return radios_model(info.data["receivers"]).model_validate(values)
 
     @model_validator(mode="before")
     @classmethod
@@ -111,13 +145,35 @@ class Bench(Section):
 
     @model_validator(mode="after")
     def _fits_topology(self) -> "Bench":
-        if self.topology == "link" and self.solver.case != 1:
-            raise ValueError('solver.case = 2 combines two slots, and topology = "link" has one; leave it out')
-        if self.topology == "link" and self.solver.method == "relay-only":
+        if self.topology == "broadcast" and not self.receivers:
+            raise ValueError(f'topology = "broadcast" needs the names of 1 to 8 receivers, {EXAMPLE}')
+        if self.topology != "broadcast" and self.receivers:
+            raise ValueError('receivers needs topology = "broadcast" at the top of the file')
+        if self.topology != "relay" and self.solver.case != 1:
+            raise ValueError(
+                f'solver.case = 2 combines two slots, and topology = "{self.topology}" has one; leave it out'
+            )
+        if self.topology != "relay" and self.solver.method == "relay-only":
             raise ValueError('solver.method = "relay-only" needs topology = "relay"; compare with "random" instead')
         for role in set(ROLES) - set(self.roles):
             if getattr(self.radios, role).uri is not None:
                 raise ValueError(f'topology = "{self.topology}" has no {role}; leave out [radios.{role}]')
+        return self
+
+    @model_validator(mode="after")
+    def _fits_objective(self) -> "Bench":
+        """Reading a bench file runs no code, so a user's function is checked only once it is used."""
+        choices = self.solver.choices
+        if ":" in self.solver.objective:
+            choices["objective"] = _unloaded(self.solver.objective)
+        if ":" in self.solver.matching:
+            choices["matching"] = _unloaded(self.solver.matching)
+        try:
+            objective_for(self.topology, **choices)
+        except InputError as error:
+            raise ValueError(f"[solver] {error}") from None
+        if self.solver.objective == "secrecy" and len(self.receivers) < 2:
+            raise ValueError(f'solver.objective = "secrecy" needs topology = "broadcast" and two receivers, {EXAMPLE}')
         return self
 
     @model_validator(mode="after")
@@ -238,7 +294,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
     key, equals, value = (part.strip() for part in text.partition("="))
     if not (key and equals and value):
         raise InputError(f"--set {text}: write TABLE.KEY=VALUE, as in --set solver.method=dcp")
-    if key not in keys():
+    if _generic(key) not in keys():
         raise InputError(f"--set: unknown key {key}; the nearest valid key is {_nearest_key(key)}")
     return key, parse_value(key, value)
 
@@ -246,7 +302,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
 def parse_value(key: str, text: str) -> Any:
     """A value as typed on a command line. A path starts from the working folder."""
     model: Any = Bench
-    for name in key.split("."):
+    for name in _generic(key).split("."):
         annotation = model.model_fields[name].annotation
         model = section_of(annotation)
     try:
@@ -256,6 +312,11 @@ def parse_value(key: str, text: str) -> Any:
     if str in (annotation, *typing.get_args(annotation)) and not isinstance(value, str):
         value = text  # such as a serial number of digits only
     return _anchor_paths({name: value}, Path.cwd())[name]
+
+
+def _generic(key: str) -> str:
+    """Every radio has the keys of the destination. Whether the bench has that radio is checked later."""
+    return re.sub(r"^radios\.[^.]+\.", "radios.destination.", key)
 
 
 def check_bench(values: Mapping[str, Any], origin: str, model: type[Bench] = Bench) -> Bench:
@@ -311,7 +372,9 @@ def _refuse_booleans_as_numbers(values: Mapping[str, Any], section: BaseModel, p
 def _explain(fault: Mapping[str, Any]) -> str:
     key = ".".join(part for part in fault["loc"] if isinstance(part, str))
     if fault["type"] == "extra_forbidden":
-        return f"unknown key {key}; the nearest valid key is {_nearest_key(key)}"
+        is_a_radio = fault["loc"][:-1] == ("radios",) and isinstance(fault["input"], dict)
+        hint = f", or list {fault['loc'][-1]} in receivers" if is_a_radio else ""
+        return f"unknown key {key}; the nearest valid key is {_nearest_key(key)}{hint}"
     if fault["type"] == "model_type":
         return f"{key} must be a table: write [{key}] on a line of its own, with its keys below"
     message = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
@@ -327,4 +390,7 @@ def _nearest_key(key: str) -> str:
         candidate_table, _, candidate_name = candidate.rpartition(".")
         return difflib.SequenceMatcher(None, name.lower(), candidate_name).ratio() + 0.25 * (table == candidate_table)
 
-    return max(keys(), key=likeness)
+    known = keys()
+    if _generic(key) != key:
+        known = [candidate.replace("radios.destination.", f"{table}.") for candidate in known]
+    return max(known, key=likeness)

@@ -48,6 +48,12 @@ PRESETS["stock-board"] = {
     "scene.preset": "room",
     "loop.readings": 200,
 }
+PRESETS["secrecy"] = {
+    **PRESETS["room"],
+    "topology": "broadcast",
+    "receivers": ("bob", "eve"),
+    "solver.objective": "secrecy",
+}
 _INSTRUMENT = {**_STILL, "topology": "link"}
 PRESETS |= {
     "soapy": {"scene.coherence_ms": 5000.0, "loop.deadline_ms": 500.0},

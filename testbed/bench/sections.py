@@ -56,12 +56,26 @@ class SolverSettings(Section):
     bits: int | None = Field(
         None, ge=1, le=8, description="Use only 2**bits of the surface's states. Left out: all of them"
     )
+    objective: str = Field(
+        "sum-rate",
+        description="What the surface is to achieve: sum-rate, min-rate, secrecy (for the first receiver, against the "
+        "others), null, or your own module:function. A relay serves only sum-rate",
+    )
+    relay: Literal["decode", "amplify"] = Field(
+        "decode", description="decode: the relay decodes and sends afresh; amplify: it forwards its noisy symbols"
+    )
+    power: Literal["equal", "optimal"] = Field(
+        "equal", description="optimal: each sender shares its power among its subcarriers for the highest rate"
+    )
+    matching: str = Field(
+        "best", description="How the relay pairs subcarriers: best, none, or your own module:function"
+    )
     model: str | None = Field(None, description="Your own ONNX file, for the method learned")
 
     @property
     def choices(self) -> dict[str, Any]:
         """The arguments of `objective_for`."""
-        return {"case": self.case}
+        return {key: getattr(self, key) for key in ("objective", "case", "relay", "power", "matching")}
 
     @field_validator("method")
     @classmethod

@@ -23,7 +23,9 @@ def write_bench(bench: Bench, path: Path, overwrite: bool = False, uris: Mapping
     `uris` are by role the examples for those that are not set.
     """
     examples = _EXAMPLES | {f"radios.{role}.uri": uri for role, uri in (uris or {}).items()}
-    skipped = {f"{table}.{key}" for table, keys in unused_keys(bench.topology).items() for key in keys}
+    skipped = set()
+    for name, keys in unused_keys(bench.topology, bench.receivers).items():
+        skipped |= {name} if keys is True else {f"{name}.{key}" for key in keys}
     skipped |= set() if bench.simulated else {"scene", "faults"}
     text = "\n".join(_lines(bench.changed({"version": VERSION}), "", skipped, examples)).lstrip() + "\n"
     try:

@@ -12,6 +12,7 @@ from testbed.cli import loop_options as options
 from testbed.support.interrupts import uninterrupted
 
 if TYPE_CHECKING:
+    from testbed.records.cycle import Cycle
     from testbed.records.summary import Tally
 
 
@@ -85,7 +86,8 @@ def command(
                 )
             )
             show = None if as_json else stack.enter_context(live_view(tally))
-            for cycle in loop:
+
+            def deliver(cycle: "Cycle") -> None:
                 with uninterrupted():  # so that the summary counts exactly the cycles that the record holds
                     for sink in sinks:
                         sink(cycle)
@@ -94,6 +96,8 @@ def command(
                     show(cycle, figures)
                 else:
                     print(json.dumps(cycle.line), flush=True)
+
+            loop.feed(deliver)
     except KeyboardInterrupt:
         if not tally.last:
             say("No cycle ran.")

@@ -23,7 +23,7 @@ from testbed.bench.file import Bench, load_bench, load_with_settings, parse_sett
 from testbed.bench.presets import PRESETS
 from testbed.bench.surface_settings import BAUDS
 from testbed.bench.template import write_bench
-from testbed.bench.topology import slot_count
+from testbed.bench.topology import job_of
 from testbed.devices.radios.connect import VIRTUAL_SERIAL
 from testbed.devices.radios.soapy_library import load_soapy
 from testbed.devices.surface import load_surface
@@ -83,7 +83,7 @@ def bench_to_emulate(
 @contextmanager
 def emulate(bench: Bench, seed: int = 0, one_radio: bool = False, gear: str | None = None) -> Iterator[Emulation]:
     """Serves a simulated bench: its instrument if it has one, or else radios of the kind `gear`."""
-    if one_radio and slot_count(bench.topology) > 1:
+    if one_radio and bench.topology != "link":
         raise InputError("--one-radio needs a plain link; add --set topology=link")
     clock, carrier_hz = WallClock(), bench.waveform.carrier_hz
     world = build_world(bench, load_surface(bench.surface, carrier_hz), clock, seed)
@@ -105,7 +105,7 @@ def _serve_radios(
         name = bench.roles[0] if one_radio else role
         if name == role and gear == "soapy":
             family, rng = (
-                FAMILIES["usrp" if one_radio else SOAPY_FAMILIES.get(role, "lime")],
+                FAMILIES["usrp" if one_radio else SOAPY_FAMILIES[job_of(role)]],
                 np.random.default_rng([seed, 1, number]),
             )
             radio = VirtualSoapyRadio(world, role, VIRTUAL_SERIAL + role, family, rng)

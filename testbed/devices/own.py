@@ -14,6 +14,7 @@ from controller.plugins import load_function
 from testbed.bench.instrument_settings import InstrumentSettings
 from testbed.bench.radio_settings import RadioSettings
 from testbed.bench.sections import WaveformSettings
+from testbed.bench.topology import job_of
 from testbed.devices.instruments.instrument import InstrumentError, amplitude_of
 from testbed.devices.radios.radio import RadioError
 
@@ -30,7 +31,9 @@ def open_own(
     made = factory(*(arguments := _arguments_of(factory, (settings, waveform, role), uri)))
     if hasattr(made, "capture") or hasattr(made, "transmit"):
         radio = OwnRadio(made, f"the {role} radio at {uri}")
-        if missing := [name for name in _NEEDED.get(role, ()) if not hasattr(made, name)]:
+        if missing := [
+            name for name in (() if role == "agent's" else _NEEDED[job_of(role)]) if not hasattr(made, name)
+        ]:
             radio.close()
             raise InputError(f"{uri} cannot be the {role}: its radio has no method {' or '.join(missing)}")
         radio.mute()

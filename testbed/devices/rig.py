@@ -17,7 +17,6 @@ from sim.radio import SimRadio
 from sim.scpi.ports import SimPort
 from sim.world import World
 from testbed.bench.file import Bench
-from testbed.bench.topology import slot_count
 from testbed.devices.boards import open_board
 from testbed.devices.devices import AbsentBoard, Devices, sort_devices
 from testbed.devices.instruments.scpi import open_scpi
@@ -130,9 +129,9 @@ def _mismatches(bench: Bench, opened: dict[str, Any]) -> dict[str, Exception]:
 
 
 def _clashes(bench: Bench, identities: dict[str, str], may_share: bool = True) -> dict[str, Exception]:
-    """An error for each role whose radio an earlier role has. With one slot, one radio may both send and listen."""
-    one_slot = slot_count(bench.topology) == 1
-    cure = "give both the same uri" if one_slot else "give each its own uri"
+    """An error for each role whose radio an earlier role has. On a plain link, one radio may both send and listen."""
+    is_link = bench.topology == "link"
+    cure = "give both the same uri" if is_link else "give each its own uri"
     return {
         second: InputError(
             f"two roles on one radio: the {first} and the {second} are the same radio, {identity}; {cure}. "
@@ -143,5 +142,5 @@ def _clashes(bench: Bench, identities: dict[str, str], may_share: bool = True) -
             )
         )
         for (first, identity), (second, other) in combinations(identities.items(), 2)
-        if identity and identity == other and not (one_slot and may_share)
+        if identity and identity == other and not (is_link and may_share)
     }

@@ -6,8 +6,6 @@ The watchdog waits on a pipe from that program, and has its driver loaded alread
 
 import json
 import os
-import signal
-import subprocess
 import sys
 import threading
 import time
@@ -17,15 +15,11 @@ from types import ModuleType
 from typing import Any
 
 from testbed.devices.locks import Claim, InUse
+from testbed.support.children import become_child, start_child
 
 PARENT_POLL_S = 0.1
 PATIENCE_S, RETRY_S = 5.0, 0.1  # a USB interface is free again only a moment after its process has gone
 ARMED, DISMISSED = b"armed\n", b"dismissed\n"
-
-DETACHED: dict[str, Any] = {"start_new_session": True}
-"""Options of `subprocess.Popen` for a child that no Ctrl-C, Ctrl-Break or closing of our terminal reaches."""
-if sys.platform == "win32":  # it gets a hidden console of its own
-    DETACHED = {"creationflags": subprocess.CREATE_NO_WINDOW | subprocess.CREATE_NEW_PROCESS_GROUP}
 
 
 class Watchdog:
@@ -34,14 +28,7 @@ class Watchdog:
     def __init__(self, silencer: str, *libraries: str) -> None:
         """`silencer` names a module with a function `silence(order)`, which raises OSError if it fails."""
         self._armed = False
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, str(os.getpid()), silencer, *libraries],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            bufsize=0,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
-            **DETACHED,
-        )
+        self._process = start_child(__name__, os.getpid(), silencer, *libraries, buffered=False)
 
     def arm(self, claim: Claim, order: dict[str, Any]) -> None:
         """Returns once the radio is watched."""
@@ -65,8 +52,7 @@ class Watchdog:
 
 
 def _watch(parent: int, modules: list[str]) -> None:
-    answers = os.fdopen(os.dup(1), "wb", buffering=0)
-    os.dup2(2, 1)  # what a driver prints is not an answer
+    answers = become_child()
     try:
         module, *_ = map(import_module, modules)
     finally:  # a failure waits too: if the radio does not open either, the driver's own error explains it better
@@ -74,6 +60,7 @@ def _watch(parent: int, modules: list[str]) -> None:
             sys.exit()
     with suppress(OSError):
         answers.write(ARMED)
+        answers.flush()
     if _was_abandoned(parent):
         _silence(module, parent, **json.loads(line))
 
@@ -114,7 +101,5 @@ def _report(message: str) -> None:
 
 
 if __name__ == "__main__":
-    for stop in (signal.SIGINT, signal.SIGTERM):  # a scheduler signals all of a job's processes at once
-        signal.signal(stop, signal.SIG_IGN)
     _watch(int(sys.argv[1]), sys.argv[2:])
     os._exit(0)  # the pipe's reader may still be blocked

@@ -76,6 +76,8 @@ def open_loop(
     """So many cycles, or endless ones. Leaving the block, in any way, mutes the transmitters."""
     if payload not in (None, *BITS):
         raise InputError(f"unknown modulation {payload!r}; choose from {', '.join(BITS)}")
+    if payload and bench.topology == "broadcast":
+        raise InputError("a payload goes to one destination, and a broadcast has none; leave out --payload")
     settings = settings_of(bench, load_surface(bench.surface, bench.waveform.carrier_hz))
     with ExitStack() as stack:
         solver = stack.enter_context(closing(Solver(settings, seed, charge_host or not bench.simulated)))
@@ -87,8 +89,10 @@ def open_loop(
             if not parts.acquirer.radios.receivers:
                 raise InputError("a payload needs radios, since an instrument receives no data; leave out --payload")
             rng = np.random.default_rng([seed, 3])
-            stages = replace(stages, payload=lambda answer: send_payload(parts, answer.matching, payload, rng))
-        solver.warm(stages.sounder.plan.count)
+            stages = replace(
+                stages, may_infer=False, payload=lambda answer: send_payload(parts, answer.matching, payload, rng)
+            )
+        solver.warm(stages.sounder.forecast.plan.count)
         loop = Loop(stages, solver, Scorer(rig.world, settings).scored) if rig.world else Loop(stages, solver)
         notify(describe_plan(parts))
         gc.freeze()  # a full collection of everything imported would stall a cycle

@@ -13,7 +13,7 @@ from controller.ofdm.waveform import Waveform
 from controller.states import ideal_table, round_to_states
 from testbed.bench.radio_settings import Radios
 from testbed.bench.sections import LoopSettings, SolverSettings, WaveformSettings
-from testbed.bench.topology import TOPOLOGIES, Link, links_in_use
+from testbed.bench.topology import Link, links_in_use, links_of
 from testbed.devices.surface import Surface
 
 if TYPE_CHECKING:
@@ -30,6 +30,8 @@ class Settings:
     loop: LoopSettings
     settle_s: float
     """The least time that the elements are given to settle."""
+    receivers: tuple[str, ...] = ()
+    """Of a broadcast."""
 
     @property
     def deadline_s(self) -> float:
@@ -37,12 +39,12 @@ class Settings:
 
     @property
     def all_links(self) -> tuple[Link, ...]:
-        return TOPOLOGIES[self.topology]
+        return links_of(self.topology, self.receivers)
 
     @cached_property
     def links(self) -> tuple[Link, ...]:
         """Those that the solver's case uses, in the order of `Channels.links`."""
-        return links_in_use(self.topology, self.solver.case)
+        return links_in_use(self.topology, self.solver.case, self.receivers)
 
     @cached_property
     def hops(self) -> tuple[Link, ...]:
@@ -70,7 +72,9 @@ class Settings:
 
 def settings_of(bench: "Bench", surface: Surface) -> Settings:
     waveform, settle_s = to_waveform(bench.waveform), bench.surface.settle_ms / 1e3
-    return Settings(bench.topology, bench.radios, waveform, surface, bench.solver, bench.loop, settle_s)
+    return Settings(
+        bench.topology, bench.radios, waveform, surface, bench.solver, bench.loop, settle_s, bench.receivers
+    )
 
 
 @cache

@@ -7,11 +7,12 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AliasPath, BaseModel, Field, FiniteFloat, ValidationError, model_validator
+from pydantic import AfterValidator, AliasPath, BaseModel, Field, FiniteFloat, ValidationError, model_validator
 
 from controller.objective import NAMED
 from controller.rate import db_per_subcarrier
-from testbed.bench.topology import Link, links_in_use, slot_count, unused_keys
+from testbed.bench.receivers import check_names
+from testbed.bench.topology import Link, Topology, links_in_use, links_of, slot_count, unused_keys
 
 if TYPE_CHECKING:
     from testbed.bench.file import Bench
@@ -28,7 +29,9 @@ class Run(BaseModel):
     simulated: bool
     method: str
     case: Literal[1, 2]
-    topology: Literal["relay", "link"] = "relay"
+    topology: Topology = "relay"
+    receivers: Annotated[tuple[str, ...], AfterValidator(check_names)] = ()
+    """Of a broadcast."""
     rows: int = Field(ge=1)
     columns: int = Field(ge=1)
     dead: list[int]
@@ -40,6 +43,9 @@ class Run(BaseModel):
     solver_table: Table
     """The reflections that the solver chose from."""
     objective: str = "sum-rate"
+    relay: Literal["decode", "amplify"] = "decode"
+    power: Literal["equal", "optimal"] = "equal"
+    matching: str = "best"
     one_power: bool = False
     """Whether an instrument reads one power, which says nothing of the rest of the band."""
     charges_computing: bool | None = None
@@ -51,7 +57,11 @@ class Run(BaseModel):
 
     @property
     def links(self) -> tuple[Link, ...]:
-        return links_in_use(self.topology, self.case)
+        return links_in_use(self.topology, self.case, self.receivers)
+
+    @property
+    def all_links(self) -> tuple[Link, ...]:
+        return links_of(self.topology, self.receivers)
 
     @property
     def slots(self) -> int:
@@ -230,6 +240,11 @@ def describe_run(bench: "Bench", fallback_name: str = "", charge_host: bool = Tr
         method=bench.solver.method,
         case=bench.solver.case,
         topology=bench.topology,
+        receivers=bench.receivers,
+        objective=bench.solver.objective,
+        relay=bench.solver.relay,
+        power=bench.solver.power,
+        matching=bench.solver.matching,
         rows=bench.surface.rows,
         columns=bench.surface.columns,
         dead=np.flatnonzero(surface.dead).tolist(),
@@ -252,7 +267,7 @@ def reads_one_power(bench: dict[str, Any]) -> bool:
 
 def bench_values(bench: "Bench") -> dict[str, Any]:
     """Every key of the bench as strict JSON, in which infinity is the text "inf"."""
-    text = json.dumps(bench.model_dump(exclude=unused_keys(bench.topology)))
+    text = json.dumps(bench.model_dump(exclude=unused_keys(bench.topology, bench.receivers)))
     return json.loads(text, parse_constant=lambda constant: str(float(constant)))
 
 

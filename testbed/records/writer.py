@@ -5,8 +5,6 @@ import pickle
 import platform
 import queue
 import shutil
-import subprocess
-import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,13 +12,13 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING, Self
 
 from controller import InputError
-from testbed.devices.watchdog import DETACHED
 from testbed.files.atomic import replace_text
 from testbed.records import layout
 from testbed.records.cycle import Cycle
 from testbed.records.entry import Entry
 from testbed.records.schema import Header, bench_values, describe_run
 from testbed.records.space import DiskNearlyFull, Forecast, room_bytes
+from testbed.support.children import start_child
 
 if TYPE_CHECKING:
     from testbed.bench.file import Bench
@@ -134,13 +132,7 @@ class RunWriter:
             replace_text(self.directory / layout.HEADER, self._header.model_dump_json(indent=2) + "\n")
         except OSError as error:
             raise OSError(f"cannot record in {self.directory}: {error.strerror}; free some space") from None
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "testbed.records.writer_process", self.directory],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
-            **DETACHED,  # it outlives a signal to the run, and ends when the pipe does
-        )
+        self._process = start_child("testbed.records.writer_process", self.directory)
         assert self._process.stdout
         try:
             if (said := self._process.stdout.readline().strip()) != b"ready":

@@ -9,13 +9,13 @@ import os
 import pickle
 import queue
 import re
-import signal
 import sys
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import IO
 
 from testbed.records import layout
 from testbed.records.entry import Entry
@@ -23,18 +23,19 @@ from testbed.records.estimates import EstimateWriter
 from testbed.records.iq import IqWriter
 from testbed.records.lines import LineWriter
 from testbed.records.reader import read_header
+from testbed.support.children import become_child
 
 BATCH_S = 0.2
 BATCH_CYCLES = 32
 SYNC_S = 5.0
 
 
-def record(directory: Path) -> None:
+def record(directory: Path, to_run: IO[bytes]) -> None:
     header = read_header(directory)
     estimates = EstimateWriter(directory / layout.CHANNELS, header)
     iq = IqWriter(directory / layout.IQ, header) if header.iq else None
     lines = LineWriter(directory / (layout.COMPRESSED_LINES if header.channels_every else layout.LINES))
-    print("ready", flush=True)
+    _tell(to_run, "ready")
     synced_s = time.monotonic()
     for batch in _batches():
         estimates.append(batch)
@@ -82,17 +83,20 @@ def _reason(error: Exception) -> str:
     return os.strerror(int(number[1])) if number else f"{type(error).__name__}: {error}"
 
 
-def _give_up(error: Exception) -> None:
-    with suppress(OSError):
-        print(_reason(error), flush=True)
-    os._exit(1)  # HDF5 would try the failed write again on the way out
+def _tell(to_run: IO[bytes], text: str) -> None:
+    to_run.write(f"{text}\n".encode(errors="replace"))
+    to_run.flush()
+
+
+def _main(directory: Path) -> None:
+    to_run = become_child()
+    try:
+        record(directory, to_run)
+    except Exception as error:
+        with suppress(OSError):
+            _tell(to_run, _reason(error))
+        os._exit(1)  # HDF5 would try the failed write again on the way out
 
 
 if __name__ == "__main__":
-    for stop in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):  # it ends when the run's pipe does
-        if hasattr(signal, stop):
-            signal.signal(getattr(signal, stop), signal.SIG_IGN)
-    try:
-        record(Path(sys.argv[1]))
-    except Exception as error:
-        _give_up(error)
+    _main(Path(sys.argv[1]))

@@ -13,6 +13,7 @@ import numpy as np
 from controller import InputError
 from testbed.bench.radio_settings import RadioSettings
 from testbed.bench.sections import WaveformSettings
+from testbed.bench.topology import job_of
 from testbed.devices.radios.pluto_library import check_port_is_understood, load_adi
 from testbed.devices.radios.pluto_setup import Channel, Refused, configure
 from testbed.devices.radios.pluto_silence import MUTED_DB, cause_of, is_streaming, mute_every_channel
@@ -145,7 +146,7 @@ class _Link:
         """The open streams, by whether they send."""
         self._is_ours = False
         self._may_transmit = False
-        self._only_listens = role not in ("source", "relay")
+        self._only_listens = job_of(role) == "destination"
         self._rx_gain_db = FIRST_RX_GAIN_DB if settings.rx_gain_db is None else settings.rx_gain_db
 
     def perform(self, job: Callable[[], Result], sets_tx: bool = False, prepare: bool = True) -> Result:

@@ -14,6 +14,7 @@ import numpy as np
 import zmq
 
 from controller import InputError
+from testbed.bench.topology import job_of
 from testbed.devices.radios import wire
 from testbed.devices.radios.radio import RadioError
 from testbed.devices.radios.sockets import check_address, connected
@@ -107,7 +108,7 @@ class _Link:
         check_address(self._uri, self._key_file)
         self._controller = controller or secrets.token_hex(8)
         radio = {key: value for key, value in settings.items() if key not in ("uri", "key_file")}
-        self._opening = {"call": "open", "role": role, "radio": radio, "waveform": waveform}
+        self._opening = {"call": "open", "role": job_of(role), "radio": radio, "waveform": waveform}
         self._stack = ExitStack()
         self._open = False
         self._unreported: OSError | ValueError | None = None

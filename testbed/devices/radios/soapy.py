@@ -11,6 +11,7 @@ import numpy as np
 from controller import InputError
 from testbed.bench.radio_settings import DEFAULT_TX_GAIN_DB, RadioSettings
 from testbed.bench.sections import WaveformSettings
+from testbed.bench.topology import job_of
 from testbed.devices.radios.radio import RadioError, WrongRadio
 from testbed.devices.radios.soapy_library import load_modules, load_soapy, parse_uri
 from testbed.devices.radios.soapy_streams import Gap, Receiver, Transmitter
@@ -132,7 +133,7 @@ class SoapyRadio:
             for way in self._ways:
                 if self._has[way]:
                     self._tune(way)
-                elif self._role not in {"rx": ("source", "agent's"), "tx": ("destination", "agent's")}[way]:
+                elif self._role != "agent's" and job_of(self._role) != {"rx": "source", "tx": "destination"}[way]:
                     raise InputError(f"{self._name} has no {way.upper()} channel {address.channel}; check its uri")
             self._set_gains()
 

@@ -50,4 +50,4 @@ def infer_outcome(answer: Answer, sounding: Sounding, settings: Settings) -> Out
         reflection = answer.reflection[link.slot]
         power = np.abs(estimate.links[:, :-1] @ reflection + estimate.links[:, -1]) ** 2
         snr_db[link.name] = to_db(power - estimate.variance * np.vdot(reflection, reflection).real)
-    return outcome_of(answer, Reading(snr_db, None, clipped=False, times_s=()), settings)
+    return outcome_of(answer, Reading(snr_db, None, clipped=False, times_s=(), doubt=sounding.doubt), settings)

@@ -34,11 +34,11 @@ class Loop:
         self._schedule = Schedule(stages)
         self._verifier = Verifier(stages.settings, stages.gauge.name, lambda cycle: score(cycle, self.origin_s))
         self._shown: Answer | None = None
-        for _ in range(TRIAL_SOUNDINGS if stages.sounder.plan.dwell_s else 0):
-            sounding = stages.sounder.sound(None, lambda stage: None, float("inf"))
+        for _ in range(TRIAL_SOUNDINGS if stages.sounder.forecast.plan.dwell_s else 0):
+            sounding = stages.sounder.sound()
             if not sounding.failed:
                 self._csi.update(sounding)
-                self._learn(None)
+                self._learn(stages.sounder.forecast.cycle_s)
         self.origin_s = stages.clock.now_s()
 
     def cycles(self, limit: int | None = None) -> Iterator[Cycle]:
@@ -62,13 +62,13 @@ class Loop:
     def _cycle(self, watch: Stopwatch, is_last: bool) -> None:
         stages, csi, deadline_s = self._stages, self._csi, self._settings.deadline_s
 
-        sounding = stages.sounder.sound(self._shown, watch.lap, SOUNDING_SHARE * deadline_s - stages.pusher.push_s)
+        sounding = stages.sounder.sound(watch.lap, SOUNDING_SHARE * deadline_s - stages.pusher.push_s)
         if sounding.failed:
             return self._hold(watch, sounding)
 
         csi.update(sounding)
         self._verifier.sounded(sounding, csi.decay)
-        will_measure = is_last or self._must_measure(sounding)
+        will_measure = is_last or self._must_measure()
         links = csi.predict(*self._schedule.coming_interval_s(will_measure))
         watch.lap("estimate")
 
@@ -84,15 +84,15 @@ class Loop:
         cycle = self._solver.describe(csi.describe(self._describe(watch, sounding)), solved, answer)
         watch.lap("learn")
 
-        return self._verify(cycle, answer, watch, will_measure or not stages.sounder.can_verify(sounding.plan))
+        return self._verify(cycle, answer, watch, will_measure or self._must_measure())
 
-    def _must_measure(self, sounding: Sounding) -> bool:
-        """Whether the coming answer gets a measurement of its own. Otherwise the next sounding verifies it."""
-        always = self._settings.loop.verify == "pilots" or self._stages.payload is not None
-        needed = self._verifier.wants_measurement or not self._stages.sounder.can_verify(sounding.plan)
-        return always or needed or self._schedule.has_time_to_measure
+    def _must_measure(self) -> bool:
+        """Whether the next sounding cannot or need not verify the answer. Learning may change its plan, and so this."""
+        coming = self._stages.sounder.forecast
+        can_infer = self._stages.may_infer and coming.plan.dwell_s and coming.keeps_groups
+        return not can_infer or self._verifier.wants_measurement or self._schedule.has_time_to_measure
 
-    def _learn(self, spent_s: float | None) -> None:
+    def _learn(self, spent_s: float) -> None:
         """What the newest sounding says about the motion, and so about the best plan for the next."""
         self._csi.learn()
         self._stages.sounder.learn(spent_s, self._csi.surface_snr, self._csi.decay)
@@ -104,7 +104,9 @@ class Loop:
         self._verifier.pushed(cycle, answer)
         outcome = self._measure(answer)
         if (old := self._verifier.standing) and may_roll_back(self._settings.solver):
-            outcome = keep_better(outcome, old, self._settings.objective, self._try_again)
+            outcome = keep_better(
+                outcome, old, self._settings.objective, self._try_again, self._verifier.motion_db(outcome)
+            )
         if outcome.answer is not answer:
             note = "the new pattern measured clearly worse than the old one"
             cycle = replace(cycle, held=True).because(Cause.ROLLED_BACK, note)
@@ -160,7 +162,7 @@ class Loop:
 
     def _describe(self, watch: Stopwatch, sounding: Sounding | None) -> Cycle:
         """The cycle as far as its sounding, if it had one."""
-        plan = sounding.plan if sounding else self._stages.sounder.plan
+        plan = sounding.plan if sounding else self._stages.sounder.forecast.plan
         cycle = Cycle(
             number=watch.number,
             time_s=watch.first_pilot_s - self.origin_s,
@@ -177,5 +179,7 @@ class Loop:
             cycle = cycle.because(Cause.SURVEYED, "it first sounded every element alone, to shape the groups")
         for note in sounding.notes:
             cycle = cycle.because(Cause.SOUNDING_REJECTED if sounding.failed else Cause.LINK_UNHEARD, note)
+        if sounding.doubt:
+            cycle = cycle.because(Cause.SUSPECT_READING, sounding.doubt)
         captures = [capture for heard in sounding.captures.values() for capture in heard]
         return replace(cycle, captures=captures, lost_to_interference=sounding.lost_share, **sounding.origin)

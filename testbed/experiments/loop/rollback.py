@@ -19,11 +19,20 @@ def may_roll_back(solver: SolverSettings) -> bool:
     return "objective" in solver.model_fields_set
 
 
-def keep_better(new: Outcome, old: Outcome, objective: Objective, try_again: Callable[[Answer], Outcome]) -> Outcome:
-    """Leaves the better answer on the board, which holds `new`. `try_again` pushes an answer and measures it."""
-    if new.reading.jammed or objective.difference_db(old.value, new.value, old.snr) < SUSPECT_DB:
+def keep_better(
+    new: Outcome, old: Outcome, objective: Objective, try_again: Callable[[Answer], Outcome], motion_db: float = 0.0
+) -> Outcome:
+    """Leaves the better answer on the board, which holds `new`. `try_again` pushes an answer and measures it.
+
+    `motion_db` is the fall that the channel's motion alone would explain.
+    """
+    if _is_unsure(new) or objective.difference_db(old.value, new.value, old.snr) < SUSPECT_DB + motion_db:
         return new
     old = try_again(old.answer)  # the channel may have moved since it was measured
-    if not old.reading.jammed and objective.difference_db(old.value, new.value, old.snr) > CLEARLY_DB:
+    if not _is_unsure(old) and objective.difference_db(old.value, new.value, old.snr) > CLEARLY_DB:
         return old
     return try_again(new.answer)
+
+
+def _is_unsure(outcome: Outcome) -> bool:
+    return outcome.reading.jammed or outcome.reading.doubtful

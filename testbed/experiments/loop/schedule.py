@@ -29,7 +29,7 @@ class Schedule:
 
     @property
     def has_time_to_measure(self) -> bool:
-        return self._period_s > self._stretch[True] * self._stages.sounder.period_s
+        return self._period_s > self._stretch[True] * self._stages.sounder.forecast.period_s
 
     def next_start_s(self) -> float:
         """Ask once for each cycle. After a late one the spacing begins again, with no catching up."""
@@ -50,7 +50,7 @@ class Schedule:
         period_s = self._last.time_s - last.time_s
         if period_s > 1.1 * self._period_s:  # it was not spent waiting
             # A stall says little about the next period, so it counts for only so much.
-            stretch = min(period_s / self._stages.sounder.period_s, 1.5 * self._stretch[last.measured])
+            stretch = min(period_s / self._stages.sounder.forecast.period_s, 1.5 * self._stretch[last.measured])
             self._stretch[last.measured] += SMOOTHING * (stretch - self._stretch[last.measured])
         return replace(
             cycle,
@@ -65,4 +65,4 @@ class Schedule:
         self._last = None
 
     def _expected_s(self, measured: bool) -> float:
-        return max(self._stretch[measured] * self._stages.sounder.period_s, self._period_s)
+        return max(self._stretch[measured] * self._stages.sounder.forecast.period_s, self._period_s)

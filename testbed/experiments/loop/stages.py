@@ -11,29 +11,11 @@ from typing import Any, Protocol
 from firmware_iface.clock import Clock
 from testbed.experiments.loop.answer import Answer
 from testbed.lab.parts import Parts
-from testbed.lab.planning.plan import Plan
 from testbed.lab.reading import Reading
 from testbed.lab.settings import Settings
-from testbed.lab.sounders.protocol import Lap, Sounding
+from testbed.lab.sounders.protocol import Sounder
 
-
-class LoopSounder(Protocol):
-    @property
-    def plan(self) -> Plan:
-        """Of the next sounding."""
-
-    @property
-    def period_s(self) -> float:
-        """The expected time from push to push, with no waiting and no measuring between them."""
-
-    def sound(self, shown: Answer | None, lap: Lap, limit_s: float) -> Sounding:
-        """One sounding, good or not. `shown` is what the board holds, if that is known."""
-
-    def learn(self, spent_s: float | None, surface_snr: float, decay: float | None) -> None:
-        """Takes in a cycle's time without the solver's, if that was measured, `Csi.surface_snr` and `Csi.decay`."""
-
-    def can_verify(self, plan: Plan) -> bool:
-        """Whether the next sounding should stand in for measuring an answer that came from this plan."""
+RESIZE_CALLS = 4  # round trips to a radio for a capture of a new length: three for the buffer, and its own
 
 
 class Pusher(Protocol):
@@ -69,47 +51,38 @@ class Waiter(Protocol):
 class Stages:
     settings: Settings
     clock: Clock
-    sounder: LoopSounder
+    sounder: Sounder
     pusher: Pusher
     gauge: Gauge
     waiter: Waiter
     silence: Callable[[], None]
     """Mutes what can be reached, after a failure. It raises nothing."""
+    may_infer: bool
+    """Whether a sweep may stand in for measuring the answer before it. If not, the gauge measures every answer."""
     payload: Callable[[Answer], dict[str, Any]] | None = None
     """Sends one test packet under each answer, and reports on it."""
 
 
 def stages_of(parts: Parts) -> Stages:
+    settings = parts.settings
+    # A user's estimator would be judging itself, and a null is far deeper on an estimate than on the air.
+    may_infer = (
+        settings.loop.verify == "auto"
+        and not getattr(settings.loop, "estimator", None)
+        and settings.objective.name != "null"
+    )
     on_lab = _OnLab(parts)
-    return Stages(parts.settings, parts.clock, on_lab, on_lab, on_lab, on_lab, parts.acquirer.silence)
+    return Stages(settings, parts.clock, parts.sounder, on_lab, on_lab, on_lab, parts.acquirer.silence, may_infer)
 
 
 class _OnLab:
-    """All four stages on a bench that carries no data."""
+    """The pusher, the gauge and the waiter of a bench that carries no data."""
 
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
+        self._is_first = True
         self.push_s = parts.costs.load_s
         self.name = "pilots" if parts.costs.reading == "pilots" else "instrument"
-
-    @property
-    def plan(self) -> Plan:
-        return self._parts.sounder.forecast.plan
-
-    @property
-    def period_s(self) -> float:
-        return self._parts.sounder.forecast.period_s
-
-    def sound(self, shown: Answer | None, lap: Lap, limit_s: float) -> Sounding:
-        return self._parts.sounder.sound(lap, limit_s)
-
-    def learn(self, spent_s: float | None, surface_snr: float, decay: float | None) -> None:
-        sounder = self._parts.sounder
-        sounder.learn(sounder.forecast.cycle_s if spent_s is None else spent_s, surface_snr, decay)
-
-    def can_verify(self, plan: Plan) -> bool:
-        """Only a sweep: beside any other sounding, measuring costs little."""
-        return bool(self.plan.dwell_s) and self._parts.sounder.forecast.keeps_groups
 
     def push(self, answer: Answer) -> None:
         self._parts.acquirer.push(answer.states, answer.matching)
@@ -118,7 +91,18 @@ class _OnLab:
         self._parts.acquirer.select(0)
 
     def measure(self, answer: Answer) -> Reading:
-        return self._parts.acquirer.measure(self._parts.settings.links)
+        """With captures as long as a sweep's, or with short ones, whichever is quicker.
+
+        Short ones need each buffer resized, and then one long capture that sets them back and gives a new noise floor.
+        The first answer moves the gains, so it needs that floor anyway.
+        """
+        settings, costs, plan = self._parts.settings, self._parts.costs, self._parts.sounder.forecast.plan
+        slots = len(settings.slots)
+        long_s = plan.samples * costs.sample_s
+        short_is_quicker = (slots + 1) * RESIZE_CALLS * costs.capture_s + long_s < slots * long_s
+        samples = 0 if short_is_quicker or self._is_first or not plan.dwell_s else plan.samples
+        self._is_first = False
+        return self._parts.acquirer.measure(settings.links, samples)
 
     def wait(self, shown: Answer | None, until_s: float) -> None:
         if (left_s := until_s - self._parts.clock.now_s()) > 0:

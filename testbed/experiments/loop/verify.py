@@ -58,6 +58,12 @@ class Verifier:
         """Whether the next answer must be measured."""
         return self._agreements < AGREEMENTS or self._inferred >= MOST_INFERRED
 
+    def motion_db(self, measured: Outcome) -> float:
+        """The power that a focused pattern may lose between the last sounding and a measurement, in either order."""
+        sounded_s = self._sounding.times_s.values() if self._sounding else ()
+        gap_s = max((abs(one_s - other_s) for one_s in sounded_s for other_s in measured.reading.times_s), default=0)
+        return 10 / math.log(10) * self._decay * gap_s**2
+
     def pushed(self, cycle: Cycle, answer: Answer) -> None:
         """The cycle waits for a measurement or the next sounding, whichever comes first."""
         self._waiting = cycle, answer
@@ -90,7 +96,10 @@ class Verifier:
         self._inferred = 0
         if self._held_back and self._sounding:
             self._note_flattery(outcome, self._sounding)
-            if cycle.held or min(self._flatteries_db, default=math.inf) < SHORT_DB:
+            flattery_db = min(self._flatteries_db, default=math.inf)
+            if flattery_db < AGREE_DB:  # the next sounding is further off in time, and could only confuse this
+                self._to_compare = None
+            if flattery_db < SHORT_DB or cycle.held:
                 self._release(GROSS_DB)
 
     def failed(self, cycle: Cycle) -> None:
@@ -113,11 +122,11 @@ class Verifier:
     def _compare(self, measured: Outcome, sounding: Sounding) -> None:
         """Judges the soundings by the measurement just before this one."""
         inferred = infer_outcome(measured.answer, sounding, self._settings)
-        if inferred is None:
+        if inferred is None or inferred.reading.doubtful:
             return self._release(GROSS_DB)
         # The answer was meant for the time after the measurement, so motion may make the sounding read higher.
         excess_db = self._settings.objective.difference_db(inferred.value, measured.value, inferred.snr)
-        excess_db -= min(self._motion_db(measured, sounding), MOST_MOTION_DB)
+        excess_db -= min(self.motion_db(measured), MOST_MOTION_DB)
         self._shortfall.add_model_error(excess_db)
         self._note_flattery(measured, sounding)
         agrees = excess_db < AGREE_DB and self._flatteries_db[-1] < SHORT_DB
@@ -129,7 +138,7 @@ class Verifier:
         if inferred := infer_outcome(measured.answer, sounding, self._settings):
             value_db = self._settings.objective.difference_db(inferred.value, measured.value, inferred.snr)
             hop_db = self._worst_hop_db(inferred.snr, measured.snr)
-            self._flatteries_db.append(max(value_db, hop_db) - self._motion_db(measured, sounding))
+            self._flatteries_db.append(max(value_db, hop_db) - self.motion_db(measured))
 
     def _release(self, limit_db: float) -> None:
         """Lets go what was held back. The inferred cycles are doubtful if every sounding flattered by the limit."""
@@ -166,14 +175,9 @@ class Verifier:
         hops = len(self._settings.hops)
         return DB_PER_BIT * float(np.log2((1 + expected_snr[:hops]) / (1 + snr[:hops])).mean(axis=1).max())
 
-    def _motion_db(self, measured: Outcome, sounding: Sounding) -> float:
-        """The power that a focused pattern loses in the time between the two."""
-        gap_s = max(sounding.times_s.values()) - measured.reading.times_s[0]
-        return 10 / math.log(10) * self._decay * gap_s**2
-
 
 def _is_spoilt(outcome: Outcome) -> bool:
-    return outcome.reading.jammed or outcome.reading.clipped
+    return outcome.reading.jammed or outcome.reading.clipped or outcome.reading.doubtful
 
 
 def _with_outcome(cycle: Cycle, outcome: Outcome, verified_by: str, settings: Settings) -> Cycle:
@@ -182,6 +186,8 @@ def _with_outcome(cycle: Cycle, outcome: Outcome, verified_by: str, settings: Se
         cycle = cycle.because(Cause.CLIPPED, "the measurement clipped; lower rx_gain_db or tx_gain_db")
     if reading.jammed:
         cycle = cycle.because(Cause.JAMMED, "interference destroyed the measurement, so its SNRs are not to be trusted")
+    if reading.doubt and reading.doubt not in cycle.notes:
+        cycle = cycle.because(Cause.SUSPECT_READING, reading.doubt)
     unheard_db = np.full(settings.waveform.subcarriers, FLOOR_DB)
     return replace(
         cycle,

@@ -74,7 +74,8 @@ def test_what_init_writes_reads_back_and_shows_every_key(tmp_path, name):
     write_bench(preset(name), tmp_path / "b.toml")
     assert load_bench(tmp_path / "b.toml").model_dump() == preset(name).model_dump()
     text = (tmp_path / "b.toml").read_text()
-    unused = [f"{table}.{key}" for table, names in unused_keys(preset(name).topology).items() for key in names]
+    tables = {table: names for table, names in unused_keys(preset(name).topology).items() if names is not True}
+    unused = [f"{table}.{key}" for table, names in tables.items() for key in names]
     unused += [key for key in keys() if key.startswith("instrument") and not preset(name).instrument]
     assert [key for key in keys() if key.split(".")[-1] not in text and key not in unused] == []
 
