@@ -5,7 +5,7 @@ from numbers import Real
 
 import numpy as np
 
-from controller.channels import Channels, as_complex
+from controller.channels import MAX_AMPLITUDE, Channels, as_complex
 from controller.errors import InputError
 from controller.states import MAX_BITS, ideal_table
 
@@ -13,6 +13,7 @@ MAX_SUBCARRIERS = 8192  # the kernels carry a subcarrier's index in 13 bits
 MAX_SUBCARRIERS_CASE_2 = 4096  # its assignment takes N^2 memory and up to N^3 time
 MAX_ELEMENTS = 65536
 MAX_GAINS = 2**23
+MAX_RECEIVERS = 8
 MAX_REFLECTION = 10.0  # room for a table measured against a lossy state
 
 
@@ -59,6 +60,42 @@ def check_reflection(name: str, value: object, channels: Channels) -> np.ndarray
         raise InputError(f"{name} has shape {reflection.shape}; it must be {shape}: slots, then elements")
     _check_coefficients(name, reflection)
     return reflection
+
+
+def check_receivers(direct: object, cascaded: object) -> tuple[np.ndarray, np.ndarray]:
+    """`beamform`'s gains, contiguous."""
+    paths, through = as_complex("direct", direct), as_complex("cascaded", cascaded)
+    if through.ndim != 3 or not through.size:
+        raise InputError(
+            f"cascaded has shape {through.shape}; it must be (receivers, subcarriers, elements), with at least one of "
+            "each. For one receiver, give direct[None] and cascaded[None]"
+        )
+    if paths.shape != through.shape[:2]:
+        raise InputError(
+            f"direct has shape {paths.shape}; with cascaded of shape {through.shape} it must be {through.shape[:2]}: "
+            "receivers, then subcarriers"
+        )
+    if len(paths) > MAX_RECEIVERS:
+        raise InputError(f"cascaded has {len(paths)} receivers on its first axis, and the most is {MAX_RECEIVERS}")
+    check_size(through.shape[1], through.shape[2], 1)
+    for name, gains in (("direct", paths), ("cascaded", through)):
+        if not np.vdot(gains, gains).real <= gains.size * MAX_AMPLITUDE**2:
+            if not (finite := np.isfinite(gains)).all():
+                index = np.argwhere(~finite)[0].tolist()
+                raise InputError(f"{name}{index} is NaN or infinite; use 0 for a gain that was not measured")
+            raise InputError(f"{name} is over 300 dB above the noise; check the units of the gains")
+    return np.ascontiguousarray(paths), np.ascontiguousarray(through)
+
+
+def check_start(value: object, elements: int, name: str = "start") -> np.ndarray:
+    """One pattern's (M,) reflection, which may also be given as a single row."""
+    reflection = as_complex(name, value)
+    if reflection.shape not in ((elements,), (1, elements)):
+        raise InputError(
+            f"{name} has shape {reflection.shape}; it must be ({elements},): a reflection for each element"
+        )
+    _check_coefficients(name, reflection)
+    return reflection.ravel()
 
 
 def check_time_limit(seconds: object) -> float:

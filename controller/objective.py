@@ -65,6 +65,7 @@ class Objective:
     """`optimal` if the solver is to share out each sender's power over its subcarriers."""
     slots: int = 1
     """The patterns in an answer."""
+    topology: str = "broadcast"
 
     def snrs(self, links: np.ndarray, reflection: np.ndarray) -> np.ndarray:
         """(links, N) SNRs at equal powers, of (links, N, M + 1) gains under a (slots, M) reflection."""
@@ -112,6 +113,7 @@ class RelayRate(Objective):
     """The sum of log2(1 + SNR) over a relay's pairs of subcarriers. The overheard row may be left out in case 1."""
 
     slots: int = 2
+    topology: str = "relay"
     case: int = 1
     relay: str = "decode"
     matching: MatchingRule = "best"
@@ -151,22 +153,22 @@ def objective_for(
     _check_choice("relay", relay, RELAYS)
     _check_choice("power", power, POWERS)
     check_rule(matching)
-    chosen = _named_or_own(objective)
+    name, worth, unit = _named_or_own(objective)
     if topology == "relay":
-        if chosen.worth is not sum_rate:
+        if worth is not sum_rate:
             raise InputError(
-                f"a relay serves only the objective sum-rate, not {chosen.name}; use the topology link or broadcast"
+                f"a relay serves only the objective sum-rate, not {name}; use the topology link or broadcast"
             )
-        return RelayRate(chosen.name, chosen.unit, sum_rate, power, case=case, relay=relay, matching=matching)
+        return RelayRate(name, unit, sum_rate, power, case=case, relay=relay, matching=matching)
     if relay != "decode" or matching not in ("best", "none"):
         key, choice = ("relay", relay) if relay != "decode" else ("matching", name_of(matching))
         raise InputError(f"{key} {choice} needs a relay, and a {topology} has none; leave {key} out")
-    if power != "equal" and (topology != "link" or chosen.worth is not sum_rate):
+    if power != "equal" and (topology != "link" or worth is not sum_rate):
         raise InputError(
-            f"power {power} serves the sum-rate of a relay or a plain link, not the {chosen.name} of a {topology}; "
+            f"power {power} serves the sum-rate of a relay or a plain link, not the {name} of a {topology}; "
             "leave power out"
         )
-    return Objective(chosen.name, chosen.unit, chosen.worth, power)
+    return Objective(name, unit, worth, power, topology=topology)
 
 
 def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -174,15 +176,15 @@ def _check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
         raise InputError(f"{name} must be {' or '.join(choices)}, not {value!r}")
 
 
-def _named_or_own(objective: str | Worth) -> Objective:
+def _named_or_own(objective: str | Worth) -> tuple[str, Worth, str]:
     if isinstance(objective, str) and objective in NAMED:
-        worth, unit = NAMED[objective]
-        return Objective(objective, unit, worth)
+        return objective, *NAMED[objective]
     if isinstance(objective, str) and ":" in objective:
         load_function(objective, "objective")
     elif not callable(objective):
         raise InputError(f"unknown objective {objective!r}; choose from {', '.join(NAMED)}, or give module:function")
-    return Objective(name_of(objective), "", partial(_own_worth, objective))
+    name = name_of(objective)
+    return f"{name}()" if name in NAMED else name, partial(_own_worth, objective), ""
 
 
 def _own_worth(function: str | Worth, snr: np.ndarray) -> np.ndarray:

@@ -28,6 +28,20 @@ class Solution:
     relaxation_gap_db: float | None = None
     """How far the solved semidefinite relaxation can be under its optimum, in dB per subcarrier: the widest certified
     gap of any round. None if the method has no certificate, or had no time for a round."""
+    allocation: np.ndarray | None = None
+    """What `power` returns; None for equal powers."""
+    worth: float | None = None
+    """What `value` returns, where the objective is not `sum_bits`."""
+
+    @property
+    def power(self) -> np.ndarray:
+        """(slots, N) each sender's weights on its own subcarriers, with a mean of at most 1. Equal powers are all 1."""
+        return np.ones((len(self.reflection), len(self.matching))) if self.allocation is None else self.allocation
+
+    @property
+    def value(self) -> float:
+        """The objective for exactly this answer."""
+        return self.sum_bits if self.worth is None else self.worth
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,9 @@ from controller.problem import Problem, Solution
 _NO_TABLE, _NO_START, _NO_MATCHING = np.empty(0, complex), np.empty((0, 0), complex), np.empty(0, np.int64)
 
 
-def solve_fast(problem: Problem) -> Solution:
-    """Never worse than the nearest to `problem.start` that the surface can take."""
-    return _search(problem, problem.table, problem.start, None, True)
+def solve_fast(problem: Problem, matching: np.ndarray | None = None) -> Solution:
+    """Never worse than the nearest to `problem.start` that the surface can take. A `matching` is kept fixed."""
+    return _search(problem, problem.table, problem.start, matching, True)
 
 
 def beamform(problem: Problem, matching: np.ndarray | None = None) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Nulls, which need double precision and more trials than beams do."""

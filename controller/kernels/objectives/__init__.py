@@ -1,0 +1,1 @@
+"""One search for every objective but the decoding relay at equal powers, which has its own in `kernels.search`."""

@@ -1,0 +1,1 @@
+"""Sharing a sender's power among its subcarriers."""
