@@ -48,11 +48,11 @@ def scan_stops(record: ScanRecord) -> list[Stop]:
     states = record.states() * ~scan_surface(record).dead
     trusted = (line for line in record.lines() if line.trusted and not line.reference)
     stops = []
-    for _, group in groupby(trusted, lambda line: getattr(line, "stop", None)):
+    for _, group in groupby(trusted, lambda line: line.stop):
         lines = list(group)
         snrs_db = {link: np.array([line.snr_db[link] for line in lines]) for link in record.header.links}
         magnitudes = {link: 10 ** (snr_db / 20) for link, snr_db in snrs_db.items()}
-        stops.append(Stop(getattr(lines[0], "position", None), states[[line.pattern for line in lines]], magnitudes))
+        stops.append(Stop(lines[0].position, states[[line.pattern for line in lines]], magnitudes))
     if not stops:
         raise InputError(f"{record.folder} has no measurement that can be trusted; see its flags, and scan again")
     return stops

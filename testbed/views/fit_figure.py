@@ -55,7 +55,7 @@ def _maps(gain: "Axes", phase: "Axes", link: LinkFindings, shape: tuple[int, int
     gains_db = 10 * np.log10(np.mean(np.abs(gains) ** 2, axis=0) + 1e-300)
     phases_deg = np.angle(gains[middle] * links[middle, -1].conj(), deg=True)
     sign = ", up to its sign" * (link.fit.terms.two_states and not link.fit.used_phases)
-    shared = ", as its share of a set" * (len(link.fit.terms.leaders) < np.count_nonzero(link.fit.terms.groups >= 0))
+    shared = ", as its share of a set" * (len(link.fit.terms.leaders) < int(np.sum(link.fit.terms.groups >= 0)))
     at = ", mid-band" * (len(links) > 1)
     panels = (
         (gain, gains_db, f"Each element's gain{shared} ({unit})", {"cmap": "viridis"}),
