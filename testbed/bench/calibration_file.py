@@ -1,16 +1,18 @@
 """What each state really reflects: from a lab's own measurements, or a preset's."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from controller import InputError
-from testbed.bench.calibration_states import number_states
-from testbed.files.responses import Response, read_responses, warn_once
+from testbed.bench.calibration_states import COLUMNS_KEY, ROWS_KEY, number_states
+from testbed.files.responses import Response, Selection, read_responses, warn_once
 
 MAX_GAIN_DB = 40.0  # room for an active surface
 PASSIVE_GAIN_DB = 1.0  # a passive cell may measure this far above a metal plate
+LEAST_SPAN_DEG = 20.0  # three turns in radians. No surface's states are as close as this in degrees
 _HEADER = "state,magnitude_db,phase_deg"
 
 # Heinrichs, Sezgin and Kronberger, ISAP 2023, doi:10.1109/ISAP57493.2023.10389095, Fig. 3.
@@ -37,18 +39,29 @@ def open_source_ris_table(carrier_hz: float) -> np.ndarray:
     return np.array([_at(carrier_hz, curve, "the Open Source RIS (best at 5.53e9)") for curve in curves])
 
 
-def read_calibration(path: Path, carrier_hz: float) -> np.ndarray:
-    """The complex reflection of each state at the carrier. docs/boards.md describes the layouts."""
-    responses = read_responses(path, _HEADER)
+def read_calibration(
+    path: Path, carrier_hz: float, columns: Sequence[str] = (), rows: Sequence[str] = ()
+) -> np.ndarray:
+    """The complex reflection of each state at the carrier. docs/boards.md describes the layouts.
+
+    `columns` and `rows` are the user's choice among the table's, as in `Selection`.
+    """
+    responses = read_responses(path, _HEADER, selection=Selection(columns, rows, COLUMNS_KEY))
     if len(traces := sorted({response.trace for response in responses if response.trace})) > 1:
-        raise InputError(f"{path} holds the traces {', '.join(traces)}; keep only the columns of the cell's reflection")
+        raise InputError(
+            f"{path} holds the traces {', '.join(traces)}; keep only the columns of the cell's reflection, or name "
+            f"them in {COLUMNS_KEY}"
+        )
     curves: dict[int, Curve] = defaultdict(dict)
     for response, states in zip(responses, number_states(path, responses), strict=True):
         _check_gain(path, response)
         for index, (state, line) in enumerate(zip(states, response.first.lines, strict=True)):
             frequency_hz = None if response.frequencies_hz is None else float(response.frequencies_hz[index])
             if frequency_hz in curves[state]:
-                raise InputError(f"{path}: line {line} repeats state {state}; give it once for each frequency")
+                raise InputError(
+                    f"{path}: line {line} repeats state {state}; give it once for each frequency, or choose rows with "
+                    f'{ROWS_KEY} = ["NAME=VALUE"]'
+                )
             curves[state][frequency_hz] = response.values[index]
     missing = next(state for state in range(len(curves) + 1) if state not in curves)
     if missing < max(len(curves), 2):
@@ -57,9 +70,20 @@ def read_calibration(path: Path, carrier_hz: float) -> np.ndarray:
     if np.allclose(table, table[0], atol=1e-12):
         raise InputError(f"{path}: all states reflect the same, so no pattern could matter; check the phase column")
     phase = responses[0].second.heading
-    if phase.quantity == "phase" and not phase.units and np.abs(np.angle(table, deg=True)).max() < 2 * np.pi:
+    span_deg = np.ptp(np.angle(table * table[np.abs(table).argmax()].conj(), deg=True))
+    if phase.quantity == "phase" and not phase.units and span_deg < LEAST_SPAN_DEG:
         raise InputError(f"{path}: {phase.name} looks like radians; name it phase_rad or phase_deg")
+    _say_how(path, responses)
     return table
+
+
+def _say_how(path: Path, responses: Sequence[Response]) -> None:
+    """Says which columns and units were used, unless they are the ones that `calibrate` writes."""
+    first = responses[0]
+    if first.state and ",".join(column.heading.name for column in (first.state, first.first, first.second)) == _HEADER:
+        return
+    states = first.state.heading.name if first.state else "the headings" if len(responses) > 1 else "the rows"
+    warn_once(f"{path}: states from {states}; {first.description}{', and so on' * (len(responses) > 1)}", "note")
 
 
 def _check_gain(path: Path, response: Response) -> None:

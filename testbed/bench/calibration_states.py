@@ -3,15 +3,20 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import combinations
 from pathlib import Path
 
 from controller import InputError
-from testbed.files.responses import Column, Response, warn_once
+from testbed.files.response_columns import Column
+from testbed.files.responses import Response, warn_once
 from testbed.files.tables import to_number
 
 MAX_STATES = 256
 _SWITCH = {"off": "0", "on": "1"}
 _TWO_WAY = {"on", "off", "high", "low", "forward", "reverse", "open", "closed", "short", "true", "false"}
+COLUMNS_KEY = "surface.calibration_columns"
+ROWS_KEY = "surface.calibration_rows"
+_NO_STATE = {"theta", "phi", "incidence", "incident", "angle", "polarisation", "polarization", "pol", "temperature"}
 _CURE = "add a column named state, with the numbers that the board is sent, from 0"
 
 
@@ -21,7 +26,10 @@ def number_states(path: Path, responses: Sequence[Response]) -> list[list[int]]:
     if len(columns) == len(responses):
         if len({id(column) for column in columns}) < len(columns):
             names = ", ".join(column.heading.name for each in responses for column in (each.first, each.second))
-            raise InputError(f"{path}: the columns {names} do not make one pair for each state; keep one pair")
+            raise InputError(
+                f"{path}: the columns {names} do not make one pair for each state; keep one pair, or name it in "
+                f"{COLUMNS_KEY}"
+            )
         return _stated(path, columns)
     if len(responses) == 1:
         return [_by_row(path, responses[0])]
@@ -69,7 +77,8 @@ def _by_name(path: Path, responses: Sequence[Response]) -> list[int]:
     if any(labels) and not _ascends(labels):
         raise InputError(
             f"{path}: the columns {names} do not say which state is which; "
-            "name them mag0, phase0, mag1, phase1, ..., by the numbers that the board is sent"
+            "name them mag0, phase0, mag1, phase1, ..., by the numbers that the board is sent. If they are "
+            f"polarisations or repeats, keep one pair, or name it in {COLUMNS_KEY}"
         )
     warn_once(f"{path}: the columns {names} are taken as states 0, 1, ... in that order; name them mag0, phase0, ...")
     return list(range(len(labels)))
@@ -89,6 +98,7 @@ def _by_row(path: Path, response: Response) -> list[int]:
             return _stated(path, [column])[0]
     if any(_parse(column.cells) == order for column in labelling):
         return order
+    unordered = []
     for column in labelling:
         name, labels = column.heading.name, list(dict.fromkeys(column.cells))
         states = set(_parse(labels))
@@ -98,8 +108,34 @@ def _by_row(path: Path, response: Response) -> list[int]:
         if shifts or two_way or (counts and not _ascends(labels)) or (states == {0, 1} and count > 2):
             raise InputError(f"{path}: the column {name} leaves the order of the states unclear; {_CURE}")
         if not _ascends(labels):
-            warn_once(f"{path}: the rows are taken as states 0, 1, ..., whatever {name} says; to be sure, {_CURE}")
+            unordered.append(name)
+    _refuse_other_sweeps(path, response, count)
+    for name in unordered:
+        warn_once(f"{path}: the rows are taken as states 0, 1, ..., whatever {name} says; to be sure, {_CURE}")
     return order
+
+
+def _refuse_other_sweeps(path: Path, response: Response, count: int) -> None:
+    """Rows are not states if they sweep two variables, or a condition of the measurement such as its angle."""
+    own = (response.first, response.second)
+    swept = [
+        column
+        for column in response.block
+        if column not in own and column.heading.quantity != "frequency" and 1 < len(set(column.cells)) < count
+    ]
+    for one, other in combinations(swept, 2):
+        if len(set(one.cells)) * len(set(other.cells)) == len(set(zip(one.cells, other.cells, strict=True))) == count:
+            fixed = other if other.heading.has(_NO_STATE) else one
+            raise InputError(
+                f"{path}: the rows sweep both {one.heading.name} and {other.heading.name}, and only one can be the "
+                f'state; choose rows with {ROWS_KEY} = ["{fixed.heading.name}={fixed.cells[0]}"], or {_CURE}'
+            )
+    for column in swept:
+        if column.heading.has(_NO_STATE) and column.heading.quantity != "magnitude":
+            raise InputError(
+                f"{path}: the rows differ in {column.heading.name}, which is no state; choose rows with "
+                f'{ROWS_KEY} = ["{column.heading.name}={column.cells[0]}"], or {_CURE}'
+            )
 
 
 def _ascends(labels: Sequence[str]) -> bool:

@@ -89,6 +89,12 @@ class SurfaceSettings(Section):
         None, ge=1, description="Use only so many elements, nearest the centre; the others rest in state 0"
     )
     calibration: str | None = Field(None, description="CSV of each state's measured reflection. Left out: ideal states")
+    calibration_columns: tuple[str, ...] = Field(
+        (), description='The calibration\'s headings to use, where several could be meant: ["Mag_Co", "Phase_Co"]'
+    )
+    calibration_rows: tuple[str, ...] = Field(
+        (), description='The calibration\'s rows to use, where it sweeps more than the state: ["theta=0"]'
+    )
     settle_ms: float = Field(
         0.0,
         ge=0,
@@ -148,6 +154,11 @@ class SurfaceSettings(Section):
         if board not in BAUDS and not re.fullmatch(r"\w[\w.]*:\w+", board):
             raise ValueError(f"{board!r} is not a kind of board; use {', '.join(BAUDS)} or module:factory")
         return board
+
+    @field_validator("calibration_columns", "calibration_rows", mode="before")
+    @classmethod
+    def _may_be_one_text(cls, value: Any) -> Any:
+        return re.split(r",(?![^()]*\))", value) if isinstance(value, str) else value
 
     @field_validator("wiring")
     @classmethod

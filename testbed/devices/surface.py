@@ -45,7 +45,9 @@ def _outwards(dead: np.ndarray) -> np.ndarray:
 def _table(settings: SurfaceSettings, carrier_hz: float) -> np.ndarray:
     if not settings.calibration:
         return open_source_ris_table(carrier_hz) if settings.board == "open-source-ris" else ideal_table(settings.bits)
-    table = read_calibration(Path(settings.calibration), carrier_hz)
+    table = read_calibration(
+        Path(settings.calibration), carrier_hz, settings.calibration_columns, settings.calibration_rows
+    )
     if (needed := (len(table) - 1).bit_length()) != settings.bits:
         raise InputError(
             f"{settings.calibration} lists {len(table)} states, which means bits = {needed}, but surface.bits is "

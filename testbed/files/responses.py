@@ -6,30 +6,24 @@ real and imaginary, which may lie in different blocks.
 
 import logging
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from itertools import zip_longest
+from itertools import compress, zip_longest
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from controller import InputError
-from testbed.files.headings import HERTZ, LOSS, PARTS, POWER, Heading, is_unit, parse_heading, settings
+from testbed.files.headings import HERTZ, LOSS, PARTS, POWER, is_unit, parse_heading, settings
+from testbed.files.response_columns import Column, Part, find_pairs
 from testbed.files.tables import MAX_BYTES, WITH_UNIT, Row, is_comment, is_value, read_rows, to_number
 
 LOWEST_UNNAMED_HZ = 1e6  # a column with no unit and smaller numbers is in MHz or GHz, and does not say which
 MOST_DB = 600.0  # keeps a wild number finite, for the caller to refuse
-ROUNDING_DB = 0.5  # between a magnitude typed to two digits and the same in dB
+ROUNDING = 0.1  # between two forms of one response, each typed to two digits
 _COMMENT_MARKS = "#!%"
-_NOT_MEASURED = {"error", "err", "std", "ideal", "nominal", "target", "incidence", "incident", "theta"}
 _log = logging.getLogger(__name__)
-
-
-class Column(NamedTuple):
-    heading: Heading
-    cells: list[str]
-    lines: list[int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +35,27 @@ class Response:
     label: str
     """What tells its columns from the other responses', such as "on" or "bias=0"; it may be empty."""
     state: Column | None
-    others: list[Column]
-    """The columns of its block that hold no known quantity."""
+    block: list[Column]
+    """All the columns beside it."""
+
+    @property
+    def others(self) -> list[Column]:
+        """The columns of its block that hold no known quantity."""
+        return [column for column in self.block if not column.heading.quantity]
+
+    @property
+    def description(self) -> str:
+        """Its columns, and the units in which they were read."""
+        first, second = self.first.heading, self.second.heading
+        if first.quantity == "real":
+            return f"{first.name} and {second.name}, as real and imaginary parts"
+        form = "a power ratio" if first.has(POWER) else "an amplitude ratio"
+        if first.has({"db", "dbten"}):
+            form = "a loss in dB" if first.has(LOSS) else "a gain in dB"
+        percent = " in percent" * first.has({"percent"})
+        return (
+            f"{first.name} as {form}{percent}, and {second.name} in {'radians' if second.has({'rad'}) else 'degrees'}"
+        )
 
     @property
     def trace(self) -> str | None:
@@ -57,37 +70,59 @@ class _Block:
     rows: list[Row] = field(default_factory=list)
 
 
-class _Part(NamedTuple):
-    column: Column
-    block: list[Column]
+@dataclass(frozen=True)
+class Selection:
+    """The user's choice among a table's columns and rows."""
 
-    def beside(self, quantity: str) -> Column | None:
-        """The nearest such column on its left, as where tables stand side by side; else the first."""
-        found = [column for column in self.block if column.heading.quantity == quantity]
-        found = [column for column in found if column.heading.is_named] or found
-        groups = [each for each in self.block if each.heading.quantity == self.column.heading.quantity]
-        left = [column for column in found if column.heading.position < self.column.heading.position]
-        return left[-1] if left and len(groups) > 1 else next(iter(found), None)
+    columns: Sequence[str] = ()
+    """The headings of the response."""
+    rows: Sequence[str] = ()
+    """Each NAME=VALUE, which a row must hold to be used."""
+    columns_key: str = ""
+    """The setting that gives `columns`, for the messages."""
+
+    @property
+    def advice(self) -> str:
+        return f", or name the ones to use in {self.columns_key}" * bool(self.columns_key)
 
 
-def read_responses(path: Path, example: str, max_bytes: int = MAX_BYTES) -> list[Response]:
+def read_responses(
+    path: Path, example: str, max_bytes: int = MAX_BYTES, selection: Selection | None = None
+) -> list[Response]:
     """At least one response. `example` is a good header, for the messages."""
+    selection = selection or Selection()
     blocks = _blocks(read_rows(path, max_bytes))
     tables = [_columns(path, block, titled=len(blocks) > 1) for block in blocks]
-    parts = {
-        quantity: [_Part(column, table) for table in tables for column in table if column.heading.quantity == quantity]
-        for quantity in PARTS
-    }
-    first, second = next(
-        ((parts[one], parts[other]) for one, other in (PARTS[:2], PARTS[2:]) if parts[one] and parts[other]), ([], [])
-    )
-    if not first:
-        found = ", ".join(part.column.heading.name for each in parts.values() for part in each[:3])
-        raise InputError(
-            f"{path} needs a header row that names a magnitude and a phase, or a real and an imaginary part, such as "
-            f"{example}" + (f"; it has only {found}" if found else "")
-        )
-    return [_response(path, *pair) for pair in _pairs(path, first, second, example)]
+    try:
+        for condition in selection.rows:
+            tables = [_rows_where(table, condition) for table in tables]
+        pairs, *other_kind = find_pairs(tables, example, selection.columns, selection.advice)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    responses = [_response(path, *pair) for pair in pairs]
+    if len(responses) == 1 and [len(each) for each in other_kind] == [1]:
+        polar, cartesian = responses[0], _response(path, *other_kind[0][0])
+        alike = polar.values.shape == cartesian.values.shape
+        if not (alike and np.allclose(polar.values, cartesian.values, rtol=ROUNDING, atol=ROUNDING / 10)):
+            raise InputError(
+                f"{path}: {polar.first.heading.name} and {polar.second.heading.name} disagree with "
+                f"{cartesian.first.heading.name} and {cartesian.second.heading.name}; keep one pair{selection.advice}"
+            )
+    return responses
+
+
+def _rows_where(table: list[Column], condition: str) -> list[Column]:
+    """NAME need only be the start of a heading."""
+    name, _, value = (part.strip().lower() for part in condition.partition("="))
+    found = [column for column in table if column.heading.name.lower().startswith(name)]
+    found = [column for column in found if column.heading.name.lower() == name] or found
+    if len(found) != 1:
+        raise InputError(f"{condition} must name one of {', '.join(column.heading.name for column in table[:12])}")
+    number = to_number(value)
+    kept = [cell.lower() == value or (number is not None and to_number(cell) == number) for cell in found[0].cells]
+    if not any(kept):
+        raise InputError(f"no row has {condition}; there are {', '.join(list(dict.fromkeys(found[0].cells))[:12])}")
+    return [Column(heading, [*compress(cells, kept)], [*compress(lines, kept)]) for heading, cells, lines in table]
 
 
 def _blocks(rows: list[Row]) -> list[_Block]:
@@ -180,64 +215,7 @@ def _columns(path: Path, block: _Block, titled: bool) -> list[Column]:
     return columns
 
 
-def _pairs(path: Path, first: list[_Part], second: list[_Part], example: str) -> list[tuple[_Part, _Part, str]]:
-    """Columns are paired by what sets them apart from their like, or else in order."""
-    traced = [[part for part in side if part.column.heading.trace] for side in (first, second)]
-    first, second = map(_measured, traced if all(traced) else (first, second))
-    keys, other_keys = _keys(first), _keys(second)
-    if len(first) == len(second):
-        if len(set(keys)) == len(keys) and set(keys) == set(other_keys):
-            second = [second[other_keys.index(key)] for key in keys]
-        if all(one == other or one not in other_keys for one, other in zip(keys, _keys(second), strict=True)):
-            return [(one, other, key[1]) for one, other, key in zip(first, second, keys, strict=True)]
-    names = ", ".join(part.column.heading.name for part in (first + second)[:12])
-    raise InputError(f"{path}: the columns {names} do not make pairs; keep one of each, under a header like {example}")
-
-
-def _measured(parts: list[_Part]) -> list[_Part]:
-    """Less the angle of incidence, the nominal phase, the power drawn and the like, and a linear copy of dB."""
-    parts = [part for part in parts if not part.column.heading.has(_NOT_MEASURED)] or parts
-    amplitudes = [part for part in parts if not part.column.heading.has(LOSS | POWER)]
-    parts = amplitudes if any(part.column.heading.is_named for part in amplitudes) else parts
-    parts = [part for part in parts if part.column.heading.is_named or _is_labelled(part, parts)] or parts
-    if len(parts) == 2 and parts[0].column.heading.quantity == "magnitude" and parts[0].block is parts[1].block:
-        linear, db = sorted(parts, key=lambda part: part.column.heading.has({"db"}))
-        if db.column.heading.has({"db"}) and not linear.column.heading.has({"db"}):
-            pairs = [
-                (to_number(one), to_number(other)) for one, other in zip(linear[0].cells, db[0].cells, strict=True)
-            ]
-            if all(
-                one and other is not None and abs(20 * np.log10(abs(one)) - other) < ROUNDING_DB for one, other in pairs
-            ):
-                return [db]
-    return parts
-
-
-def _is_labelled(part: _Part, parts: list[_Part]) -> bool:
-    """A column known by its unit alone, such as "ON (dB)", counts if others are known in the same way."""
-    return sum(not each.column.heading.is_named for each in parts) > 1 or part.column.heading.has({"on", "off"})
-
-
-def _keys(parts: list[_Part]) -> list[tuple[str | None, str]]:
-    headings = [part.column.heading for part in parts]
-    shared = set.intersection(*(set(heading.words) for heading in headings))
-
-    def tells_apart(index: int, word: str) -> bool:
-        """A number may be in every heading and yet tell them apart, as in state 1 (0 V) and state 0 (5 V)."""
-        return word not in shared or (word.isdigit() and any(each.words[index:][:1] != (word,) for each in headings))
-
-    return [
-        (
-            heading.trace,
-            " ".join(
-                w.lstrip("=") for i, w in enumerate(heading.words) if tells_apart(i, w) and w not in heading.units
-            ),
-        )
-        for heading in headings
-    ]
-
-
-def _response(path: Path, first: _Part, second: _Part, label: str) -> Response:
+def _response(path: Path, first: Part, second: Part, label: str) -> Response:
     axes = [part.beside("frequency") for part in (first, second)]
     one, other = (_frequencies_hz(path, axis) if axis else None for axis in axes)
     if len(first.column.cells) != len(second.column.cells) or (
@@ -251,8 +229,7 @@ def _response(path: Path, first: _Part, second: _Part, label: str) -> Response:
         values = _numbers(path, first.column) + 1j * _numbers(path, second.column)
     else:
         values = _amplitudes(path, first.column) * np.exp(1j * _radians(path, second.column))
-    others = [column for column in first.block if not column.heading.quantity]
-    return Response(first.column, second.column, values, one, label, first.beside("state"), others)
+    return Response(first.column, second.column, values, one, label, first.beside("state"), first.block)
 
 
 def _frequencies_hz(path: Path, column: Column) -> np.ndarray:
@@ -313,6 +290,6 @@ def _numbers(path: Path, column: Column) -> np.ndarray:
 
 
 @cache
-def warn_once(message: str) -> None:
+def warn_once(message: str, kind: str = "warning") -> None:
     """A command may read one file several times."""
-    _log.warning("warning: %s", message)
+    _log.warning("%s: %s", kind, message)
