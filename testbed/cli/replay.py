@@ -21,6 +21,9 @@ def command(
         typer.Option(help="auto, least-squares or magnitudes, on the samples of `run --iq`. May be repeated."),
     ] = None,
     model: Annotated[Path | None, typer.Option(help="Your own ONNX file, for the method learned.")] = None,
+    trust: Annotated[
+        list[str] | None, typer.Option(help="Load this module:function, the run's own objective or matching.")
+    ] = None,
     every: Annotated[int, typer.Option(min=1, max=10**9, help="Take one cycle in this many.")] = 1,
     out: Annotated[Path | None, typer.Option(help="Write a row for each cycle and variant to this .csv.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print those rows as lines of JSON.")] = False,
@@ -37,7 +40,7 @@ def command(
     comparison = Comparison()
 
     def rows() -> Iterator[dict[str, Any]]:
-        for row in replay(record, variants, every, model):
+        for row in replay(record, variants, every, model, trust or ()):
             comparison.add(row)
             if as_json:
                 print(json.dumps(row), flush=True)

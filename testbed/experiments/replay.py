@@ -1,24 +1,27 @@
 """Solving a recorded run again, with other methods, bit depths or estimators."""
 
 import itertools
+import math
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
-from controller import Channels, InputError, solve
+from controller import InputError, Solution
 from controller.estimation.estimate import Rejected
 from controller.groups import gather, spread
-from controller.problem import Problem
-from controller.rate import db_per_subcarrier, snrs, sum_bits
+from controller.objective import Objective, objective_for, sum_rate
 from controller.solver import METHODS, check_method
+from controller.states import ideal_table
 from testbed.bench.sections import SolverSettings, WaveformSettings
 from testbed.bench.topology import Link
 from testbed.devices.surface import Surface
+from testbed.experiments.loop.optimise import optimise
+from testbed.experiments.loop.solving import parked
 from testbed.lab.capture import Capture
 from testbed.lab.estimators import ESTIMATORS, estimate_link
 from testbed.lab.settings import solver_table, to_waveform
@@ -32,6 +35,7 @@ CONTINUOUS = 0
 COLUMNS = (
     *("run", "cycle", "method", "stand_in", "bits", "estimator", "sum_bits", "recorded_sum_bits", "difference_db"),
     *("same_answer", "prediction_error_db", "solve_s", "note", "recorded_stand_in"),
+    *("objective", "value", "recorded_value", "verified_by"),
 )
 
 
@@ -55,11 +59,12 @@ def variants_of(methods: Sequence[str], bits: Sequence[int], estimators: Sequenc
 
 
 def replay(
-    record: Record, variants: Sequence[Variant], every: int = 1, model: Path | None = None
+    record: Record, variants: Sequence[Variant], every: int = 1, model: Path | None = None, trust: Sequence[str] = ()
 ) -> Iterator[dict[str, Any]]:
     """A row of COLUMNS, `states` and `matching` for each variant, in every `every`th cycle that has an estimate.
 
-    Every answer is valued on the recorded estimate, so the rows of a cycle can be compared.
+    Every answer is valued on the recorded estimate, so the rows of a cycle can be compared. `trust` names the
+    user's functions that the run had as its objective or matching, and that may be loaded.
     """
     run = record.header.run
     if run.method not in METHODS and not all(variant.method for variant in variants):
@@ -67,9 +72,12 @@ def replay(
             f"this run's method is {run.method!r}, and a record is not allowed to load code; "
             "if you trust it, name it with --method, or choose another, as in --method fast"
         )
+    objective = _objective_of(run, trust)
+    for variant in variants:
+        check_method(variant.method or run.method, objective)
     estimators = {variant.estimator for variant in variants if variant.estimator}
     samples = _Samples(record) if estimators else None
-    solvers = [_Solver(run, variant, model or _recorded_model(record)) for variant in variants]
+    solvers = [_Solver(run, objective, variant, model or _recorded_model(record)) for variant in variants]
     estimates = None
     lines = record.lines()
     if record.header.channels_every:  # `every` then counts among the cycles whose channels were kept
@@ -83,20 +91,37 @@ def replay(
         for variant, solver in zip(variants, solvers, strict=True):
             row = dict.fromkeys((*COLUMNS, "states", "matching")) | vars(variant)
             row |= {"run": run.name, "cycle": line.cycle, "method": variant.method or run.method}
+            row |= {"objective": run.objective, "verified_by": line.verified_by}
             links = estimated[variant.estimator] if variant.estimator else given.links
             yield row | ({"note": str(links)} if isinstance(links, Rejected) else solver.compare(line, given, links))
+
+
+def _objective_of(run: Run, trust: Sequence[str]) -> Objective:
+    for key, name in (("objective", run.objective), ("matching", run.matching)):
+        if ":" in name and name not in trust:
+            raise InputError(
+                f"this run's {key} is {name!r}, and a record is not allowed to load code; if you trust it, "
+                "name it with --trust"
+            )
+    return objective_for(
+        run.topology, run.objective, case=run.case, relay=run.relay, power=run.power, matching=run.matching
+    )
 
 
 class _Solver:
     """One variant. Bits that the board lacks are those of an ideal surface with the board's mean loss."""
 
-    def __init__(self, run: Run, variant: Variant, model: Path | None) -> None:
-        self._run, self._variant, self._model = run, variant, model
-        self._board, recorded = as_complex(run.state_table), as_complex(run.solver_table)
+    def __init__(self, run: Run, objective: Objective, variant: Variant, model: Path | None) -> None:
+        self._run = run
+        self._objective = objective
+        self._variant = variant
+        self._model = model
+        self._board = as_complex(run.state_table)
+        recorded = as_complex(run.solver_table)
         self._table: np.ndarray | None = recorded
-        self._ideal_bits, self._magnitude = None, 1.0
-        if variant.bits == CONTINUOUS or (variant.bits or 0) > (len(self._board) - 1).bit_length():
-            self._table, self._ideal_bits, self._magnitude = None, variant.bits or None, np.abs(self._board).mean()
+        self._is_ideal = variant.bits == CONTINUOUS or (variant.bits or 0) > (len(self._board) - 1).bit_length()
+        if self._is_ideal:
+            self._table = ideal_table(variant.bits) if variant.bits else None
         elif variant.bits:
             self._table = solver_table(SolverSettings(bits=variant.bits), _surface(run))
         same_states = self._table is not None and np.array_equal(self._table, recorded)
@@ -104,54 +129,63 @@ class _Solver:
 
     def compare(self, line: Line, given: SolverInput, links: np.ndarray) -> dict[str, Any]:
         """The answer for `links`, beside the recorded one."""
-        run = self._run
+        run, objective = self._run, self._objective
         stand_in = line.stand_in if self._variant.method is None and line.stand_in in METHODS else None
         started_s = time.perf_counter()
-        reflection, states, matching = self._solve(stand_in or self._variant.method or run.method, given, links)
+        answer = self._solve(stand_in or self._variant.method or run.method, given, links)
         row: dict[str, Any] = {"solve_s": time.perf_counter() - started_s, "stand_in": stand_in}
         row["recorded_stand_in"] = line.stand_in
-        row["states"] = None if states is None else spread(states, given.groups).tolist()
-        row["matching"] = matching.tolist()
-        row["sum_bits"] = sum_bits(snrs(given.links, reflection, run.case), matching)
-        if (recorded := line.sum_bits_predicted) is not None:
-            row["recorded_sum_bits"] = recorded
-            row["difference_db"] = db_per_subcarrier(row["sum_bits"] - recorded, run.subcarriers)
+        row["states"] = None if answer.states is None else spread(answer.states, given.groups).tolist()
+        row["matching"] = answer.matching.tolist()
+        snr = objective.snrs(given.links, answer.reflection)
+        row["value"] = objective.value(snr, answer.matching, answer.power)
+        row["sum_bits"] = row["value"] if objective.name == "sum-rate" else float(sum_rate(snr))
+        if line.value_predicted is not None:
+            row["recorded_sum_bits"] = line.sum_bits_predicted
+            row["recorded_value"] = line.value_predicted
+            row["difference_db"] = self._difference_db(row["value"], line.value_predicted, snr)
         if line.status != "held" and line.has_answer(run):
             row["prediction_error_db"] = self._prediction_error_db(line, given.groups, links)
-            if self._table is not None and line.solver_status != "time-limit":
+            if not self._is_ideal and line.solver_status != "time-limit":
                 row["same_answer"] = (row["states"], row["matching"]) == (line.states, line.matching)
         return row
 
-    def _solve(
-        self, method: str, given: SolverInput, links: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-        """The groups' reflection, their states and the matching."""
-        if method == "relay-only":  # as in the loop, where the surface cannot vanish and rests in state 0
-            parked = np.zeros((self._run.slots, links.shape[2] - 1), int)
-            return self._board[parked], parked, Problem(links, self._run.case).solution(self._board[parked]).matching
-        solution = solve(
-            Channels.from_links(np.concatenate([links[..., :-1] * self._magnitude, links[..., -1:]], axis=2)),
+    def _solve(self, method: str, given: SolverInput, links: np.ndarray) -> Solution:
+        """The groups' answer. Its states are the board's, unless the surface is an ideal one."""
+        magnitude = np.abs(self._board).mean() if self._is_ideal else 1.0
+        solution = optimise(
+            np.concatenate([links[..., :-1] * magnitude, links[..., -1:]], axis=2),
+            self._objective,
             method,
-            self._run.case,
-            self._ideal_bits,
             state_table=self._table,
             start=given.start if self._as_recorded else None,  # it would lend the recorded method's work to another
             seed=given.seed,
             model=self._model if method == "learned" else None,
         )
-        states = solution.states
-        if states is not None and self._table is not None and len(self._table) < len(self._board):
-            states = np.abs(self._table[:, None] - self._board).argmin(axis=1)[states]
-        return solution.reflection * self._magnitude, states, solution.matching
+        if method == "relay-only":
+            solution = parked(solution, links, self._objective, self._board)
+            return replace(solution, states=np.zeros(solution.reflection.shape, int))
+        if self._is_ideal or self._table is None or len(self._table) == len(self._board):
+            return replace(solution, reflection=solution.reflection * magnitude)
+        return replace(solution, states=np.abs(self._table[:, None] - self._board).argmin(axis=1)[solution.states])
 
     def _prediction_error_db(self, line: Line, groups: np.ndarray, links: np.ndarray) -> float | None:
-        """What `links` predict for the pushed patterns, over what later pilots measured. No estimator saw those."""
-        if line.sum_bits_measured is None:
+        """What `links` predict for the pushed patterns, over what was later measured under them.
+
+        No estimator saw that measurement. An inferred value is only another estimate, so its line has no error.
+        """
+        if line.value_measured is None or line.snr_origin != "measured" or line.doubtful:
             return None
         reflection = np.zeros((self._run.slots, links.shape[2] - 1), complex)
         reflection[:, groups[groups >= 0]] = self._board[np.array(line.states)[:, groups >= 0]]
-        predicted = sum_bits(snrs(links, reflection, self._run.case), np.array(line.matching))
-        return db_per_subcarrier(predicted - line.sum_bits_measured, self._run.subcarriers)
+        snr = self._objective.snrs(links, reflection)
+        power = np.array(line.power) if line.power else None
+        return self._difference_db(self._objective.value(snr, np.array(line.matching), power), line.value_measured, snr)
+
+    def _difference_db(self, value: float, other: float, snr: np.ndarray) -> float | None:
+        """None where a user's objective is flat, and so has no scale."""
+        difference_db = self._objective.difference_db(value, other, snr)
+        return difference_db if math.isfinite(difference_db) else None
 
 
 class _Samples:

@@ -120,7 +120,7 @@ class Scorer:
     def _without_surface(self, links: np.ndarray) -> float:
         """The value of the links' last columns, which are their direct paths."""
         if self._objective.power != "equal":
-            return optimise(links[..., [-1, -1]], self._objective, "relay-only").sum_bits
+            return optimise(links[..., [-1, -1]], self._objective, "relay-only").value
         return self._objective.value(np.abs(links[..., -1]) ** 2)
 
     def _over_interference(
@@ -139,7 +139,7 @@ class Scorer:
             return self._without_surface(gather(links, np.full_like(groups, -1), panel.table[0]))
         if panel.mutual_coupling:
             return self._best_coupled(time_s, working)
-        return self._solve(gather(links, working, panel.table[0])).sum_bits
+        return self._solve(gather(links, working, panel.table[0])).value
 
     def _best_coupled(self, time_s: float, groups: np.ndarray) -> float:
         """From the answer without coupling, solves again for each colour of a chessboard, on the channel's slope.
@@ -162,7 +162,7 @@ class Scorer:
             states = np.where(free, cast(np.ndarray, answer.states), states)
             reflections = panel.reflect(spread(self._states[states], groups))
             links = self._over_interference(time_s, reflections)
-            values.append(self._value(links, reflections, answer.matching, None))
+            values.append(self._value(links, reflections, answer.matching, answer.allocation))
             free = colours[:-1] == step % 2
         return max(values)
 

@@ -157,6 +157,7 @@ class Line(BaseModel):
     solver_status: str | None = None
     states: list[list[int]] | None = None
     matching: list[int] | None = None
+    power: list[list[FiniteFloat]] | None = None
     snr_db: dict[str, list[float | None] | None] | None = None
     sum_bits_predicted: float | None = None
     sum_bits_measured: float | None = None
@@ -223,6 +224,7 @@ class Line(BaseModel):
             self.states is not None
             and [len(slot) for slot in self.states] == [run.elements] * run.slots
             and all(min(slot) >= 0 and max(slot) < len(run.state_table) for slot in self.states)
+            and [len(slot) for slot in self.power or ()] in ([], [run.subcarriers] * run.slots)
             and (run.slots == 1 or sorted(self.matching or ()) == list(range(run.subcarriers)))
         )
 

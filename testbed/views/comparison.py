@@ -13,11 +13,13 @@ class Comparison:
     def __init__(self) -> None:
         self._counts: dict[tuple, Counter[str]] = defaultdict(Counter)
         self._sums: dict[tuple, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+        self._objective = "sum-rate"
 
     def add(self, row: dict[str, Any]) -> None:
         variant = tuple(row[name] for name in _VARIANT)
         counts, sums = self._counts[variant], self._sums[variant]
-        values = {name: row[name] for name in ("sum_bits", "difference_db", "same_answer")}
+        values = {name: row[name] for name in ("sum_bits", "value", "difference_db", "same_answer")}
+        self._objective = row["objective"]
         values["squared_error"] = row["prediction_error_db"] and row["prediction_error_db"] ** 2
         values["solve_s"] = row["solve_s"] if counts["sum_bits"] else None  # the first call also loads the method
         counts["cycles"] += 1
@@ -49,8 +51,10 @@ class Comparison:
                 **({"recorded by a stand-in": counts["stand-ins"]} if counts["stand-ins"] else {}),
                 "same answer": f"{sums.get('same_answer', 0):.0f} of {counts['same_answer']}",
                 "sum_bits": mean.get("sum_bits"),
+                **({self._objective: mean.get("value")} if self._objective != "sum-rate" else {}),
                 "dB over recorded": mean.get("difference_db"),
                 "rms error dB": mean["squared_error"] ** 0.5 if "squared_error" in mean else None,
+                "measured cycles": counts["squared_error"],
                 "solve ms": mean["solve_s"] * 1e3 if "solve_s" in mean else None,
             }
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from controller import Solution
 from controller.groups import spread
+from controller.objective import Objective
+from controller.solver import check_method
 from testbed.experiments.loop.answer import Answer
 from testbed.experiments.loop.optimise import optimise
 from testbed.lab.settings import Settings, solver_states
@@ -28,6 +30,12 @@ class Solved:
     """The method that found it, if that is not the bench's. It sought the same objective."""
 
 
+def parked(solution: Solution, links: np.ndarray, objective: Objective, table: np.ndarray) -> Solution:
+    """The answer of `relay-only` on a real surface, which cannot vanish and so rests in state 0."""
+    reflection = np.full(solution.reflection.shape, table[0])
+    return replace(solution, reflection=reflection, matching=objective.match(objective.snrs(links, reflection)))
+
+
 class Solver:
     """With `timed=False` no solve is cut short, so that a seed repeats exactly."""
 
@@ -37,6 +45,8 @@ class Solver:
         self._timed = timed
         self._states = solver_states(settings.solver, settings.surface)
         self.restart(seed)
+        if ":" not in self._method:  # a user's module is imported only in the worker
+            check_method(self._method, settings.objective)
         self._worker = None
         if self._method not in QUICK:
             from testbed.experiments.loop.worker import Worker
@@ -63,10 +73,8 @@ class Solver:
         warm = self._settings.loop.tracking and self._start is not None and self._start.shape[1] == groups.max() + 1
         given = SolverInput(links, groups, self._start if warm else None, int(self._rng.integers(2**31)))
         solution, stand_in = self._race(given, limit_s)
-        if solution.states is None:  # relay-only: a real surface cannot vanish, so it rests in state 0
-            parked = np.full(solution.reflection.shape, self._settings.surface.table[0])
-            snr = self._settings.objective.snrs(links, parked)
-            solution = replace(solution, reflection=parked, matching=self._settings.objective.match(snr))
+        if solution.states is None:
+            solution = parked(solution, links, self._settings.objective, self._settings.surface.table)
         if not stand_in:  # a method starts only from its own last answer
             self._start = solution.reflection
         return Solved(given, solution, stand_in)
@@ -78,7 +86,7 @@ class Solver:
         return Answer(
             states=spread(states, given.groups),
             matching=solution.matching,
-            power=None if self._settings.objective.power == "equal" else solution.power,
+            power=solution.allocation,
             groups=given.groups,
             reflection=solution.reflection,
             predicted_snr=self._settings.objective.snrs(given.links, solution.reflection),
@@ -113,7 +121,7 @@ class Solver:
         spare = self._here(given, STAND_IN, limit_s)
         wait_s = max(end_s - time.perf_counter(), 0) if self._timed else None
         answer = self._worker.answer(wait_s) if started else None
-        if answer is None or (answer.status == "time-limit" and answer.sum_bits <= spare.sum_bits):
+        if answer is None or (answer.status == "time-limit" and answer.value <= spare.value):
             return spare, STAND_IN
         return answer, None
 
