@@ -15,12 +15,12 @@ from controller import InputError, Solution
 from controller.estimation.estimate import Rejected
 from controller.groups import gather, spread
 from controller.objective import Objective, objective_for, sum_rate
+from controller.optimise import optimise
 from controller.solver import METHODS, check_method
 from controller.states import ideal_table
 from testbed.bench.sections import SolverSettings, WaveformSettings
 from testbed.bench.topology import Link
 from testbed.devices.surface import Surface
-from testbed.experiments.loop.optimise import optimise
 from testbed.experiments.loop.solving import parked
 from testbed.lab.capture import Capture
 from testbed.lab.estimators import ESTIMATORS, estimate_link

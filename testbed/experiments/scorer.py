@@ -8,9 +8,9 @@ import numpy as np
 
 from controller import Solution
 from controller.groups import block_groups, gather, spread
+from controller.optimise import optimise
 from sim.clock import SimClock
 from sim.world import World
-from testbed.experiments.loop.optimise import optimise
 from testbed.lab.settings import Settings, solver_states
 from testbed.records.cycle import Cycle, Truth
 

@@ -164,6 +164,11 @@ class RecordedChannels(Sequence[Channels]):
     """
 
     def __init__(self, estimates: Estimates, run: Run) -> None:
+        if len(run.receivers) > 1:
+            raise InputError(
+                f"the run {run.name} is a broadcast, and channels are those of a relay or of one link; `replay` solves "
+                f"it again, and its {layout.CHANNELS} holds each receiver's gains"
+            )
         self._estimates, self._spacing_hz = estimates, run.subcarrier_spacing_hz
 
     def __len__(self) -> int:

@@ -67,11 +67,6 @@ class Record:
         """Each cycle's estimate over all the elements, read when it is asked for. There is at least one."""
         from testbed.records.estimates import RecordedChannels
 
-        if len(self.header.run.receivers) > 1:
-            raise InputError(
-                f"{self.directory} is a broadcast, and channels are those of a relay or of one link; `replay` solves "
-                "it again, and its channels.h5 holds each receiver's gains"
-            )
         if not any(self.lines()) or not (channels := RecordedChannels(self.estimates(), self.header.run)):
             raise InputError(f"{self.directory} holds no channels: the run ended before any sounding succeeded")
         return channels

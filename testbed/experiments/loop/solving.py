@@ -9,9 +9,9 @@ import numpy as np
 from controller import Solution
 from controller.groups import spread
 from controller.objective import Objective
+from controller.optimise import optimise
 from controller.solver import check_method
 from testbed.experiments.loop.answer import Answer
-from testbed.experiments.loop.optimise import optimise
 from testbed.lab.settings import Settings, solver_states
 from testbed.records.cycle import Cause, Cycle, SolverInput
 

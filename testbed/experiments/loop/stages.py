@@ -63,13 +63,16 @@ class Stages:
     """Sends one test packet under each answer, and reports on it."""
 
 
+def seeks_nulls(settings: Settings) -> bool:
+    """Whether the objective may reward a weak signal at some receiver. A user's function may."""
+    return settings.objective.name not in ("sum-rate", "min-rate")
+
+
 def stages_of(parts: Parts) -> Stages:
     settings = parts.settings
     # A user's estimator would be judging itself, and a null is far deeper on an estimate than on the air.
     may_infer = (
-        settings.loop.verify == "auto"
-        and not getattr(settings.loop, "estimator", None)
-        and settings.objective.name != "null"
+        settings.loop.verify == "auto" and not getattr(settings.loop, "estimator", None) and not seeks_nulls(settings)
     )
     on_lab = _OnLab(parts)
     return Stages(settings, parts.clock, parts.sounder, on_lab, on_lab, on_lab, parts.acquirer.silence, may_infer)

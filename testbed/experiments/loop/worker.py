@@ -19,8 +19,8 @@ import numpy as np
 
 from controller import InputError, Solution
 from controller.objective import objective_for
+from controller.optimise import optimise
 from testbed.bench.sections import SolverSettings
-from testbed.experiments.loop.optimise import optimise
 from testbed.support.children import become_child, start_child
 
 STUCK_S = 30.0  # a solve that overruns its limit by this much is killed

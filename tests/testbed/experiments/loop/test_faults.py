@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 
 from controller import InputError
+from controller.optimise import optimise
 from sim.frontend import MUTED_DB
 from testbed import run_cycles
 from testbed.bench.presets import preset
 from testbed.devices.radios.radio import RadioError
 from testbed.experiments import run as experiment
-from testbed.experiments.loop.optimise import optimise
 from testbed.lab import opening
 from tests.testbed.experiments.loop.benches import STILL, db, loss_db
 
