@@ -7,7 +7,7 @@ import numpy as np
 from controller.matching.exact import match_exact
 from testbed.bench.topology import Link
 from testbed.lab.parts import Parts
-from testbed.parts.settings import solver_states
+from testbed.lab.settings import solver_states
 
 BLOCK = 8  # elements of one slot, before the other slot has its turn
 SYMBOLS = 16
