@@ -13,15 +13,15 @@ from controller.beamforming.effort import Effort, run_search
 from controller.beamforming.reception import Reception
 
 # In the order of the kernel's kinds: the effort for continuous phases, and for states. Each was tuned on tapped,
-# ray-traced and independent channels, to where ten times the effort gains about 0.1 dB or less on the tapped ones.
+# ray-traced and independent channels of 64 elements.
 EFFORTS = {
-    "sum-rate": (Effort(5, 1, 40, 4e-3, 1), Effort(5, 1, 4, 4e-3, 1, state_steps=4, sweeps=12)),
+    "sum-rate": (Effort(8, 1, 40, 3e-3, 3), Effort(6, 1, 4, 3e-3, 3, state_steps=4, sweeps=12)),
     "min-rate": (Effort(3, 3, 15, 3e-3, 3), Effort(3, 1, 10, 3e-3, 3, sweeps=40, hot=0.15, cold=0.025)),
-    "secrecy": (Effort(2, 2, 200, 2e-4, 3), Effort(2, 2, 20, 3e-3, 3, sweeps=80, hot=0.1, cold=0.02)),
+    "secrecy": (Effort(2, 3, 150, 3e-4, 3), Effort(2, 3, 50, 1e-3, 3, sweeps=80, hot=0.07, cold=0.005)),
     "null": (Effort(0, 1, 1000, 1e-4, 3), Effort(0, 1, 20, 1e-2, 3, sweeps=40, hot=0.15, cold=0.05)),
 }
 KINDS = {name: kind for kind, name in enumerate(EFFORTS)}
-GUESSING = Effort(2, 2, 12, 3e-3, 2)
+GUESSING = Effort(2, 3, 20, 3e-3, 2)
 MOST_TRIED_SNRS = 2**21  # up to so many SNRs in all, every pattern is tried
 SECONDS_PER_SNR = 3e-8  # about what that takes, with a margin
 

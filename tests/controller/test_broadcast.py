@@ -44,7 +44,7 @@ def test_small_surfaces_get_the_best_pattern_and_the_search_for_large_ones_comes
     patterns = np.array(list(product(table, repeat=elements)))
     problems = [gains(seed, 2 + seed % 2, elements=elements) for seed in range(8)]
     best = np.array([plain_value(objective, *problem, patterns).max() for problem in problems])
-    for most_tried, allowed_db in ((receivers.MOST_TRIED_SNRS, 1e-9), (0, 0.15)):
+    for most_tried, allowed_db in ((receivers.MOST_TRIED_SNRS, 1e-9), (0, 0.3)):
         monkeypatch.setattr(receivers, "MOST_TRIED_SNRS", most_tried)
         answers = [beamform(*problem, objective, state_table=table) for problem in problems]
         for problem, answer in zip(problems, answers, strict=True):

@@ -26,7 +26,7 @@ class Receivers(NamedTuple):
     rates: np.ndarray
     """Room for a number for each receiver."""
     smoothing: np.ndarray
-    """The width in bits over which kinks are rounded off, and the share of the soft form of secrecy."""
+    """The width in bits over which kinks are rounded off; the share of secrecy's soft form; that form's floor."""
 
 
 @kernel
@@ -79,11 +79,13 @@ def _min_rate(judge: Receivers, snr: np.ndarray, slope: np.ndarray) -> Lanes:
 
 @kernel
 def _secrecy(judge: Receivers, snr: np.ndarray, slope: np.ndarray) -> Lanes:
-    """With r = (1 + snr) / (1 + the loudest other's), a blend of log2 max(1, r) and the soft form log2((1 + r) / 2).
+    """With r = (1 + snr) / (1 + the loudest other's), a blend of log2 max(1, r) and a soft form, log2(floor + r).
 
-    Secrecy itself is flat wherever another receiver hears better. The soft form still points the way there.
+    Secrecy itself is flat wherever another receiver hears better. With a floor of 0, the soft form is the plain
+    difference of the rates, which fights for every subcarrier. With a floor of 1, it fights for those it can win.
     """
     count, others, softness = judge.subcarriers, judge.rates[1:], judge.smoothing[1]
+    floor = judge.smoothing[2]
     sharp_bits, soft_bits, sharp, soft = every(0.0), every(0.0), every(1.0), every(1.0)
     for n in range(count):
         loudest = snr[count + n]
@@ -93,12 +95,12 @@ def _secrecy(judge: Receivers, snr: np.ndarray, slope: np.ndarray) -> Lanes:
             loudest = 1.0 / _decay(_soft_least(others, judge.smoothing[0]) * (-1 / BITS_PER_NAT)) - 1.0
         ratio = (1.0 + snr[n]) / (1.0 + loudest)
         sharp *= maximum(ratio, 1.0)
-        soft *= multiply_add(ratio, 0.5, 0.5)
+        soft *= floor + ratio
         if n % BLOCK == BLOCK - 1 or n == count - 1:
             sharp_bits, soft_bits = sharp_bits + log2(sharp), soft_bits + log2(soft)
             sharp, soft = every(1.0), every(1.0)
         if len(slope):
-            pull = (where(ratio > 1.0, 1.0 - softness, 0.0) + softness * ratio / (1.0 + ratio)) * BITS_PER_NAT
+            pull = (where(ratio > 1.0, 1.0 - softness, 0.0) + softness * ratio / (floor + ratio)) * BITS_PER_NAT
             slope[n] = pull / (1.0 + snr[n])
             for k in range(len(others)):
                 row = (k + 1) * count + n
@@ -130,7 +132,8 @@ def _refit(judge: Receivers, snr: np.ndarray, progress: float) -> None:
     for k in range(len(judge.rates) if judge.kind == MIN_RATE else 0):  # under 1 bit a subcarrier, a share of the rate
         scale = minimum(scale, _bits(snr[k * count : (k + 1) * count]) + 1e-4)
     judge.smoothing[0] = scale * width
-    judge.smoothing[1] = every(max(1 - 2 * progress, LEAST_SOFTNESS))
+    judge.smoothing[1] = every(1.0 if progress < 0.6 else LEAST_SOFTNESS)
+    judge.smoothing[2] = every(0.0 if progress < 0.3 else 1.0)
 
 
 JUDGES[Receivers] = _worth, _refit
@@ -160,6 +163,6 @@ def search_receivers(
     surface = make_surface(direct, cascaded, np.int64(1), peaks, decisive, top)
     subcarriers = direct.shape[1]
     judge = Receivers(
-        kind, subcarriers, np.inf if kind == NULL else subcarriers, real_zeros(len(direct)), real_zeros(2)
+        kind, subcarriers, np.inf if kind == NULL else subcarriers, real_zeros(len(direct)), real_zeros(3)
     )
     return search(surface, judge, table, top, start, effort, seed, clock, deadline_s, found, values)

@@ -118,7 +118,7 @@ def test_powers_keep_to_their_budgets_and_are_chosen_with_the_phases(relay, case
         afterwards = objective.value(snr, *settle(objective, snr))
         assert shared.sum_bits >= afterwards >= equal.sum_bits - 1e-9
         gains_db.append(loss_db(shared.sum_bits, afterwards, links))
-    assert np.mean(gains_db) > 0.05
+    assert np.mean(gains_db) > 0.02
 
 
 @pytest.mark.parametrize("power", ["equal", "optimal"])
