@@ -3,17 +3,18 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import count
+from typing import cast
 
 from testbed.experiments.loop.answer import Answer, Outcome, outcome_of
 from testbed.experiments.loop.csi import Csi
-from testbed.experiments.loop.rollback import keep_better, may_roll_back
+from testbed.experiments.loop.rollback import foreseen_fall_db, keep_better, may_roll_back, seeks_nulls
 from testbed.experiments.loop.schedule import Schedule
 from testbed.experiments.loop.solving import Solver
 from testbed.experiments.loop.stages import Stages
 from testbed.experiments.loop.stopwatch import Stopwatch
 from testbed.experiments.loop.verify import Verifier
 from testbed.lab.sounders.protocol import Sounding
-from testbed.records.cycle import Cause, Cycle
+from testbed.records.cycle import Cause, Cycle, SolverInput
 
 SOUNDING_SHARE = 0.9  # of the deadline, within which what bursts destroyed is captured again
 SOLVING_SHARE = 0.97  # of the deadline, within which the solver and a push of twice the usual length must end
@@ -102,15 +103,23 @@ class Loop:
         if not measure:
             return self._verifier.pushed(self._ended(cycle, watch), answer)
         self._verifier.pushed(cycle, answer)
-        outcome = self._measure(answer)
-        if (old := self._verifier.standing) and may_roll_back(self._settings.solver):
-            outcome = keep_better(
-                outcome, old, self._settings.objective, self._try_again, self._verifier.motion_db(outcome)
-            )
+        outcome = self._better_of(self._measure(answer), cast(SolverInput, cycle.solver_input))
         if outcome.answer is not answer:
             note = "the new pattern measured clearly worse than the old one"
             cycle = replace(cycle, held=True).because(Cause.ROLLED_BACK, note)
         return self._keep(cycle, outcome, watch)
+
+    def _better_of(self, new: Outcome, given: SolverInput) -> Outcome:
+        """The new answer's outcome, or that of the last answer if it has been put back."""
+        settings, old = self._settings, self._verifier.standing
+        if not old or not may_roll_back(settings):
+            return new
+        if not seeks_nulls(settings):
+            return keep_better(new, old, settings, self._try_again, self._verifier.motion_db(new))
+        fall_db = foreseen_fall_db(old.answer, given.links, given.groups, settings)
+        kept = keep_better(new, old, settings, self._try_again, fall_db)
+        self._solver.go_on_from(kept.answer)
+        return kept
 
     def _hold(self, watch: Stopwatch, sounding: Sounding) -> None:
         """A rejected sounding is never used. The last answer goes back on the board, if there is one."""

@@ -69,6 +69,11 @@ class Solver:
         self._rng = np.random.default_rng([seed, 4])
         self._start: np.ndarray | None = None
 
+    def go_on_from(self, answer: Answer) -> None:
+        """Has the next search start from this answer. A method starts only from one of its own."""
+        if not answer.stand_in:
+            self._start = answer.reflection
+
     def solve(self, links: np.ndarray, groups: np.ndarray, limit_s: float) -> Solved:
         warm = self._settings.loop.tracking and self._start is not None and self._start.shape[1] == groups.max() + 1
         given = SolverInput(links, groups, self._start if warm else None, int(self._rng.integers(2**31)))

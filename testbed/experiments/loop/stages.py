@@ -10,6 +10,7 @@ from typing import Any, Protocol
 
 from firmware_iface.clock import Clock
 from testbed.experiments.loop.answer import Answer
+from testbed.experiments.loop.rollback import seeks_nulls
 from testbed.lab.parts import Parts
 from testbed.lab.reading import Reading
 from testbed.lab.settings import Settings
@@ -63,11 +64,6 @@ class Stages:
     """Sends one test packet under each answer, and reports on it."""
 
 
-def seeks_nulls(settings: Settings) -> bool:
-    """Whether the objective may reward a weak signal at some receiver. A user's function may."""
-    return settings.objective.name not in ("sum-rate", "min-rate")
-
-
 def stages_of(parts: Parts) -> Stages:
     settings = parts.settings
     # A user's estimator would be judging itself, and a null is far deeper on an estimate than on the air.
@@ -105,6 +101,8 @@ class _OnLab:
         short_is_quicker = (slots + 1) * RESIZE_CALLS * costs.capture_s + long_s < slots * long_s
         samples = 0 if short_is_quicker or self._is_first or not plan.dwell_s else plan.samples
         self._is_first = False
+        if seeks_nulls(settings):  # at some receiver the training patterns are the loudest, so the gain must suit them
+            self._parts.acquirer.meter.heard_focus(settings.links)
         return self._parts.acquirer.measure(settings.links, samples)
 
     def wait(self, shown: Answer | None, until_s: float) -> None:

@@ -1,5 +1,6 @@
 """The verifier and the rollback alone, on one element whose SNR is known, and then against a board that lies."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -21,8 +22,8 @@ SETTINGS = settings_of(BENCH, load_surface(BENCH.surface, 2.4e9))
 N, GROUPS = 48, np.zeros(1, int)
 
 
-def answer():
-    return Answer(np.zeros((1, 1), int), np.arange(N), None, GROUPS, np.ones((1, 1)), np.full((1, N), 1000.0), 0.0)
+def answer(state=0):
+    return Answer(np.full((1, 1), state), np.arange(N), None, GROUPS, np.ones((1, 1)), np.full((1, N), 1000.0), 0.0)
 
 
 def sounding(snr_db=30.0, time_s=0.0, variance=0.0, groups=GROUPS):
@@ -109,20 +110,24 @@ def test_cycles_are_not_held_back_for_ever_when_no_measurement_is_good():
     ("new_db", "again_db", "pushes"), [(28.5, 30, []), (25, 30, ["old"]), (25, 25.5, ["old", "new"])]
 )
 def test_an_answer_is_taken_back_only_if_the_old_one_is_still_better(new_db, again_db, pushes):
-    answers, pushed = {"old": answer(), "new": answer()}, []
+    answers, pushed = {"old": answer(), "new": answer(1)}, []
 
     def try_again(one):
         pushed.append(one)
         return outcome(again_db if one is answers["old"] else new_db, one)
 
-    kept = keep_better(outcome(new_db, answers["new"]), outcome(30, answers["old"]), SETTINGS.objective, try_again)
+    kept = keep_better(outcome(new_db, answers["new"]), outcome(30, answers["old"]), SETTINGS, try_again)
     assert pushed == [answers[name] for name in pushes]
     assert kept.answer is answers[["new", *pushes][-1]]
 
 
 def test_a_users_method_is_not_judged_by_a_rate_that_it_may_not_seek():
-    assert may_roll_back(BENCH.solver)
-    assert not may_roll_back(BENCH.changed({"solver.method": "mine:secrecy"}).solver)
+    def rolls_back(changes):
+        return may_roll_back(replace(SETTINGS, solver=BENCH.changed(changes).solver))
+
+    assert rolls_back({})
+    assert not rolls_back({"solver.method": "mine:phases"})
+    assert rolls_back({"solver.method": "mine:phases", "solver.objective": "null"})
 
 
 @pytest.mark.parametrize("lie", ["zeros", "stuck-slot", "swapped-slots"])
