@@ -15,7 +15,7 @@ FORMAT = 1
 LAYOUT = "links[case + 1, subcarriers, elements + 1, re/im]"
 MAX_BYTES = 2**31 - 1  # protobuf's
 UNSEALED = "sha256:" + "0" * 64
-_SEAL = re.compile(rb"sha256:[0-9a-f]{64}")
+_SEAL = re.compile(rb"(?<=\x0a\x08checksum\x12\x47)sha256:[0-9a-f]{64}")  # under that key, and no other digest
 _LOCATION = re.compile(rb"\x6a.{1,2}?\x0a\x08location\x12([\x01-\x7f])", re.DOTALL)  # of a TensorProto's external_data
 _CURE = "make one with `ris-testbed train`"
 

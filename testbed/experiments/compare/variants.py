@@ -83,14 +83,14 @@ def _split(setting: str) -> list[str]:
     """At the commas that are outside brackets and quotes."""
     texts, depth = [""], 0
     for token in re.findall(r""""[^"]*"|'[^']*'|.""", setting.partition("=")[2], re.S):
-        depth += (token in "[{") - (token in "]}")
+        depth += (token in "[{(") - (token in "]})")
         if token == "," and not depth:
             texts.append("")
         else:
             texts[-1] += token
     if not all(texts := [text.strip() for text in texts]):
         raise InputError(f"--set {setting}: a value is empty; remove the spare comma")
-    return texts
+    return [GREEDY if text.strip("\"'") == GREEDY else text for text in texts]
 
 
 def _is_special(key: str, text: str) -> bool:
