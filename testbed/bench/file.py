@@ -1,6 +1,5 @@
 """The whole bench file: reading and checking it."""
 
-import difflib
 import json
 import re
 import tomllib
@@ -16,6 +15,7 @@ from controller import InputError
 from controller.objective import objective_for
 from sim.faults import OFFICE, Faults
 from sim.scene import PRESETS, Scene
+from testbed.bench.hints import toml_cure, unknown_key
 from testbed.bench.instrument_settings import InstrumentSettings
 from testbed.bench.radio_settings import Radios
 from testbed.bench.receivers import EXAMPLE, check_names, radios_model
@@ -281,11 +281,9 @@ def _read_values(path: Path) -> dict[str, Any]:
         values = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
-        line = " in " + repr(text.split("\n")[int(place[1]) - 1][:80]) if place else ""
-        raise InputError(
-            f"{path} is not valid TOML: {error}{line}. Write decimals with a point, text in straight quotes, "
-            "and Windows paths in 'single quotes'"
-        ) from None
+        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+        where = f" in {line[:80]!r}" * bool(place)
+        raise InputError(f"{path} is not valid TOML: {error}{where}. {toml_cure(line)}") from None
     return _anchor_paths(values, path.resolve().parent)
 
 
@@ -295,7 +293,7 @@ def parse_setting(text: str) -> tuple[str, Any]:
     if not (key and equals and value):
         raise InputError(f"--set {text}: write TABLE.KEY=VALUE, as in --set solver.method=dcp")
     if _generic(key) not in keys():
-        raise InputError(f"--set: unknown key {key}; the nearest valid key is {_nearest_key(key)}")
+        raise InputError(f"--set: {_unknown(key)}")
     return key, parse_value(key, value)
 
 
@@ -305,8 +303,9 @@ def parse_value(key: str, text: str) -> Any:
     for name in _generic(key).split("."):
         annotation = model.model_fields[name].annotation
         model = section_of(annotation)
+    as_toml = text.replace("(", "[").replace(")", "]") if re.fullmatch(r"[(\[][-+\d.eE,()\[\] ]*", text) else text
     try:
-        (value,) = tomllib.loads(f"value = {text}").values()
+        (value,) = tomllib.loads(f"value = {as_toml}").values()
     except (ValueError, RecursionError):
         value = text
     if str in (annotation, *typing.get_args(annotation)) and not isinstance(value, str):
@@ -374,7 +373,7 @@ def _explain(fault: Mapping[str, Any]) -> str:
     if fault["type"] == "extra_forbidden":
         is_a_radio = fault["loc"][:-1] == ("radios",) and isinstance(fault["input"], dict)
         hint = f", or list {fault['loc'][-1]} in receivers" if is_a_radio else ""
-        return f"unknown key {key}; the nearest valid key is {_nearest_key(key)}{hint}"
+        return _unknown(key) + hint
     if fault["type"] == "model_type":
         return f"{key} must be a table: write [{key}] on a line of its own, with its keys below"
     message = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
@@ -383,14 +382,8 @@ def _explain(fault: Mapping[str, Any]) -> str:
     return f"{key} = {fault['input']!r:.80}: {message}"
 
 
-def _nearest_key(key: str) -> str:
-    table, _, name = key.rpartition(".")
-
-    def likeness(candidate: str) -> float:
-        candidate_table, _, candidate_name = candidate.rpartition(".")
-        return difflib.SequenceMatcher(None, name.lower(), candidate_name).ratio() + 0.25 * (table == candidate_table)
-
+def _unknown(key: str) -> str:
     known = keys()
-    if _generic(key) != key:
-        known = [candidate.replace("radios.destination.", f"{table}.") for candidate in known]
-    return max(known, key=likeness)
+    if _generic(key) != key:  # a broadcast's receiver has the destination's keys
+        known = [candidate.replace("radios.destination.", f"{key.rpartition('.')[0]}.") for candidate in known]
+    return unknown_key(key, known)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 RANDOM_COUNT, AZIMUTHS, ELEVATIONS = 1000, "-60:60:5", "-30:30:5"
 ANGLES = "FIRST:LAST:STEP"
 OPTIONS = {
-    None: ("--pattern-axis",),
+    None: ("--pattern-axis", "--pattern-column"),
     "random": ("--count",),
     "hadamard": ("--count",),
     "steering": ("--azimuth", "--elevation", "--source-at", "--spacing-m", "--range-m", "--phases"),
@@ -33,11 +33,15 @@ def command(
     patterns: Annotated[
         Path | None,
         typer.Option(
-            metavar="FILE", help="A .npz or .mat with `states`, (P, rows, columns); or a folder of CSV grids."
+            metavar="FILE",
+            help="A table with a pattern in each row; a .npy, .npz or .mat, (P, rows, columns); or a folder of grids.",
         ),
     ] = None,
     pattern_axis: Annotated[
         str | None, typer.Option(metavar="first|last", help="The axis that counts the patterns, if either could.")
+    ] = None,
+    pattern_column: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The patterns' column or array: a name, e*, 2 or 2:65.")
     ] = None,
     codebook: Annotated[
         str | None, typer.Option(metavar="random|hadamard|steering", help="Make the patterns, instead of --patterns.")
@@ -106,7 +110,7 @@ def command(
     from testbed.views.position_map import PositionsSummary
     from testbed.views.scan_summary import ScanSummary
 
-    given = [pattern_axis, count, azimuth, elevation, source_at, spacing_m, range_m, phases]
+    given = [pattern_axis, pattern_column, count, azimuth, elevation, source_at, spacing_m, range_m, phases]
     _check_choice(patterns, codebook := codebook and codebook.lower(), given)
     if move and not positions:
         raise InputError("--move needs the places to move to; add --positions FILE.csv")
@@ -115,7 +119,7 @@ def command(
     surface, heard = load_surface(bench.surface, bench.waveform.carrier_hz), links_named(bench, names(links))
     steered = [link for link in heard if link.sender == heard[0].sender and codebook == "steering"]
     if patterns:
-        book = read_codebook(patterns, surface, pattern_axis)
+        book = read_codebook(patterns, surface, pattern_axis, pattern_column)
     elif codebook == "random":
         book = codebooks.random_codebook(surface, count or RANDOM_COUNT, seed)
     elif codebook == "hadamard":

@@ -68,7 +68,7 @@ def find_pairs(tables: list[list[Column]], example: str, chosen: Sequence[str], 
             + f". {others}: not taken for the response{chooser}" * bool(others and not chosen)
         )
     if not chosen:
-        kinds = [(_measured(first, second), _measured(second, first)) for first, second in kinds]
+        kinds = [(_measured(first), _measured(second)) for first, second in kinds]
     if pairs := [found for kind in kinds if (found := _pairs(*kind))]:
         return pairs
     raise InputError(
@@ -111,13 +111,12 @@ def _pairs(first: list[Part], second: list[Part]) -> list[Pair]:
     return [Pair(one, other, key[1]) for one, other, key in zip(first, second, keys, strict=True)]
 
 
-def _measured(parts: list[Part], partners: list[Part]) -> list[Part]:
+def _measured(parts: list[Part]) -> list[Part]:
     """Less the columns that are surely not the measured response. Two that are left are refused later."""
     parts = [part for part in parts if not part.column.heading.has(_INTENDED)] or parts
-    if any(part.column.heading.trace for part in parts):
-        traces = {part.column.heading.trace for part in partners} - {None}
-        # Beside a trace, a column that never changes is a field solver's setting.
-        parts = [part for part in parts if part.column.heading.trace or len(set(part.column.cells)) > 1 or not traces]
+    if parts[0].column.heading.quantity == "phase" and any(part.column.heading.trace for part in parts):
+        # Beside a trace, a phase that never changes is a field solver's setting.
+        parts = [part for part in parts if part.column.heading.trace or len(set(part.column.cells)) > 1]
     amplitudes = [part for part in parts if not part.column.heading.has(POWER)]
     parts = amplitudes if any(part.column.heading.is_named for part in amplitudes) else parts
     parts = [part for part in parts if part.column.heading.is_named or _may_be_meant(part, parts)] or parts

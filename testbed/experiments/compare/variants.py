@@ -94,8 +94,8 @@ def _split(setting: str) -> list[str]:
 
 
 def _is_special(key: str, text: str) -> bool:
-    """Whether it is a value that a bench file could not hold."""
-    return text.lower() == "none" or (key, text) == ("solver.method", GREEDY)
+    """Whether it is a value that a bench file could not hold. For the matching, `none` is one that it could."""
+    return (text.lower() == "none" and key != "solver.matching") or (key, text) == ("solver.method", GREEDY)
 
 
 def _with(bench: Bench, texts: dict[str, str]) -> Bench:

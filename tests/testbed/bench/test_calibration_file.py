@@ -5,6 +5,8 @@ import pytest
 
 from controller import InputError
 from testbed.bench.calibration_file import open_source_ris_table, read_calibration
+from testbed.bench.surface_settings import SurfaceSettings
+from testbed.devices.surface import load_surface
 
 SAMPLE = Path(__file__).parents[1] / "devices/samples/surface/calibration-v1.csv"
 HEADER = "state,magnitude_db,phase_deg\n"
@@ -137,3 +139,61 @@ def test_the_open_source_ris_has_its_published_phase_differences(carrier_hz, dif
     off, on = open_source_ris_table(carrier_hz)
     assert abs(np.angle(on / off, deg=True)) == pytest.approx(difference_deg, abs=0.5)
     assert max(abs(on), abs(off)) < 0.83
+
+
+POLARISED = "C_pF;Phase_Co_deg;Mag_Co;Phase_Cross_deg;Mag_Cross\n1;0;1;25;0.002\n2;-90;0.1;-140;0.01"
+SWEPT = "theta [deg],C [pF],mag(S11),ang_deg(S11)\n0,.5,1,0\n0,1.5,.1,-90\n45,.5,.9,70\n45,1.5,.8,260"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "State,Desired phase (deg),Magnitude,Measured (deg)\n0,0,1,0\n1,180,0.1,-90",
+        "State,Amplitude variation (dB),Reflection (dB),Phase (deg),Phase error (deg)\n0,.3,0,0,4\n1,.5,-20,-90,9",
+        "state,re(Y11),im(Y11),re(S11),im(S11)\n0,.02,.01,1,0\n1,.03,.01,0,-.1",
+        'state,"mag(Z(1,1))","ang_deg(Z(1,1))",real,imag\n0,50,10,1,0\n1,70,80,0,-.1',
+        "state,Steering angle (deg),mag,phase\n0,0,1,0\n1,30,.1,-90",
+        "state,loss (dB),gain (dB),phase\n0,0,0,0\n1,20,-20,-90",
+        "state,mag,phase,re,im\n0,1,0,1,0\n1,.1,-90,0,-.1",
+    ],
+)
+def test_what_is_not_the_measured_reflection_is_passed_over(read, text):
+    np.testing.assert_allclose(read(text), [1, -0.1j], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("State,Amplitude variation (dB),Phase (deg)\n0,.3,0\n1,.5,180", r"variation \(dB\): not taken"),
+        ("State,Re(Y11),Im(Y11)\n0,.02,.01\n1,.03,-.01", r"Re\(Y11\), Im\(Y11\): not taken"),
+        ("State,Insertion loss (dB),S21 phase (deg),S11 (dB)\n0,6,0,-18\n1,6,180,-15", "loss .*S11.*_columns"),
+        ("State,S21 phase (deg),S11 (dB)\n0,0,-18\n1,180,-15", "do not make pairs"),
+        ("State,Return loss (dB),Gain (dB),Phase\n0,12,-1,0\n1,15,-2,180", "calibration_columns"),
+        ("State,mag,Phase (deg),Measured (deg)\n0,1,0,3\n1,1,180,150", "calibration_columns"),
+        ("state,mag,phase,re,im\n0,1,0,.2,0\n1,1,180,0,.3", "disagree"),
+        (POLARISED, "calibration_columns"),
+        (SWEPT, r'calibration_rows = \["theta \[deg\]=0"\]'),
+        ("bias,amp,phase\n0,.9,1.6\n4,.9,3.2\n8,.9,4.8\n12,.9,6.4", "looks like radians"),
+    ],
+)
+def test_two_possible_meanings_are_refused(read, text, message):
+    with pytest.raises(InputError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "said"),
+    [
+        (
+            POLARISED,
+            {"calibration_columns": "mag_co, phase_co"},
+            "Mag_Co as an amplitude ratio, and Phase_Co_deg in deg",
+        ),
+        (SWEPT, {"calibration_rows": ["theta=0"]}, "states from the rows; mag(S11)"),
+    ],
+)
+def test_the_keys_choose_and_the_choice_is_said(tmp_path, caplog, text, keys, said):
+    (tmp_path / "states.csv").write_text(text)
+    settings = SurfaceSettings(bits=1, calibration=str(tmp_path / "states.csv"), **keys)
+    np.testing.assert_allclose(load_surface(settings, 2.4e9).table, [1, -0.1j], atol=1e-9)
+    assert said in caplog.text
