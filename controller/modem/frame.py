@@ -33,8 +33,6 @@ class Frame:
     _arrival: Arrival
     _equalised: Equalised = field(repr=False)
     _physical: np.ndarray = field(repr=False)
-    _noise_powers: np.ndarray = field(repr=False)
-    """(N,) the receiver's noise and steady interference, over its white noise."""
 
     @property
     def number(self) -> int:
@@ -88,7 +86,7 @@ class Frame:
     def snr(self) -> np.ndarray:
         """(N,) |H|^2 over the receiver's noise, at equal powers, as a mean over the frame."""
         channels = self._equalised.channels[self._counted(slice(None))]
-        return np.mean(np.abs(channels) ** 2, axis=0) / self._noise_powers
+        return np.mean(np.abs(channels) ** 2, axis=0) / self._equalised.noise_powers
 
     @cached_property
     def response(self) -> np.ndarray:
@@ -96,7 +94,7 @@ class Frame:
         waveform = self._layout.waveform
         channels = self._equalised.channels[self._counted(slice(None))]
         mean = np.exp(-1j * np.angle(channels @ channels[0].conj())) @ channels / len(channels)
-        response = mean * waveform.advance(waveform.delay_samples(mean)) / np.sqrt(self._noise_powers)
+        response = mean * waveform.advance(waveform.delay_samples(mean)) / np.sqrt(self._equalised.noise_powers)
         return response * np.exp(-1j * np.angle(response.sum()))
 
     def amplitudes(self, payload: bytes | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -123,7 +121,7 @@ class Frame:
         worse = misfits.mean(axis=1, keepdims=True)
         sinr = sinr / np.where(worse > noise_limit(sent.shape[1]), worse, 1)
 
-        gains = np.abs(equalised.channels) / np.sqrt(self._noise_powers, dtype=np.float32) + 1e-9
+        gains = np.abs(equalised.channels) / np.sqrt(self._equalised.noise_powers, dtype=np.float32) + 1e-9
         amplitudes = gains * (equalised.values * sent.conj()).real / (energies + 1e-12)
         times = self._arrival.opening(np.arange(layout.symbols)) + (layout.waveform.fft_size - 1) / 2
         return np.asarray(times), amplitudes, 2 * energies * sinr / gains**2

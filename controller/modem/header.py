@@ -14,6 +14,7 @@ CELLS = 48
 VERSION = 1  # of the frame's format. The CRC starts from it, so a frame of another version is not heard.
 TYPICAL_NATS = 6  # min-sum hardly minds the scale of its input, so the noise need not be known
 _FIELDS = struct.Struct("<HHB")
+_PLACES = {mcs: place for place, mcs in enumerate(MCS)}
 
 
 class Kind(IntEnum):
@@ -34,7 +35,7 @@ class Header:
 
     def cells(self) -> np.ndarray:
         """(CELLS,) of unit power."""
-        fields = _FIELDS.pack(self.number, self.length, MCS.index(self.mcs) << 2 | self.kind)
+        fields = _FIELDS.pack(self.number, self.length, _PLACES[self.mcs] << 2 | self.kind)
         bits = _code().encode(np.unpackbits(np.frombuffer(fields + _checksum(fields), np.uint8)))
         return ((1 - 2 * bits.astype(np.float32)) * 0.5**0.5).view(np.complex64)
 
@@ -42,7 +43,7 @@ class Header:
 def decode_header(cells: np.ndarray) -> Header | None:
     """From (CELLS,) values, each weighted by its SINR."""
     axes = cells.astype(np.complex64).view(np.float32)
-    llrs = axes * (TYPICAL_NATS * UNITS_PER_NAT / (float(np.abs(axes).mean()) + 1e-20))
+    llrs = axes * (TYPICAL_NATS * UNITS_PER_NAT / ((float(axes @ axes) / len(axes)) ** 0.5 + 1e-20))
     bits, _ = _code().decode(llrs.astype(np.int16))
     message = np.packbits(bits).tobytes()
     fields = message[: _FIELDS.size]

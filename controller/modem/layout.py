@@ -89,15 +89,22 @@ class Layout:
     def known_values(self) -> np.ndarray:
         """(symbols, N), with zeros for the data, and with the training and the report not yet scaled or turned."""
         waveform, block = self.waveform, block_symbols(self.waveform)
-        values = np.zeros((self.symbols, waveform.subcarriers), np.complex64)
-        values[: 2 * block] = preamble(waveform)
-        header_symbols = self.head.stop - 2 * block
-        copy = self.header.cells().take(np.arange(block * waveform.subcarriers), mode="wrap")
-        signs = known("header", header_symbols, waveform)
-        values[2 * block : self.head.stop] = (signs.reshape(-1, len(copy)) * copy).reshape(signs.shape)
-        values[self.head.stop : self.data.start] = known("training", self.data.start - self.head.stop, waveform)
-        values[self.tail] = known("postamble", block, waveform)
+        values = _template(self.head.stop, self.data.start, self.symbols, waveform).copy()
+        copies = values[2 * block : self.head.stop].reshape(-1, block * waveform.subcarriers)
+        copies *= self.header.cells().take(np.arange(copies.shape[1]), mode="wrap")
         return values
+
+
+@lru_cache(8)
+def _template(head: int, before_data: int, symbols: int, waveform: Waveform) -> np.ndarray:
+    """`known_values` of a header of all ones. The arguments count symbols."""
+    block = block_symbols(waveform)
+    values = np.zeros((symbols, waveform.subcarriers), np.complex64)
+    values[: 2 * block] = preamble(waveform)
+    values[2 * block : head] = known("header", head - 2 * block, waveform)
+    values[head:before_data] = known("training", before_data - head, waveform)
+    values[-block:] = known("postamble", block, waveform)
+    return values
 
 
 def frame_samples(length: int, mcs: Mcs, waveform: Waveform, shaped: bool = False, forwarded: bool = False) -> int:

@@ -6,10 +6,10 @@ drawn here: columns of three edges and some heavy ones, with shifts that avoid c
 
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
-from types import ModuleType
 
 import numpy as np
 
+from controller.modem.compiled import kernels
 from controller.modem.hashed import hashed_bytes
 
 UNITS_PER_NAT = 8  # log-likelihood ratios are 16-bit integers, and positive for a 0
@@ -17,13 +17,6 @@ CERTAIN = 1000
 ROUNDS = 40  # more gain under 0.05 dB
 # As in the codes of 802.11n, about a fifth of the columns are heavy: they settle first, and carry the others.
 HEAVY_SHARE, HEAVY_EDGES, LIGHT_EDGES = 0.21, 8, 3
-
-
-@cache
-def kernels() -> ModuleType:
-    from controller.kernels.modem import ldpc
-
-    return ldpc
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +41,7 @@ class Code:
         word = np.zeros((columns, self.size), np.uint8)
         word.reshape(-1)[: len(bits)] = bits
         sums = np.zeros((rows, self.size), np.uint8)
-        kernels().add_checks(word, *self._edges, sums)
+        kernels().ldpc.add_checks(word, *self._edges, sums)
 
         # In the sum of all rows, every parity column cancels but the first. Each row then gives the next one.
         first = np.bitwise_xor.reduce(sums)
@@ -61,7 +54,7 @@ class Code:
 
     def decode(self, llrs: np.ndarray, rounds: int = ROUNDS) -> tuple[np.ndarray, int]:
         """The likeliest message, given ratios for what `encode` returned, and how many checks still fail."""
-        compiled, columns = kernels(), self.base.shape[1]
+        compiled, columns = kernels().ldpc, self.base.shape[1]
         count = len(llrs) - len(self.base) * self.size
         unsent = np.full(self.message_bits - count, CERTAIN, np.int16)
         beliefs = np.concatenate([llrs[:count], unsent, llrs[count:]])
@@ -76,7 +69,7 @@ def build_code(rows: int, columns: int, size: int) -> Code:
     """A code of rate 1 - rows / columns, and of columns * size bits. It needs 4 rows or more."""
     base = np.full((rows, columns), -1, np.int64)
     base[:, -rows:] = _double_diagonal(rows)
-    kernels().choose_shifts(base, columns - rows, _wishes(rows, columns), size, np.empty(size, np.int64))
+    kernels().ldpc.choose_shifts(base, columns - rows, _wishes(rows, columns), size, np.empty(size, np.int64))
     return Code(base, size)
 
 

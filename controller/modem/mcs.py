@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
 
@@ -15,12 +16,15 @@ class Mcs:
     sinr_db: float
     """The `Frame.sinr`, equal on all subcarriers, at which nine frames of 3 ms in ten arrive."""
 
+    def __hash__(self) -> int:
+        return hash((self.modulation, self.bits))  # a fraction's own hash is slow
+
     @property
     def width(self) -> int:
         """Coded bits in one subcarrier of one symbol."""
         return WIDTHS[self.modulation]
 
-    @property
+    @cached_property
     def bits(self) -> float:
         """Information bits in one subcarrier of one symbol."""
         return float(self.width * self.code_rate)

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from controller.modem.constellation import constellation
+from controller.modem.constellation import AXIS_BITS, constellation
 from controller.modem.hashed import hashed_bytes
 from controller.modem.ldpc import Code, build_code
 from controller.modem.mcs import Mcs
@@ -73,7 +73,7 @@ def _scrambler(count: int) -> np.ndarray:
 
 @lru_cache(16)
 def _interleaver(bits: int, width: int, subcarriers: int) -> tuple[np.ndarray, np.ndarray]:
-    """Which of a codeword's bits each cell takes, as (cells, 8); and where among the cells' bits each one lies.
+    """Which of a codeword's bits each cell takes, as (cells, 8); and where among the cells' ratios each one lies.
 
     Neighbours lie a golden section of the frame apart, so any burst or fade is spread evenly over the codeword.
     """
@@ -86,4 +86,6 @@ def _interleaver(bits: int, width: int, subcarriers: int) -> tuple[np.ndarray, n
     taken[places] = np.resize(np.arange(bits), room)
     sources = np.zeros((room // width, 8), np.intp)
     sources[:, :width] = taken.reshape(-1, width)
-    return sources, places[:bits]
+    cells, within = np.divmod(places[:bits], width)
+    axes, levels = np.divmod(within, max(width // 2, 1))
+    return sources, (2 * cells + axes) * AXIS_BITS + levels

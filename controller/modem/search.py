@@ -4,15 +4,15 @@ The preamble's two halves are alike, which shows at any carrier offset and gives
 turns. A matched filter for each such number then gives the rest, and the time.
 """
 
+import cmath
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from controller.modem import layout
 from controller.modem.header import CELLS, Header, decode_header
-from controller.modem.shapes import smooth_shapes
-from controller.modem.windows import Arrival, Windows
+from controller.modem.shapes import mean_power, smooth_shapes
+from controller.modem.windows import Arrival, demodulate
 from controller.ofdm.waveform import MAX_OFFSET, Waveform, phasor
 
 PLAIN_LIKENESS = 0.5  # between the halves; data reaches it once in a million tries
@@ -22,6 +22,8 @@ EXPECTED_SHARE = 0.55  # of the likeness that a preamble of that power would hav
 # The share of the repeating power that the strongest path must hold. A wrong offset shows less than the first.
 SURE_MATCH, FAINTEST_MATCH = 0.4, 0.1
 MATCH_OVER_NOISE = 10.0  # which noise reaches with a chance of exp(-10), at each time and offset
+# A frame that follows another without a gap is taken up without a search, if it is this near in time and in frequency.
+FOLLOWING_SAMPLES, FOLLOWING_RAD = 1.5, 0.4
 SPINS_RAD = np.linspace(-0.6, 0.6, 61)  # from block to block: three deviations of the preamble's estimate at 0 dB
 
 
@@ -37,11 +39,12 @@ class Search:
         self._last_offset = 0.0
         copies = sorted(layout.COPIES_UNDER_BITS)
         self._header_blocks = sorted({layout.header_blocks(count, waveform) for count in copies})
-
-    @property
-    def longest_head(self) -> int:
+        block = layout.block_symbols(waveform)
+        self.longest_head = (2 + self._header_blocks[-1]) * block
         """In symbols."""
-        return (2 + self._header_blocks[-1]) * layout.block_symbols(self._waveform)
+        signs = layout.known("header", self.longest_head - 2 * block, waveform)
+        self._unscrambler = np.concatenate([layout.preamble(waveform), signs]).conj()
+        self._folder = np.resize(np.eye(CELLS, dtype=complex), (block * waveform.subcarriers, CELLS))
 
     def candidate(self, samples: np.ndarray, noise_power: float) -> tuple[int, complex] | None:
         """The first place where two halves are alike, and their correlation. `noise_power` is per sample."""
@@ -79,28 +82,35 @@ class Search:
         return Arrival(origin + float(lags @ paths / paths.sum()), float(tried[best]), self._waveform)
 
     def header(
-        self, samples: np.ndarray, origin: int, arrival: Arrival, noise_powers: np.ndarray
+        self, samples: np.ndarray, origin: int, arrival: Arrival, noise_powers: np.ndarray, guessed: bool = False
     ) -> tuple[Header, Arrival] | None:
-        """The header, tried with more and more of its copies, and the arrival with a finer carrier offset."""
+        """The header, tried with more and more of its copies, and a finer arrival.
+
+        A `guessed` arrival, which the last frame's end suggests, is first checked against the preamble.
+        """
         waveform, block = self._waveform, layout.block_symbols(self._waveform)
-        windows = Windows(arrival, self.longest_head, origin)
-        heard = windows.subcarriers(windows.spectra(windows.cut(samples)))
-        heard[: 2 * block] *= layout.preamble(waveform).conj()
-        heard[2 * block :] *= layout.known("header", len(heard) - 2 * block, waveform).conj()
-        weights = (noise_powers.min() / noise_powers).astype(np.float32)
+        heard = demodulate(samples, origin, arrival, self.longest_head).planes[0] * self._unscrambler
+        heard = heard.reshape(-1, block, waveform.subcarriers)
+        if guessed:
+            delay = waveform.delay_samples(heard[:2].sum(axis=(0, 1)))
+            turn = cmath.phase(np.vdot(heard[0], heard[1]))
+            if abs(delay) > FOLLOWING_SAMPLES or abs(turn) > FOLLOWING_RAD or not len(waveform.neighbours):
+                return None
+            arrival = Arrival(arrival.start + delay, arrival.offset, waveform, arrival.spin_variance)
+        weights = 1 / noise_powers
         for blocks in self._header_blocks:
-            head = heard[: (2 + blocks) * block]
-            spin = _spin(head.reshape(2 + blocks, block, -1) * np.sqrt(weights)) if blocks > 1 else 0.0
-            head = head * phasor(-spin / (2 * np.pi * block) * np.arange(len(head)))[:, None]
-            gains = head[: 2 * block].mean(axis=0)
-            noise = float(np.mean(np.abs(head[:block] - head[block : 2 * block]) ** 2)) / (4 * block)
-            channel = smooth_shapes(waveform).denoise(gains, noise)[0]
-            copies = (head[2 * block :] * (channel.conj() * weights)).reshape(blocks, -1).sum(axis=0)
-            cells = np.zeros(-(-len(copies) // CELLS) * CELLS, np.complex64)
-            cells[: len(copies)] = copies
-            if header := decode_header(cells.reshape(-1, CELLS).sum(axis=0)):
+            head, spin = heard[: 2 + blocks], 0.0
+            if blocks > 1 and arrival.spin_variance == math.inf:
+                spin = _spin(head * np.sqrt(weights))
+                turns = -spin / (2 * np.pi * block) * np.arange(len(head) * block)
+                head = head * phasor(turns).reshape(-1, block, 1)
+            channel = head[:2].sum(axis=(0, 1))
+            if blocks > 1:
+                channel = smooth_shapes(waveform).denoise(channel, block * mean_power(head[0] - head[1]))[0]
+            copies = (head[2:].sum(axis=0) * (channel.conj() * weights)).ravel()
+            if header := decode_header(copies @ self._folder):
                 self._last_offset = arrival.offset + spin / (2 * np.pi * self.half)
-                return header, replace(arrival, offset=self._last_offset)
+                return header, Arrival(arrival.start, self._last_offset, waveform, arrival.spin_variance)
         return None
 
     def _matches(self, samples: np.ndarray, offsets: np.ndarray) -> np.ndarray:

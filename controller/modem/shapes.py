@@ -13,6 +13,10 @@ FAINTEST_SHAPE = 2e-3  # of a subcarrier's mean power
 ROUGH = 3.0  # times the noise: what the shapes leave of a subcarrier is then its own, as at a filter's edge
 
 
+def mean_power(values: np.ndarray) -> float:
+    return float(np.vdot(values, values).real) / values.size
+
+
 @dataclass(frozen=True, eq=False)
 class Shapes:
     basis: np.ndarray
@@ -25,14 +29,18 @@ class Shapes:
         """(2K, 2N): the basis for real and imaginary parts in turn."""
         return np.kron(self.basis, np.eye(2)).astype(np.float32)
 
+    @cached_property
+    def _complex(self) -> np.ndarray:
+        return self.basis.astype(complex)
+
     def fit(self, gains: np.ndarray, power: float, noise: float) -> tuple[np.ndarray, np.ndarray]:
         """Wiener's estimate of smooth (N,) gains of this mean power, and the (K,) variances of its shapes."""
         kept = self.powers * power / (self.powers * power + noise + 1e-30)
-        return (self.basis @ gains * kept) @ self.basis, kept * noise
+        return (self._complex @ gains * kept) @ self._complex, kept * noise
 
     def denoise(self, gains: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As `fit`, for gains that may be rough in places. It adds the (N,) variances of the rough part."""
-        smooth, variances = self.fit(gains, float(np.vdot(gains, gains).real) / len(gains), noise)
+        smooth, variances = self.fit(gains, mean_power(gains), noise)
         rough = gains - smooth
         kept = np.maximum(1 - ROUGH * noise / (np.abs(rough) ** 2 + 1e-30), 0)
         return smooth + kept * rough, variances, noise * (kept + 0.1)

@@ -4,19 +4,23 @@ Kalman filters follow the carrier's phase and spin, the common gain, the smooth 
 They are fed by soft decisions, which tell something even where the points blur into one square, from its edges.
 """
 
-from dataclasses import dataclass, replace
+import cmath
+from dataclasses import dataclass
 
 import numpy as np
 
-from controller.modem.constellation import PRECISIONS, SCALES, Constellation
+from controller.modem.compiled import kernels
+from controller.modem.constellation import Constellation
 from controller.modem.layout import symbol_samples
-from controller.modem.shapes import smooth_shapes
-from controller.ofdm.waveform import Waveform, phasor
+from controller.modem.shapes import mean_power, smooth_shapes
+from controller.ofdm.waveform import Waveform
 
 WALK_RAD2_PER_S = 2 * np.pi * 1.0  # two oscillators with a linewidth of 0.5 Hz each
 FLUTTER = 2e-4  # the variance of one symbol's own gain or phase: a degree of jitter, and an element that is probed
 FADING_PER_S = 0.1  # of the channel's power, as a random walk that keeps up with a coherence time of 50 ms
 PUSHED_SHAPE = 3e-3  # of the channel's power: how far its shape is expected to move between a frame's two ends
+SPIN_SIGMAS = 4.0  # a head whose spin is further from the last frame's comes from another sender
+FOUND_SHARE = 0.6  # of the head's amplitude, which a postamble in its place shows; data shows about 0.15
 AGREEMENT = 1.0  # of the noise: passes that differ by less are both locked, and are averaged
 
 
@@ -30,8 +34,21 @@ class Anchor:
     own_variances: np.ndarray
     spin: float
     """In radians a symbol, in the direction of the pass."""
-    carrier_covariance: np.ndarray
-    """(2, 2), of the phase and the spin."""
+    phase_variance: float
+    covariance: float
+    spin_variance: float
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    channels: np.ndarray
+    """(S, N) of each symbol of data, from the other symbols alone."""
+    tail: np.ndarray
+    """(block, N) the postamble's channel."""
+    spin: float
+    """What was left of the carrier offset, in radians a symbol."""
+    is_whole: bool
+    """Whether the postamble was in its place, so that no samples were lost."""
 
 
 def walk_rad2(waveform: Waveform) -> float:
@@ -39,24 +56,33 @@ def walk_rad2(waveform: Waveform) -> float:
     return WALK_RAD2_PER_S * symbol_samples(waveform) / waveform.sample_rate_hz
 
 
-def anchor_head(gains: np.ndarray, variances: np.ndarray, gap: int, waveform: Waveform) -> tuple[Anchor, np.ndarray]:
-    """From (S, N) gains of known symbols that end `gap` symbols before the data; also the (S,) phasors of those."""
-    count = len(gains)
-    weights = 1 / variances
-    mean = np.sum(gains * weights, axis=0) / weights.sum(axis=0)
-    phases = np.angle((gains * weights) @ mean.conj())
-    flutters = 0.5 / (weights @ np.abs(mean) ** 2 + 1e-9) + FLUTTER + walk_rad2(waveform)
-    design = np.ones((count, 2))
-    design[:, 1] = np.arange(count) - count - gap
-    covariance = np.linalg.inv(design.T / flutters @ design)
-    phase, spin = covariance @ (design.T @ (phases / flutters))
-    covariance[0, 0] += (1 + gap) * walk_rad2(waveform)
+def anchor_head(
+    gains: np.ndarray, turns: np.ndarray, noises: np.ndarray, gap: int, spin_variance: float, waveform: Waveform
+) -> Anchor:
+    """From (S, N) gains of known symbols, which end `gap` symbols before the data, and their (S,) phasors and noises.
 
-    turns = np.exp(1j * phases).astype(np.complex64)
-    mean = turns.conj() @ (gains * weights) / weights.sum(axis=0)
-    channel, *errors = smooth_shapes(waveform).denoise(mean, float(np.mean(1 / weights.sum(axis=0))))
-    anchor = Anchor(channel * np.exp(1j * phase), errors[0], errors[1], float(spin), covariance)
-    return anchor, turns * np.exp(-1j * phase)
+    The spin is expected to be zero, with that variance.
+    """
+    weights = 1 / noises
+    total = float(weights.sum())
+    channel, shape_variances, own_variances = smooth_shapes(waveform).denoise(
+        (turns.conj() * (weights / total)) @ gains, 1 / total
+    )
+
+    # A straight line through the phases, by weighted least squares. There are few, so plain numbers are quickest.
+    energy, walk = mean_power(channel) * len(channel) + 1e-12, walk_rad2(waveform)
+    trusts = [1 / (0.5 * noise / energy + FLUTTER + walk) for noise in noises.tolist()]
+    line = list(zip(trusts, range(-len(gains) - gap, -gap), map(cmath.phase, turns.tolist()), strict=True))
+    middle = sum(trust * time for trust, time, _ in line) / sum(trusts)
+    phase = sum(trust * phase for trust, _, phase in line) / sum(trusts)
+    information = sum(trust * (time - middle) ** 2 for trust, time, _ in line)
+    score = sum(trust * (time - middle) * phase for trust, time, phase in line)
+    if score**2 < SPIN_SIGMAS**2 * information:
+        information += 1 / spin_variance
+    spin = score / information
+    phase_variance = 1 / sum(trusts) + middle**2 / information + (1 + gap) * walk
+    channel *= cmath.exp(1j * (phase - middle * spin))
+    return Anchor(channel, shape_variances, own_variances, spin, phase_variance, -middle / information, 1 / information)
 
 
 def follow_both_ways(
@@ -67,33 +93,38 @@ def follow_both_ways(
     tail_gains: np.ndarray,
     tail_noise: float,
     waveform: Waveform,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The (S, N) channel of each symbol of data, from the other symbols alone; and the postamble's."""
+) -> Track:
+    """Through (S, N) data, given the postamble's (block, N) gains and the noise of one."""
     forward, forward_costs, spin = _follow(heard, grades, points, head, waveform)
-    unspun = phasor(-spin / (2 * np.pi) * np.arange(1, len(tail_gains) + 1))
-    tail = _anchor_tail(unspun @ tail_gains / len(unspun), tail_noise / len(unspun), head, -spin, waveform)
+    spun = np.exp(1j * spin * np.arange(1, len(tail_gains) + 1))
+    tail, share = _anchor_tail(spun.conj() @ tail_gains / len(spun), tail_noise / len(spun), head, -spin, waveform)
     backward, backward_costs, _ = _follow(heard[::-1].copy(), grades[::-1].copy(), points, tail, waveform)
     backward, backward_costs = backward[::-1], backward_costs[::-1]
 
     # Where they disagree, the channel has jumped or a pass has slipped. The likeliest place for that parts them.
     apart = forward - backward
-    noise = np.vecdot(forward, forward).real / (PRECISIONS.take(grades).mean(axis=1) + 1e-9)
-    agree = np.vecdot(apart, apart).real < AGREEMENT * noise
-    jump = np.argmin(np.concatenate([[0], np.cumsum(forward_costs - backward_costs)]))
-    shares = np.where(agree, 0.5, np.arange(len(heard)) < jump).astype(np.float32)
-    return backward + shares[:, None] * apart, np.outer(unspun.conj(), tail.channel)
+    advantages = (forward_costs - backward_costs).cumsum()
+    last_forward = advantages.argmin()
+    shares = np.zeros((len(heard), 1), np.float32)
+    shares[: last_forward + 1] = advantages[last_forward] < 0
+    jitter = (FLUTTER + walk_rad2(waveform)) * mean_power(head.channel)
+    shares[np.vecdot(apart, apart).real < AGREEMENT * (tail_noise + 2 * jitter) * heard.shape[1]] = 0.5
+    return Track(backward + shares * apart, spun[:, None] * tail.channel, spin, share > FOUND_SHARE)
 
 
-def _anchor_tail(gains: np.ndarray, noise: float, head: Anchor, spin: float, waveform: Waveform) -> Anchor:
-    """The head's channel, scaled and bent to fit the postamble's (N,) gains."""
-    energy = float(np.vdot(head.channel, head.channel).real) + 1e-12
-    scaled = head.channel * (np.vdot(head.channel, gains) / energy)
-    change = max(float(np.mean(np.abs(gains - scaled) ** 2)) - noise, PUSHED_SHAPE * energy / len(gains))
-    bend, variances = smooth_shapes(waveform).fit(gains - scaled, change, noise)
-    spin_variance = head.carrier_covariance[1, 1] / 4
-    phase_variance = 0.5 * noise / energy + FLUTTER + walk_rad2(waveform) + spin_variance
-    covariance = np.array([[phase_variance, spin_variance], [spin_variance, spin_variance]])
-    return replace(head, channel=scaled + bend, shape_variances=variances, spin=spin, carrier_covariance=covariance)
+def _anchor_tail(
+    gains: np.ndarray, noise: float, head: Anchor, spin: float, waveform: Waveform
+) -> tuple[Anchor, float]:
+    """The head's channel, scaled and bent to fit the postamble's (N,) gains; and the size of that scale."""
+    power = mean_power(head.channel) + 1e-12
+    scale = complex(np.vdot(head.channel, gains)) / (power * len(gains))
+    scaled = head.channel * scale
+    misfit = gains - scaled
+    bend, variances = smooth_shapes(waveform).fit(misfit, max(mean_power(misfit) - noise, PUSHED_SHAPE * power), noise)
+    spin_variance = head.spin_variance / 4
+    phase_variance = 0.5 * noise / (power * len(gains)) + FLUTTER + walk_rad2(waveform) + spin_variance
+    anchor = Anchor(scaled + bend, variances, head.own_variances, spin, phase_variance, spin_variance, spin_variance)
+    return anchor, abs(scale)
 
 
 def _follow(
@@ -102,19 +133,14 @@ def _follow(
     """One pass: the (S, N) predicted channels, each symbol's -log likelihood under them, and the final spin."""
     count, subcarriers = heard.shape
     shapes = smooth_shapes(waveform)
-    power = float(np.vdot(anchor.channel, anchor.channel).real) / subcarriers
-    fading = FADING_PER_S * symbol_samples(waveform) / waveform.sample_rate_hz * power
-    (phase_variance, covariance), (_, spin_variance) = anchor.carrier_covariance
-    carrier = np.array([anchor.spin, phase_variance, covariance, spin_variance, FLUTTER])
+    fading = FADING_PER_S * symbol_samples(waveform) / waveform.sample_rate_hz * mean_power(anchor.channel)
+    carrier = np.array([anchor.spin, anchor.phase_variance, anchor.covariance, anchor.spin_variance, FLUTTER])
     channels, costs = np.empty((count + 1, subcarriers), np.complex64), np.empty(count)
     channels[0] = anchor.channel
-    points.kernels().follow(
-        *(heard, grades, points.table, SCALES, PRECISIONS, points.gain_information),
-        *(shapes.interleaved, fading * shapes.powers, walk_rad2(waveform), FLUTTER),
-        *(carrier, anchor.shape_variances.copy(), anchor.own_variances.astype(np.float32), channels, costs),
-        *(np.empty((3, subcarriers), np.complex64), np.empty((2, subcarriers), np.float32)),
+    kernels().tracking.follow(
+        *(heard, grades, points.table, points.facts, shapes.interleaved, fading * shapes.powers),
+        *(walk_rad2(waveform), FLUTTER, carrier, anchor.shape_variances.copy()),
+        *(anchor.own_variances.astype(np.float32), channels, costs),
+        *(np.empty((3, subcarriers), np.complex64), np.empty((3, subcarriers), np.float32)),
     )
-    channels = channels[:-1]
-    # The density of what was heard is that of the equalised values, over the channel's power.
-    costs += np.count_nonzero(grades, axis=1) * np.log(np.vecdot(channels, channels).real + 1e-12)
-    return channels, costs, float(carrier[0])
+    return channels[:-1], costs, float(carrier[0])

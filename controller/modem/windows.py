@@ -1,11 +1,14 @@
 """From samples to the spectra of a frame's symbols."""
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
+from controller.modem.compiled import kernels
 from controller.modem.layout import symbol_samples
-from controller.ofdm.waveform import Waveform, phasor
+from controller.ofdm.waveform import Waveform
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,8 @@ class Arrival:
     offset: float
     """The carrier offset in cycles per sample. It also gives the drift of the sender's sample clock."""
     waveform: Waveform
+    spin_variance: float = math.inf
+    """Of the offset in radians a symbol, if an earlier frame has shown it."""
 
     def place(self, samples: float | np.ndarray) -> float | np.ndarray:
         """Where in the stream the sender's sample of that number falls."""
@@ -31,30 +36,35 @@ class Arrival:
         return round(float(self.opening(symbols - 1))) + self.waveform.fft_size
 
 
-class Windows:
-    """The FFT windows of a frame's first symbols, in samples that begin at place `origin` of the stream."""
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """A frame's first S symbols, all on one reference of time and of phase."""
 
-    def __init__(self, arrival: Arrival, symbols: int, origin: int) -> None:
-        waveform = self._waveform = arrival.waveform
-        exact = np.asarray(arrival.opening(np.arange(symbols))) - origin
-        self._starts = np.rint(exact).astype(np.intp)
-        self._within = phasor(-arrival.offset * np.arange(waveform.fft_size))
-        early = exact - self._starts + waveform.prefix_samples / 2
-        turns = np.multiply.outer(early, waveform.bins / waveform.fft_size)
-        self._factors = phasor(turns - arrival.offset * (self._starts - self._starts[0])[:, None])
+    planes: np.ndarray
+    """(3, S, N): the subcarriers of the samples, of their conjugates, and of a constant 1."""
+    guard_powers: np.ndarray
+    """(S,) the mean power of the empty subcarriers."""
 
-    def cut(self, samples: np.ndarray) -> np.ndarray:
-        """(S, fft_size)"""
-        size = self._waveform.fft_size
-        every = np.ndarray((len(samples) - size + 1, size), samples.dtype, samples, strides=2 * samples.strides)
-        return every[self._starts]
 
-    def spectra(self, windows: np.ndarray) -> np.ndarray:
-        """(S, fft_size) or (fft_size,), with the carrier offset taken out of each window."""
-        from scipy import fft
+def demodulate(samples: np.ndarray, origin: int, arrival: Arrival, symbols: int, scale: float = 1.0) -> Spectra:
+    """From samples that begin at place `origin` of the stream, each multiplied by `scale`."""
+    from scipy import fft
 
-        return fft.fft(windows * self._within, norm="forward", overwrite_x=True)
+    compiled, waveform = kernels().windows, arrival.waveform
+    first = arrival.opening(0)
+    openings = np.arange(symbols) * (arrival.opening(1) - first) + (first - origin)
+    windows = np.zeros((2 * symbols + 1, waveform.fft_size), np.complex64)
+    compiled.cut(samples, openings, arrival.offset, scale / waveform.fft_size, windows)
+    planes = np.empty((3, symbols, waveform.subcarriers), np.complex64)
+    guard_powers = np.empty(symbols, np.float32)
+    compiled.pick(
+        *(fft.fft(windows, overwrite_x=True), openings, arrival.offset, waveform.prefix_samples / 2),
+        *(waveform.bins, guard_bins(waveform), planes, guard_powers),
+    )
+    return Spectra(planes, guard_powers)
 
-    def subcarriers(self, spectra: np.ndarray) -> np.ndarray:
-        """(S, N) of `spectra`, all on one reference of time and of phase."""
-        return spectra.take(self._waveform.bins, axis=-1) * self._factors
+
+@lru_cache(8)
+def guard_bins(waveform: Waveform) -> np.ndarray:
+    """The empty bins, but for bin 0, into which the sender's carrier leaks."""
+    return np.setdiff1d(np.arange(1, waveform.fft_size), waveform.bins % waveform.fft_size)

@@ -44,7 +44,7 @@ class Air:
             for _ in range(2)
         )
         self._level = np.sqrt(10 ** (self.snr_db / 10) * waveform.subcarriers / waveform.fft_size)
-        self._receiver.rx_gain_db = 20 * np.log10(RECEIVED_RMS / np.hypot(self._level, 1)) - NOISE_DBFS_AT_ZERO_GAIN
+        self._gain_db = 20 * np.log10(RECEIVED_RMS / np.hypot(self._level, 1)) - NOISE_DBFS_AT_ZERO_GAIN
         self._profile = np.array(self.echoes) / np.linalg.norm(self.echoes)
         self.taps = self._profile * np.exp(2j * np.pi * rng.random(len(self.echoes)))
         self.offset = self.ppm * 1e-6 * waveform.carrier_hz / waveform.sample_rate_hz
@@ -103,4 +103,4 @@ class Air:
             frequency, level_db = self.tone
             carrier = self._receiver.mixer(frequency, self._rng.random(), len(heard), self._rng)
             heard = heard + self._level * 10 ** (level_db / 20) * carrier
-        return self._receiver.digitise(heard.astype(np.complex64), 0.0, self._rng) / np.float32(FULL_SCALE)
+        return self._receiver.digitise(heard.astype(np.complex64), 0.0, self._gain_db, self._rng) / FULL_SCALE

@@ -1,50 +1,12 @@
-"""Soft decisions, and following a channel by them. The tables are those of `controller.modem.constellation`."""
+"""Following a channel by soft decisions."""
 
 import math
 
 import numpy as np
 
 from controller.kernels.cache import entry, kernel
-
-
-@kernel
-def _power(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
-
-
-@kernel
-def _place(value: float, scale: float, points: int) -> np.uint32:
-    return np.uint32(min(max(np.float32(0), value * scale + np.float32(points // 2)), np.float32(points - 1)))
-
-
-@kernel
-def _soften(
-    values: np.ndarray, grades: np.ndarray, table: np.ndarray, scales: np.ndarray, means: np.ndarray, doubts: np.ndarray
-) -> float:
-    cost = np.float32(0)
-    for n in range(len(values)):
-        grade = grades[n]
-        i = _place(values[n].real, scales[grade], table.shape[2])
-        q = _place(values[n].imag, scales[grade], table.shape[2])
-        means[n] = complex(table[0, grade, i, 0], table[-1, grade, q, 0])
-        doubts[n] = table[0, grade, i, 1] + table[-1, grade, q, 1]
-        cost += table[0, grade, i, 2] + table[-1, grade, q, 2]
-    return cost
-
-
-@entry("complex64[,]", "uint8[,]", "float32[,,,]", "float32[]", "out complex64[,]", "out float32[,]", "out float64[]")
-def soften(
-    values: np.ndarray,
-    grades: np.ndarray,
-    table: np.ndarray,
-    scales: np.ndarray,
-    means: np.ndarray,
-    doubts: np.ndarray,
-    costs: np.ndarray,
-) -> None:
-    """The mean and variance of the point sent in each of (S, N) cells, and each symbol's -log likelihood."""
-    for s in range(len(values)):
-        costs[s] = _soften(values[s], grades[s], table, scales, means[s], doubts[s])
+from controller.kernels.modem.cells import power, soften
+from controller.kernels.modem.grades import GAIN_INFORMATION, PRECISION
 
 
 @kernel
@@ -64,7 +26,7 @@ def _follow_shape(
 
 
 @entry(
-    *("complex64[,]", "uint8[,]", "float32[,,,]", "float32[]", "float32[]", "float32[]", "float32[,]", "float64[]"),
+    *("complex64[,]", "out uint8[,]", "float32[,,,]", "float32[,]", "float32[,]", "float64[]"),
     *("float64", "float64", "out float64[]", "out float64[]", "out float32[]", "out complex64[,]", "out float64[]"),
     *("out complex64[,]", "out float32[,]"),
 )
@@ -72,9 +34,7 @@ def follow(
     heard: np.ndarray,
     grades: np.ndarray,
     table: np.ndarray,
-    scales: np.ndarray,
-    precisions: np.ndarray,
-    informations: np.ndarray,
+    facts: np.ndarray,
     basis: np.ndarray,
     shape_steps: np.ndarray,
     walk: float,
@@ -90,31 +50,36 @@ def follow(
     """Predicts each of (S, N) `channels` from the symbols before it. channels[0] is given, and there is one to spare.
 
     `carrier` is the spin in radians a symbol, the variance of the phase, its covariance with the spin, the spin's
-    variance, and that of the gain. `work` is (3, N), and `real_work` (2, N).
+    variance, and that of the gain. `work` is (3, N), and so is `real_work`.
     """
     values, means, scores = work[0], work[1], work[2]
-    doubts, inverses = real_work[0], real_work[1]
+    doubts, inverses, informations = real_work[0], real_work[1], real_work[2]
     spin, phase_variance, covariance, spin_variance = carrier[0], carrier[1], carrier[2], carrier[3]
     gain_variance = carrier[4]
     for s in range(len(heard)):
         channel, following, grade = channels[s], channels[s + 1], grades[s]
+        energy, used = np.float32(1e-12), 0
         for n in range(len(channel)):
-            inverses[n] = np.float32(1) / (_power(channel[n]) + np.float32(1e-12))
+            energy += power(channel[n])
+            used += grade[n] > 0
+            inverses[n] = np.float32(1) / (power(channel[n]) + np.float32(1e-12))
             values[n] = heard[s, n] * channel[n].conjugate() * inverses[n]
-        costs[s] = _soften(values, grade, table, scales, means, doubts)
+        cost, _ = soften(values, grade, table, facts, means, doubts)
+        costs[s] = cost + used * math.log(energy)  # of what was heard, and not of the equalised values
 
         # The score is the slope of the log likelihood in each subcarrier's relative gain.
         score, information, misfit = np.complex64(0), np.float32(1e-9), np.float32(0)
         for n in range(len(channel)):
-            error = values[n] - means[n]
-            scores[n] = (error * means[n].conjugate() - doubts[n]) * precisions[grade[n]]
+            error, precision = values[n] - means[n], facts[PRECISION, grade[n]]
+            informations[n] = facts[GAIN_INFORMATION, grade[n]]
+            scores[n] = (error * means[n].conjugate() - doubts[n]) * precision
             score += scores[n]
-            information += informations[grade[n]]
-            misfit += _power(error) * precisions[grade[n]]
+            information += informations[n]
+            misfit += power(error) * precision
         trust = 1 / max(1.0, misfit / (2 * len(channel)))
 
         # What the symbol says of the common gain and phase.
-        change = score / information
+        change = score * (np.float32(1) / information)
         noise = 0.5 / (trust * information) + flutter
         gain = gain_variance / (gain_variance + noise) * change.real
         gain_variance *= noise / (gain_variance + noise)
@@ -132,8 +97,8 @@ def follow(
         common = np.complex64(change * (1 - 0.5 / (trust * information * noise)) + gain * (1 - flutter / noise))
         weights, squares = np.float32(1e-20), np.float32(0)
         for n in range(len(channel)):
-            weight = informations[grade[n]] * inverses[n] * np.float32(trust)
-            scores[n] = (scores[n] - common * informations[grade[n]]) * channel[n] * (inverses[n] * np.float32(trust))
+            weight = informations[n] * inverses[n] * np.float32(trust)
+            scores[n] = (scores[n] - common * informations[n]) * channel[n] * (inverses[n] * np.float32(trust))
             own_variances[n] /= np.float32(1) + own_variances[n] * weight
             following[n] = channel[n] + scores[n] * own_variances[n]
             scores[n] *= np.float32(1) - own_variances[n] * weight
