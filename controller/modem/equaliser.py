@@ -4,8 +4,8 @@ On symbol s and physical subcarrier n, in units of the white noise's rms,
 
     y[s, n] = h[s, n] a[n] x[s, n] + images + spur + w[s, n],    with w of variance steady[n] + bursts[s]
 
-where x is the point sent and a the sender's amplitude. The images are those of both radios' IQ imbalance, and the spur is
-what is left of the DC.
+where x is the point sent and a the sender's amplitude. The images are those of both radios' IQ imbalance, and the
+spur is what is left of the DC.
 """
 
 from dataclasses import dataclass, replace

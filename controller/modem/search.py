@@ -22,6 +22,7 @@ EXPECTED_SHARE = 0.55  # of the likeness that a preamble of that power would hav
 # The share of the repeating power that the strongest path must hold. A wrong offset shows less than the first.
 SURE_MATCH, FAINTEST_MATCH = 0.4, 0.1
 MATCH_OVER_NOISE = 10.0  # which noise reaches with a chance of exp(-10), at each time and offset
+MOST_FILTERED = 2**20  # samples over all offsets, which takes some tens of ms. The default waveform has 5000.
 # A frame that follows another without a gap is taken up without a search, if it is this near in time and in frequency.
 FOLLOWING_SAMPLES, FOLLOWING_RAD = 1.5, 0.4
 SPINS_RAD = np.linspace(-0.6, 0.6, 61)  # from block to block: three deviations of the preamble's estimate at 0 dB
@@ -67,7 +68,7 @@ class Search:
         half = self.half
         turns = np.angle(correlation) / (2 * np.pi)
         wholes = np.arange(math.ceil(-self._reach * half - turns), math.floor(self._reach * half - turns) + 1)
-        offsets = (wholes + turns) / half
+        offsets = self._shortlist(samples, (wholes + turns) / half)
         likeliest = offsets[np.abs(offsets - self._last_offset).argmin()]
         for tried in (np.array([likeliest]), offsets):
             matches = self._matches(samples, tried)
@@ -112,6 +113,15 @@ class Search:
                 self._last_offset = arrival.offset + spin / (2 * np.pi * self.half)
                 return header, Arrival(arrival.start, self._last_offset, waveform, arrival.spin_variance)
         return None
+
+    def _shortlist(self, samples: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        """Where there are too many offsets to try, those at which the power spectrum is most like the preamble's."""
+        size = len(self._filter)
+        if len(offsets) * size <= MOST_FILTERED:
+            return offsets
+        heard, sent = (np.fft.fft(np.abs(spectrum) ** 2) for spectrum in (np.fft.fft(samples, size), self._filter))
+        likeness = np.fft.ifft(heard * sent.conj()).real[np.rint(offsets * size).astype(int)]
+        return offsets[np.argsort(-likeness)[: max(MOST_FILTERED // size, 1)]]
 
     def _matches(self, samples: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """(offsets, half + 1): the share of the power that the preamble explains, at each offset and lag."""
