@@ -88,12 +88,15 @@ class Air:
         if self.probing:
             changes = 10 ** (PROBE_DB / 20) * self._profile[:, None] * self._gaussian(paths, count // dwell + 1)
             gains += np.repeat(changes, dwell, axis=1)[:, :count]
+        bend, scale = np.zeros(paths), np.ones(count, complex)
         for index, place in enumerate(pushes):
-            bend = self._gaussian(paths) * (np.arange(paths) > 0)
-            gains[:, place:] += 10 ** (PUSH_SHAPE_DB / 20) * bend[:, None] / (np.linalg.norm(bend) or 1)
+            # Every second push undoes the last one's gain and shape, so that the stream's SNRs stay as they were.
+            drawn = self._gaussian(paths) * (np.arange(paths) > 0)
+            bend = -bend if index % 2 else 10 ** (PUSH_SHAPE_DB / 20) * drawn / (np.linalg.norm(drawn) or 1)
+            gains[:, place:] += bend[:, None]
             turn = np.exp(1j * np.radians(PUSH_DEG) * rng.choice([-1, 1]))
-            gains[:, place:] *= 10 ** (PUSH_DB / 20 * (-1) ** index) * turn
-        return gains
+            scale[place:] *= 10 ** (PUSH_DB / 20 * (-1) ** index) * turn
+        return gains * scale
 
     def _gaussian(self, *shape: int) -> np.ndarray:
         return self._rng.normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)
