@@ -18,6 +18,7 @@ class SimClock:
         self._time_s = self._slept_s = 0.0
         self._resumed_s = time.perf_counter()
         self._pauses = 0
+        self._wall_origin_s: float | None = None
 
     def now_s(self) -> float:
         return self._time_s + (0.0 if self._pauses else self._rate * (time.perf_counter() - self._resumed_s))
@@ -25,6 +26,13 @@ class SimClock:
     def sleep(self, seconds: float) -> None:
         self._time_s += max(seconds, 0.0)
         self._slept_s += max(seconds, 0.0)
+        if self._wall_origin_s is not None:
+            with self.paused():
+                time.sleep(max(self._time_s - (time.perf_counter() - self._wall_origin_s), 0.0))
+
+    def wait_for_the_wall(self) -> None:
+        """From now on it never runs ahead of the wall clock, since another program is talking to the bench."""
+        self._wall_origin_s = time.perf_counter() - self.now_s()
 
     def in_parallel(self, jobs: Sequence[Callable[[], object]]) -> None:
         """As under threads that share one interpreter: the jobs' waits overlap, and their computing adds up.

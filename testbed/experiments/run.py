@@ -1,6 +1,7 @@
 """The loop on an open bench, with the scorer beside it when the bench is simulated."""
 
 import gc
+import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -12,15 +13,18 @@ from threadpoolctl import threadpool_limits
 from controller import InputError
 from controller.ofdm.qam import BITS
 from controller.solver import RELAXED
+from sim.clock import SimClock
 from testbed.bench.file import Bench
 from testbed.devices.surface import load_surface
+from testbed.experiments.link.traffic import Traffic
 from testbed.experiments.loop.loop import Loop
 from testbed.experiments.loop.notices import Notices, describe_plan
 from testbed.experiments.loop.payload import send_payload
 from testbed.experiments.loop.solving import Solver
-from testbed.experiments.loop.stages import stages_of
+from testbed.experiments.loop.stages import Stages, stages_of
 from testbed.experiments.scorer import Scorer
 from testbed.lab.opening import open_parts
+from testbed.lab.parts import Parts
 from testbed.lab.settings import settings_of
 from testbed.records.cycle import Cycle
 
@@ -70,21 +74,31 @@ def open_loop(
     *,
     cycles: int | None = None,
     charge_host: bool = True,
+    seconds: float = math.inf,
     payload: str | None = None,
+    traffic: Traffic | None = None,
     notify: Notify = lambda message: None,
 ) -> Iterator[Running]:
-    """So many cycles, or endless ones. Leaving the block, in any way, mutes the transmitters."""
+    """Cycles until so many have run, the seconds have passed on the bench's clock, or the traffic has arrived.
+
+    Leaving the block, in any way, mutes the transmitters.
+    """
     if payload not in (None, *BITS):
         raise InputError(f"unknown modulation {payload!r}; choose from {', '.join(BITS)}")
     if payload and bench.topology == "broadcast":
         raise InputError("a payload goes to one destination, and a broadcast has none; leave out --payload")
+    if payload and traffic:
+        raise InputError("--payload sends one test packet a cycle, which data makes needless; leave it out")
     settings = settings_of(bench, load_surface(bench.surface, bench.waveform.carrier_hz))
     with ExitStack() as stack:
         solver = stack.enter_context(closing(Solver(settings, seed, charge_host or not bench.simulated)))
         _announce_compiling(bench.solver.method, notify)
         stack.enter_context(threadpool_limits(1))  # on matrices this small, threads add only jitter
         parts, rig = stack.enter_context(open_parts(bench, seed, charge_host, notify))
-        stages = stages_of(parts)
+        solver.warm(parts.sounder.forecast.plan.count)
+        stages = (
+            stack.enter_context(_carrying(parts, traffic, seconds, notify)) if traffic else stages_of(parts, seconds)
+        )
         if payload:
             if not parts.acquirer.radios.receivers:
                 raise InputError("a payload needs radios, since an instrument receives no data; leave out --payload")
@@ -92,12 +106,25 @@ def open_loop(
             stages = replace(
                 stages, may_infer=False, payload=lambda answer: send_payload(parts, answer.matching, payload, rng)
             )
-        solver.warm(stages.sounder.forecast.plan.count)
         loop = Loop(stages, solver, Scorer(rig.world, settings).scored) if rig.world else Loop(stages, solver)
-        notify(describe_plan(parts))
+        if not traffic:
+            notify(describe_plan(parts))
         gc.freeze()  # a full collection of everything imported would stall a cycle
         stack.callback(gc.unfreeze)
         yield Running(loop, cycles, Notices(parts, notify))
+
+
+@contextmanager
+def _carrying(parts: Parts, traffic: Traffic, seconds: float, notify: Notify) -> Iterator[Stages]:
+    from testbed.experiments.link.link import DataLink  # a run with no data needs no modem
+
+    with closing(DataLink(parts, traffic, seconds)) as link:
+        notify(link.describe())
+        if traffic.is_live and isinstance(parts.clock, SimClock):
+            parts.clock.wait_for_the_wall()
+        yield link.stages()
+    if link.ends.failure:
+        raise OSError(link.ends.failure)
 
 
 def _announce_compiling(method: str, notify: Notify) -> None:

@@ -96,7 +96,7 @@ class Cycle:
     value_baseline: float | None = None
     snr_db: dict[str, np.ndarray] | None = None
     verified_by: str | None = None
-    """`pilots` or `instrument` if its SNRs were measured, and `sounding` if they were inferred from the next one."""
+    """`pilots`, `instrument` or `data` if its SNRs were measured, and `sounding` if inferred from the next one."""
     shortfall: Literal["surface", "motion"] | None = None
     """The likely cause, if the measured SNR keeps falling short of the prediction."""
     period_s: float | None = None
@@ -116,6 +116,8 @@ class Cycle:
     payload: dict[str, Any] | None = None
     delivered_bits: int | None = None
     """The user's bits handed over in this cycle, whole, in order and counted once. None with no data."""
+    data: dict[str, Any] | None = None
+    """The rest of what the data link did, as `schema.Data` lists it."""
     causes: tuple[Cause, ...] = ()
     notes: tuple[str, ...] = ()
     times: Literal["measured", "modelled"] = "measured"
@@ -187,4 +189,5 @@ _PLAIN_FIELDS = (
     *("verified_by", "shortfall", "period_s", "planned_period_s", "pattern_age_s", "pushed_share"),
     *("stage_s", "cycle_s", "host_s", "deadline_s", "late", "times", "lost_to_interference"),
     *("objective", "value_predicted", "value_measured", "value_baseline", "snr_origin", "doubtful", "delivered_bits"),
+    "data",
 )

@@ -68,13 +68,11 @@ class Csi:
 
     def describe(self, cycle: Cycle) -> Cycle:
         """The cycle with the coherence time, if motion shows, and the mean worth of the random training patterns."""
+        cycle = replace(cycle, coherence_s=coherence_s(self.decay) if self.decay else None)
+        if cycle.sounding == "probes":  # it showed no random pattern
+            return cycle
         # Each slot gets another of the patterns, as it would in use.
         snrs = {link: np.roll(estimate.powers, link.slot, axis=0) for link, estimate in self._latest.items()}
         snr = self._settings.snr_rows(snrs).swapaxes(0, 1)
         value = float(self._settings.objective.values(snr).mean())
-        return replace(
-            cycle,
-            coherence_s=coherence_s(self.decay) if self.decay else None,
-            value_baseline=value,
-            sum_bits_baseline=self._settings.sum_bits(value, snr),
-        )
+        return replace(cycle, value_baseline=value, sum_bits_baseline=self._settings.sum_bits(value, snr))

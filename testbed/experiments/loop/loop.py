@@ -43,16 +43,21 @@ class Loop:
         self.origin_s = stages.clock.now_s()
 
     def cycles(self, limit: int | None = None) -> Iterator[Cycle]:
-        """So many cycles, or endless ones. One with inferred SNRs comes out once a measurement has checked them."""
+        """So many cycles, or until the waiter is finished. One with inferred SNRs comes out once they are checked."""
+        waiter = self._stages.waiter
         for number in count() if limit is None else range(limit):
             watch = Stopwatch(self._stages.clock, number)
             try:
-                self._stages.waiter.wait(self._shown, self._schedule.next_start_s())
+                waiter.wait(self._shown, self._schedule.next_start_s())
                 watch.restart()
-                self._cycle(watch, is_last=number + 1 == limit)
+                is_last = number + 1 == limit or waiter.finished
+                self._cycle(watch, is_last)
             except OSError as error:
                 self._recover(watch, error)
+                is_last = waiter.finished
             yield from self._finished()
+            if is_last:
+                break
         yield from self.stop("the run ended")
 
     def stop(self, reason: str) -> Iterator[Cycle]:
@@ -90,6 +95,8 @@ class Loop:
     def _must_measure(self) -> bool:
         """Whether the next sounding cannot or need not verify the answer. Learning may change its plan, and so this."""
         coming = self._stages.sounder.forecast
+        if coming.plan.probed:  # it shows the answer itself between its probes
+            return False
         can_infer = self._stages.may_infer and coming.plan.dwell_s and coming.keeps_groups
         return not can_infer or self._verifier.wants_measurement or self._schedule.has_time_to_measure
 
@@ -163,7 +170,7 @@ class Loop:
 
     def _ended(self, cycle: Cycle, watch: Stopwatch) -> Cycle:
         watch.lap("verify")
-        return replace(cycle, stage_s=dict(watch.stage_s), delivered_bits=self._stages.waiter.take_delivered_bits())
+        return replace(cycle, stage_s=dict(watch.stage_s), **self._stages.waiter.report())
 
     def _finished(self) -> Iterator[Cycle]:
         while self._verifier.finished:

@@ -52,12 +52,13 @@ class Schedule:
             # A stall says little about the next period, so it counts for only so much.
             stretch = min(period_s / self._stages.sounder.forecast.period_s, 1.5 * self._stretch[last.measured])
             self._stretch[last.measured] += SMOOTHING * (stretch - self._stretch[last.measured])
+        shown_s = period_s if cycle.sounding == "probes" else max(watch.started_s - last.time_s, 0)
         return replace(
             cycle,
             period_s=period_s,
             planned_period_s=self._expected_s(measured),
             pattern_age_s=last.time_s + period_s / 2 - last.sounded_s,
-            pushed_share=max(watch.started_s - last.time_s, 0) / period_s,
+            pushed_share=shown_s / period_s,
         )
 
     def forget(self) -> None:

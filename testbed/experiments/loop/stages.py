@@ -4,6 +4,7 @@
 Any of them may raise OSError, which costs the loop one cycle.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -44,8 +45,12 @@ class Waiter(Protocol):
     def wait(self, shown: Answer | None, until_s: float) -> None:
         """Spends the time until the next sounding is due, which may be at once."""
 
-    def take_delivered_bits(self) -> int | None:
-        """The user's bits handed over since the last call. None with no data."""
+    @property
+    def finished(self) -> bool:
+        """Whether the run's time is up, or its data has arrived."""
+
+    def report(self) -> dict[str, Any]:
+        """What it did with the user's data since the last call, as fields of a `Cycle`."""
 
 
 @dataclass(frozen=True)
@@ -64,21 +69,23 @@ class Stages:
     """Sends one test packet under each answer, and reports on it."""
 
 
-def stages_of(parts: Parts) -> Stages:
+def stages_of(parts: Parts, seconds: float = math.inf) -> Stages:
+    """For a run with no data, which ends after so many seconds from now."""
     settings = parts.settings
     # A user's estimator would be judging itself, and a null is far deeper on an estimate than on the air.
     may_infer = (
         settings.loop.verify == "auto" and not getattr(settings.loop, "estimator", None) and not seeks_nulls(settings)
     )
-    on_lab = _OnLab(parts)
+    on_lab = _OnLab(parts, seconds)
     return Stages(settings, parts.clock, parts.sounder, on_lab, on_lab, on_lab, parts.acquirer.silence, may_infer)
 
 
 class _OnLab:
     """The pusher, the gauge and the waiter of a bench that carries no data."""
 
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Parts, seconds: float) -> None:
         self._parts = parts
+        self._end_s = parts.clock.now_s() + seconds
         self._is_first = True
         self.push_s = parts.costs.load_s
         self.name = "pilots" if parts.costs.reading == "pilots" else "instrument"
@@ -106,8 +113,12 @@ class _OnLab:
         return self._parts.acquirer.measure(settings.links, samples)
 
     def wait(self, shown: Answer | None, until_s: float) -> None:
-        if (left_s := until_s - self._parts.clock.now_s()) > 0:
+        if (left_s := min(until_s, self._end_s) - self._parts.clock.now_s()) > 0:
             self._parts.clock.sleep(left_s)
 
-    def take_delivered_bits(self) -> None:
-        return None
+    @property
+    def finished(self) -> bool:
+        return self._parts.clock.now_s() >= self._end_s
+
+    def report(self) -> dict[str, Any]:
+        return {}

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.rate import DB_PER_BIT
-from testbed.experiments.loop.answer import Answer, Outcome, infer_outcome
+from testbed.experiments.loop.answer import Answer, Outcome, infer_outcome, outcome_of
 from testbed.experiments.loop.shortfall import EXPLANATIONS, GROSS_DB, SHORT_DB, ShortfallMonitor
 from testbed.lab.reading import FLOOR_DB
 from testbed.lab.settings import Settings
@@ -72,6 +72,9 @@ class Verifier:
         """Takes in a sounding that did not fail. `decay` is `Coherence.decay`."""
         self._sounding = sounding
         self._decay = decay or 0.0
+        if self._waiting and sounding.reading:
+            cycle, answer = self._waiting
+            self.measured(cycle, outcome_of(answer, sounding.reading, self._settings))
         if measured := self._to_compare:
             self._to_compare = None
             self._compare(measured, sounding)

@@ -49,9 +49,13 @@ class Plan:
     """Whether each pattern is chosen from the readings before it."""
     suited: bool = False
     """Whether the groups were shaped by a measurement, and are not plain blocks."""
+    probed: bool = False
+    """Whether its patterns are small changes to the pushed one, shown while data flows."""
 
     @property
     def sounding(self) -> str:
+        if self.probed:
+            return "probes"
         return "sweep" if self.dwell_s else "sequential" if self.sequential else "stepped"
 
 

@@ -13,6 +13,7 @@ from testbed.lab.acquire.meter import Measurement
 from testbed.lab.capture import Capture
 from testbed.lab.estimators import Clipped
 from testbed.lab.planning.plan import Plan
+from testbed.lab.reading import Reading
 
 Lap = Callable[[str], None]
 """Charges the time since its last call to a stage."""
@@ -37,6 +38,8 @@ class Sounding:
     earlier_readings: dict[Link, int] = field(default_factory=dict)
     """Of a sequential sounding: how many readings of earlier ones each estimate also rests on."""
     doubts: list[str] = field(default_factory=list)
+    reading: Reading | None = None
+    """Of the pushed patterns, if the sounding showed those too."""
 
     def keep(self, heard: Sequence[Measurement], time_s: float) -> None:
         """Notes all but the estimate, of one link's measurements."""

@@ -1,0 +1,71 @@
+"""Choosing between probes and full soundings, and how often, from what the link has measured of itself."""
+
+import numpy as np
+
+from controller.estimation.estimate import Estimate
+from testbed.experiments.link.carriers import Carrier
+from testbed.experiments.link.pacing import Conditions, Pace, Way, best_pace
+from testbed.experiments.link.probing import Probing
+from testbed.lab.parts import Parts
+
+FIRST_DECAY = 35.0  # until the motion is measured: that of a coherence time of 200 ms
+FIRST_RESTART_S = 0.03  # until it is measured: stopping the streams for a sounding, and starting them again
+ROUNDS = (1, 2, 4, 8)
+DEADLINE_SHARE = 0.85  # within which the probes must end: the rest is for the solver, the push and jitter
+PUSH_LOSS_S = 5e-4  # a push spoils about one frame in six that it hits
+HYSTERESIS = 1.02  # on the way that is in use: the model is no finer
+SMOOTHING = 0.2
+FORGIVING = 0.97  # at each full sounding, on the share of probings that fail, so that they are tried again
+
+
+class LinkPlanner:
+    def __init__(self, parts: Parts, carrier: Carrier) -> None:
+        self._parts = parts
+        self._carrier = carrier
+        self._conditions = Conditions(focused=1.0, direct=0.0, scattered=1.0, distortion=1e-3, decay=FIRST_DECAY)
+        self._pause_s = parts.sounder.forecast.period_s + FIRST_RESTART_S
+        self._round_error = 0.0
+        self._failing = 0.0
+        self.pace = best_pace(self._sounding_way(), self._conditions)
+
+    def paused(self, pause_s: float) -> None:
+        """Takes in the time without data that a full sounding cost."""
+        self._pause_s += SMOOTHING * (min(pause_s, 2 * self._pause_s) - self._pause_s)
+        self._failing *= FORGIVING
+
+    def probed(self, succeeded: bool) -> None:
+        self._failing += SMOOTHING * ((not succeeded) - self._failing)
+
+    def plan(
+        self, estimate: Estimate, focused: float, distortion: float, decay: float | None, probing: Probing | None
+    ) -> Pace:
+        """From the weakest hop's newest estimate and its SNR under the answer. `probing` is None if it cannot be used."""
+        powers = np.mean(np.abs(estimate.links) ** 2, axis=0)
+        decay = self._conditions.decay if decay is None else decay
+        self._conditions = Conditions(focused, float(powers[-1]), float(powers[:-1].sum()), distortion, decay)
+        ways = [self._sounding_way()]
+        if probing:
+            gain_power = max(float(powers[:-1].mean()) - estimate.variance, 1e-3 * estimate.variance, 1e-30)
+            round_error = probing.round_variance * (1 + distortion * focused) / gain_power
+            ways += self._probing_ways(probing.round_s, round_error)
+        paces = [best_pace(way, self._conditions, self._carrier.busy_share) for way in ways]
+        in_use = self.pace.way.rounds
+        self.pace = max(paces, key=lambda pace: pace.bits * (HYSTERESIS if pace.way.rounds == in_use else 1))
+        return self.pace
+
+    def _sounding_way(self) -> Way:
+        cycle_s = self._parts.sounder.forecast.cycle_s
+        age_s = max(self._pause_s - cycle_s / 2, cycle_s / 2)  # the data resumes only once the streams run again
+        return Way(0, self._pause_s + self._carrier.least_listen_s, self._pause_s, age_s - self._pause_s / 2)
+
+    def _probing_ways(self, round_s: float, round_error: float) -> list[Way]:
+        """A probing that fails costs a full sounding as well."""
+        settings, changeover_s = self._parts.settings, self._carrier.changeover_s
+        ways = []
+        for rounds in ROUNDS:
+            cycle_s = len(settings.slots) * rounds * round_s + changeover_s + self._parts.costs.load_s
+            failures_s = self._failing * self._pause_s
+            lost_s = changeover_s + PUSH_LOSS_S + failures_s
+            if cycle_s <= DEADLINE_SHARE * settings.deadline_s:
+                ways.append(Way(rounds, cycle_s + failures_s, lost_s, cycle_s / 2, round_error / rounds))
+        return ways

@@ -1,0 +1,102 @@
+"""One sender's turn on the air, at the level of frames."""
+
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.modem import Frame, FrameReceiver
+from testbed.bench.topology import Link
+from testbed.experiments.link.air import Air
+from testbed.lab.parts import Parts
+
+# The AGC's limits are for pilots, whose peaks are low. At this share, a frame's peak is loud just before it clips.
+PEAK_AS_PILOTS = 0.75
+OVERDUE_S = 0.012  # by the frames before it, a frame that is later than a stalled USB call is lost
+FIRST_OVERDUE_S = 0.2  # with none to go by: the longest queues, a HackRF's, delay by 0.17 s
+MOST_IN_FLIGHT = 1024  # a second of frames. Older ones are lost
+
+
+@dataclass(frozen=True, eq=False)
+class Heard:
+    link: Link
+    frame: Frame
+    time_s: float
+    """About when the frame ended, on the bench's clock."""
+
+
+class Turn:
+    """It begins when it is made, on a surface that shows its slot's pattern."""
+
+    def __init__(
+        self,
+        parts: Parts,
+        air: Air,
+        links: Sequence[Link],
+        matching: np.ndarray | None = None,
+        overheard: Mapping[int, Frame] | None = None,
+    ) -> None:
+        """`matching` is what the frames are sent with, and `overheard` holds earlier copies to combine, by number."""
+        settings = parts.settings
+        self._air = air
+        self._clock = parts.clock
+        self._rate_hz = settings.waveform.sample_rate_hz
+        self._matching = matching
+        self._overheard = overheard or {}
+        self._radios = parts.acquirer.radios.receivers
+        self._receivers = {}
+        for link in links:
+            decodes = link.hop and not (link.receiver == "relay" and settings.solver.relay == "amplify")
+            self._receivers[link] = FrameReceiver(settings.waveform, self._radios[link.receiver].noise, decodes)
+        self._in_flight: deque[tuple[int, int]] = deque(maxlen=MOST_IN_FLIGHT)  # each frame's number and samples
+        self._done_s = 0.0
+        self._has_landed = False
+        air.begin(links)
+
+    @property
+    def ahead_s(self) -> float:
+        """How long the frames that were sent will go on arriving, from the last that was heard or else by the clock."""
+        return self._done_s - self._clock.now_s()
+
+    def place_now(self, link: Link) -> int:
+        """A place in the link's stream that is surely no older than this moment."""
+        return self._receivers[link].samples_fed + self._air.latency_samples
+
+    def send(self, number: int, samples: np.ndarray) -> None:
+        self._air.write(samples)
+        self._in_flight.append((number, len(samples)))
+        self._done_s = max(self._done_s, self._clock.now_s()) + len(samples) / self._rate_hz
+
+    def poll(self) -> list[Heard]:
+        """Lets a little time pass, and returns the frames that ended in it."""
+        arrived = self._air.read()
+        if arrived is None:
+            self._in_flight.clear()
+            return []
+        now_s, heard = self._clock.now_s(), []
+        for link, samples in arrived.items():
+            receiver = self._receivers[link]
+            for frame in receiver.feed(samples, lambda number: self._matching, self._overheard.get):
+                behind = receiver.samples_fed + self._air.latency_samples / 2 - frame.end
+                heard.append(Heard(link, frame, now_s - behind / self._rate_hz))
+                self._radios[link.receiver].heard_peak(PEAK_AS_PILOTS * frame.peak, focused=link.hop)
+                if link.hop:
+                    self._landed(frame.number, now_s)
+        return heard
+
+    def finish(self) -> list[Heard]:
+        """Waits for the last frame, or until it is overdue, and mutes."""
+        self._air.flush()
+        heard = []
+        while self._in_flight and self.ahead_s > -(OVERDUE_S if self._has_landed else FIRST_OVERDUE_S):
+            heard += self.poll()
+        self._air.end()
+        return heard
+
+    def _landed(self, number: int, now_s: float) -> None:
+        if any(sent == number for sent, _ in self._in_flight):
+            while self._in_flight.popleft()[0] != number:
+                pass
+            self._has_landed = True
+            self._done_s = now_s + sum(samples for _, samples in self._in_flight) / self._rate_hz
