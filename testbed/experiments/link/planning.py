@@ -39,7 +39,7 @@ class LinkPlanner:
     def plan(
         self, estimate: Estimate, focused: float, distortion: float, decay: float | None, probing: Probing | None
     ) -> Pace:
-        """From the weakest hop's newest estimate and its SNR under the answer. `probing` is None if it cannot be used."""
+        """From the weakest hop's newest estimate and its SNR under the answer. `probing` is None if unusable."""
         powers = np.mean(np.abs(estimate.links) ** 2, axis=0)
         decay = self._conditions.decay if decay is None else decay
         self._conditions = Conditions(focused, float(powers[-1]), float(powers[:-1].sum()), distortion, decay)
