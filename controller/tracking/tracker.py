@@ -7,20 +7,26 @@ from statistics import median_low
 import numpy as np
 
 from controller.estimation.estimate import Estimate
+from controller.tracking import means
+from controller.tracking.blend import Blend, candidate_errors
 from controller.tracking.coherence import Coherence
 from controller.tracking.doppler import DopplerSpectrum, kernels
+from controller.tracking.means import RunningMeans
 
 HISTORY = 10  # estimates. More gain nothing on Jakes' fading, and follow a change of motion later
 RING = HISTORY + 1
 DIRECT_SHARE = 0.25  # of the elements' power: the most that a direct path may count, or its stillness would hide them
+DIRECT_GROUPS = 4  # but one that is no stronger than so many of the groups hides nothing, and counts in full
 LEAST_NOISE = 1e-4  # of the power: phase noise leaves at least this in an estimate, whatever its variance says
-SUDDEN = 5.0  # times the usual error: over dozens of gains, smooth motion does not reach that in one cycle
+SUDDEN = 5.0  # times the usual error beyond the noise: over dozens of gains, smooth motion does not reach that
 HARMLESS = 0.02  # an error of this share of the power costs 0.1 dB, so it is no reason to forget the past
 SMOOTHING = 0.25  # the share of the newest error in the usual one
 FIRST_STEPS, STEPS = 8, 2  # of learning in each cycle: while the history fills, and after
 # Extrapolation magnifies each estimate's noise into further directions across the subcarriers, and the solver's time
 # grows with their number. So as much as this share of the prediction's error is dropped, if that leaves a low rank.
 DROPPED, LOW_RANK = 0.1, 6
+HELD, WIENER, MEANS = 0, 1, slice(2, None)  # the predictors, in the order of a blend's weights
+PREDICTORS = 2 + means.PREDICTORS
 THIRDS = np.array([1, 3, 5]) / 6  # the middle of each third of an interval
 
 
@@ -44,54 +50,70 @@ class _Past:
 
 
 class Tracker:
-    """Predicts by Wiener weights on the last few estimates, from a Doppler spectrum that it learns from them.
+    """Predicts by a blend of the newest estimate, a Wiener filter on the last few, and running means over many.
 
-    Each new estimate also judges the predictor. While that has not been beating the newest estimate, the newest
-    estimate is the prediction. An error far above the usual one, as when someone steps in, clears the history.
+    The filter follows smooth motion, from a Doppler spectrum that it learns. The means serve a channel with a steady
+    part, under noise or under motion too fast to follow. Each new estimate judges them all, which sets the blend.
+
+    An error far above the usual one, as when someone steps in, clears the filter's history. The next estimate shows
+    whether the change has lasted, and the means then start again, or was a glitch. Until then it is taken to be like
+    the last one.
     """
 
     def __init__(self) -> None:
         self.coherence = Coherence()
         self._spectrum = DopplerSpectrum()
-        self._ring, self._past = np.zeros((RING, 0, 0), np.complex64), _Past()
-        self._period_s, self._power, self._direct_weight = 1.0, 1.0, 1.0
-        self._errors: tuple[float, float] | None = None  # the usual ones of the predictor, and of the newest estimate
-        self._lesson: tuple[_Past, np.ndarray, bool] | None = None  # the earlier past, overlaps, whether sudden
+        self._blend = Blend(PREDICTORS)
+        self._period_s = 1.0
+        self._error: float | None = None  # the usual one of the blend, against the next estimate
+        self._lesson: tuple[_Past, np.ndarray, bool] | None = None  # the earlier past, overlaps, whether it was cleared
         self._learnt = 0
+        self._was_glitch = False  # of the last sudden change
+        self._start((0, 0), 1.0)
+
+    def _start(self, shape: tuple[int, ...], direct_weight: float) -> None:
+        self._ring = np.zeros((RING, *shape), np.complex64)
+        self._past = _Past()
+        self._means = RunningMeans(shape)
+        self._direct_weight = direct_weight
+        self._power = 1.0
+        self._sudden = False
 
     def update(self, estimate: Estimate, time_s: float) -> None:
         links = np.ascontiguousarray(estimate.links, complex)
-        if self._ring.shape[1:] != links.shape:  # under other groups only the motion holds
-            self._ring, self._past = np.zeros((RING, *links.shape), np.complex64), _Past()
-        past, (elements, direct) = self._past, kernels().powers(links)
+        elements, direct = kernels().powers(links)
         elements = max(elements, 1e-6 * direct) + 1e-30
-        if not past.places:
-            self._direct_weight = min((DIRECT_SHARE * elements / (direct + 1e-30)) ** 0.5, 1.0)
+        if self._ring.shape[1:] != links.shape:  # under other groups only the motion holds
+            share = max(DIRECT_SHARE, DIRECT_GROUPS / (links.shape[1] - 1))
+            self._start(links.shape, min((share * elements / (direct + 1e-30)) ** 0.5, 1.0))
+        past = self._past
         power = elements + direct * self._direct_weight**2
-        self._power, noise = elements + direct, estimate.variance * links.size / power + LEAST_NOISE
+        noise = estimate.variance * links.size / power + LEAST_NOISE
         # Each capture has its own phase and delay, so each subcarrier is turned to lie nearest the last estimate.
         choices = links[None] if estimate.mirror is None else np.array([links, estimate.mirror], complex)
-        place, last = next(place for place in range(RING) if place not in past.places), (1, *past.places)[-1]
-        kernels().store_aligned(choices, power**-0.5, self._direct_weight, last, place, self._ring)
-        parts = self._ring.reshape(RING, -1).view(np.float32)
-        overlaps = (parts @ parts[place]).take(past.places).astype(float)
-        sudden = self._is_sudden(overlaps, time_s, noise)
-        self._lesson = (past, overlaps, sudden) if past.places else None
-        kept = _Past() if sudden else past
+        place = next(place for place in range(RING) if place not in past.places)
+        kernels().store_aligned(choices, power**-0.5, self._direct_weight, (1, *past.places)[-1], place, self._ring)
+        newest = self._ring[place]
+        overlaps = (_parts(self._ring) @ _parts(self._ring)[place]).take(past.places).astype(float)
+        cleared = bool(past.places) and self._judge(newest, time_s, noise)
+        self._lesson = (past, overlaps, cleared) if past.places else None
+        self._power = max(elements + direct - estimate.variance * links.size, (elements + direct) / 4)
+        if not self._sudden:
+            self._means.add(newest, self._power, _weight(noise))
+        kept = _Past() if cleared else past
         self._past = kept.then(place, time_s, noise, overlaps[: len(kept.places)])
 
     def learn(self) -> None:
-        """Draws the lessons of the newest estimate. No prediction waits for them, so call it after the push."""
+        """Fits the coherence time and the Doppler spectrum. No prediction waits for them, so call it after the push."""
         if self._lesson is None:
             return
-        (before, overlaps, sudden), past, self._lesson = self._lesson, self._past, None
-        self.coherence.update((past.times_s[-1] - before.times_s).tolist(), overlaps.tolist(), past.noises[-1], sudden)
-        if sudden:
+        before, overlaps, cleared = self._lesson
+        past = self._past
+        self._lesson = None
+        lags_s = past.times_s[-1] - before.times_s
+        self.coherence.update(lags_s.tolist(), overlaps.tolist(), past.noises[-1], cleared)
+        if cleared:
             return
-        if len(overlaps) > 1:
-            errors = _error(self._weights(before, past.times_s[-1:]) @ overlaps), _error(overlaps[-1])
-            usual = self._errors or errors
-            self._errors = usual[0] + SMOOTHING * (errors[0] - usual[0]), usual[1] + SMOOTHING * (errors[1] - usual[1])
         self._period_s = median_low(later - earlier for earlier, later in pairwise(past.times_s.tolist()))
         self._learnt += 1
         steps = FIRST_STEPS if self._learnt < HISTORY else STEPS
@@ -99,38 +121,71 @@ class Tracker:
 
     def predict(self, start_s: float, end_s: float) -> np.ndarray:
         """(N, G + 1) gains that serve best between two times. Needs one update."""
-        weights, past = np.zeros(RING, np.float32), self._past
-        # Soundings too far apart to follow the fading say nothing of how it behaves just after the newest.
-        aliased = self.coherence.faded and start_s - past.times_s[-1] < self._period_s / 4
-        error = 0.0
-        if self._errors is None or self._errors[0] >= self._errors[1] or aliased:
-            weights[past.places[-1]] = 1
-        else:
-            weights.put(past.places, self._weights(past, start_s + (end_s - start_s) * THIRDS))
-            error = self._errors[0]
-        links = (weights @ self._ring.reshape(RING, -1).view(np.float32)).view(np.complex64)
-        links = links.reshape(self._ring.shape[1:])
-        if error > HARMLESS:
-            kernels().lower_rank(DROPPED * error, LOW_RANK, links)
+        weights = self._blend_weights(start_s)
+        predictions = self._predictions(start_s + (end_s - start_s) * THIRDS)
+        links = np.tensordot(weights.astype(np.complex64), predictions, 1)
+        extrapolated = weights[WIENER] * (self._error or 0.0)
+        if extrapolated > HARMLESS and min(links.shape) > LOW_RANK + 1:
+            kernels().lower_rank(DROPPED * extrapolated, LOW_RANK, links)
         links[:, -1] /= self._direct_weight
         # It keeps the link's power. If not, the solver would take the staler hop for the weaker.
-        return links * (self._power / (float(np.vdot(links, links).real) + 1e-30)) ** 0.5
+        power = (weights[HELD] + weights[WIENER]) * self._power + weights[MEANS] @ self._means.powers
+        return links * float(power / (float(np.vdot(links, links).real) + 1e-30)) ** 0.5
 
-    def _weights(self, past: _Past, targets_s: np.ndarray) -> np.ndarray:
-        """For a prediction of unit power."""
-        weights = self._spectrum.weights(past.times_s / self._period_s, past.noises, targets_s / self._period_s)
-        return weights / max(weights @ past.gram @ weights, 1e-12) ** 0.5
+    def _blend_weights(self, start_s: float) -> np.ndarray:
+        past, only = self._past, np.eye(PREDICTORS)
+        # Soundings too far apart to follow the fading say nothing of how it behaves just after the newest.
+        if self.coherence.faded and start_s - past.times_s[-1] < self._period_s / 4:
+            return only[HELD]
+        if self._sudden and self._was_glitch:
+            weights = only[MEANS].T @ self._blend.weights[MEANS]
+            return weights / weights.sum()
+        if self._sudden:
+            return only[HELD]
+        if self._blend.cycles or len(past.places) == 1:
+            return self._blend.weights
+        # The mean of the first two is the better while they differ by less than twice their noise.
+        return only[-1 if 2 - 2 * past.gram[0, 1] < 1.5 * past.noises.sum() else HELD]
 
-    def _is_sudden(self, overlaps: np.ndarray, time_s: float, noise: float) -> bool:
-        """Whether a new estimate, by its overlaps with the past ones, is far from the last and from the prediction."""
-        if self._errors is None or len(overlaps) < 2:
-            return False
-        # Over a longer gap than usual the error grows, at most as the gap's fourth power.
-        growth = max((time_s - self._past.times_s[-1]) / self._period_s, 1.0) ** 4
-        limit = SUDDEN * max(min(self._errors) * growth, noise) + HARMLESS
-        return _error(overlaps[-1]) > limit and _error(self._weights(self._past, np.array([time_s])) @ overlaps) > limit
+    def _predictions(self, targets_s: np.ndarray) -> np.ndarray:
+        """(PREDICTORS, N, G + 1), each at unit power, for the mean of some times."""
+        past, ring = self._past, _parts(self._ring)
+        weights = np.zeros(RING, np.float32)
+        times, targets = past.times_s / self._period_s, targets_s / self._period_s
+        weights.put(past.places, self._spectrum.weights(times, past.noises, targets) if len(times) > 1 else 1)
+        predictions = np.vstack([ring[past.places[-1]], weights @ ring, self._means.predictions()])
+        predictions /= np.sqrt(np.vecdot(predictions, predictions))[:, None] + 1e-30
+        return predictions.view(np.complex64).reshape(PREDICTORS, *self._ring.shape[1:])
+
+    def _judge(self, newest: np.ndarray, time_s: float, noise: float) -> bool:
+        """Sets the predictors against a new estimate. Returns whether the filter's history no longer holds."""
+        past = self._past
+        errors = candidate_errors(self._predictions(np.array([time_s])), newest)
+        if self._sudden:
+            self._sudden = False
+            self._was_glitch = bool(errors[-1] < errors[0])  # the longest mean, which has left it out, beats holding it
+            if self._was_glitch:
+                return True
+            self._means = RunningMeans(newest.shape)
+            self._means.add(self._ring[past.places[-1]], self._power, _weight(past.noises[-1]))
+        elif len(past.places) > 1:
+            error = self._blend.error_in(errors)
+            # Over a longer gap than usual the error grows, at most as the gap's fourth power.
+            growth = max((time_s - past.times_s[-1]) / self._period_s, 1.0) ** 4
+            # The blend's own error counts the sudden changes too, so where they are common they are no surprise.
+            usual = np.inf if self._error is None else max(self._error, self._blend.error)
+            self._sudden = bool(min(errors[0], error) > SUDDEN * max(usual * growth - noise, noise / 2) + HARMLESS)
+            self._blend.learn(errors)
+            if not self._sudden:
+                self._error = error if self._error is None else self._error + SMOOTHING * (error - self._error)
+        return self._sudden
 
 
-def _error(overlap: float) -> float:
-    """The squared distance between two sets of gains of unit power."""
-    return 2 - 2 * float(overlap)
+def _weight(noise: float) -> float:
+    """Of an estimate in a mean. Among estimates that are all good, drift matters more than noise."""
+    return 1 / (noise + HARMLESS)
+
+
+def _parts(gains: np.ndarray) -> np.ndarray:
+    """(K, 2 N (G + 1)): a view of (K, N, G + 1) gains as real numbers."""
+    return gains.reshape(len(gains), -1).view(np.float32)

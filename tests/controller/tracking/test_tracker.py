@@ -6,6 +6,7 @@ from controller.estimation.estimate import Estimate
 from controller.tracking.coherence import coherence_s
 from controller.tracking.doppler import DopplerSpectrum
 from controller.tracking.tracker import Tracker
+from testbed.benchmark.tracking import compare, drifting, jakes, measured, running_mean, score, tracked
 from tests.controller.signals import error_db, gaussian
 
 
@@ -125,3 +126,58 @@ def test_averaging_noisy_elements_does_not_inflate_a_strong_direct_path():
     predicted = tracker.predict(time_s, time_s + 0.04)
     assert np.abs(predicted[:, -1]).mean() == pytest.approx(300, rel=0.02)
     assert error_db(predicted[:, :-1], links[:, :-1]) < -3
+
+
+@pytest.mark.parametrize("variance", [1.0, 0.01])
+@pytest.mark.parametrize(("steady", "memory"), [(1, 1), (0.9, 1), (0.9, 300), (0.5, 20)])
+def test_with_a_steady_part_it_is_not_behind_holding_or_any_running_mean(steady, memory, variance):
+    rng = np.random.default_rng(0)
+    truths = drifting(rng, (120, 8, 65), steady, memory)
+    ours, rivals = compare(measured(rng, truths, variance), truths, variance)
+    assert ours.error_db < min(rival.error_db for rival in rivals) + 0.1
+
+
+def test_it_is_not_behind_a_running_mean_when_each_antenna_jumps_by_quarter_turns():
+    """As in the CSI of Intel's 5300 card. The estimates' stated variance says nothing of the jumps."""
+    rng, behind_db = np.random.default_rng(0), []
+    for _ in range(4):
+        jumps = 1j ** rng.choice([0, 0, 0, 1, -1], (200, 1, 4))
+        estimates = measured(rng, drifting(rng, (200, 6, 4), 0.98, 30) * jumps, 0.003)
+        ours, rivals = compare(estimates, estimates, 0.003)
+        behind_db.append(ours.loss_db - min(rival.loss_db for rival in rivals))
+    assert np.mean(behind_db) < 0.1
+
+
+@pytest.mark.parametrize("doppler_rad", [0.3, 1.0])
+def test_on_jakes_fading_it_is_near_the_filter_that_knows_the_correlation(doppler_rad):
+    rng, lags = np.random.default_rng(0), np.arange(10)
+    truths = jakes(rng, (80, 8, 65), 0, doppler_rad)
+    ahead = j0(doppler_rad * (1 + lags))
+    least = 1 - ahead @ np.linalg.solve(j0(doppler_rad * (lags[:, None] - lags)) + 0.01 * np.eye(10), ahead)
+    found = score(tracked(measured(rng, truths, 0.01), 0.01)[20:-1], truths[21:])
+    assert found.error_db < 10 * np.log10(least) + 1
+
+
+@pytest.mark.parametrize("variance", [0.3, 0.003])
+def test_after_a_lasting_change_it_averages_only_what_came_since(variance):
+    rng = np.random.default_rng(0)
+    truths = gaussian(rng, 2, 8, 65).repeat(50, axis=0)
+    estimates = measured(rng, truths, variance)
+    ours, since = tracked(estimates, variance)[50:], running_mean(estimates[50:], 50)
+    for part in (np.s_[:5], np.s_[30:]):
+        assert score(ours[part], truths[50:][part]).error_db < score(since[part], truths[50:][part]).error_db + 1
+
+
+def test_after_one_glitch_it_passes_over_the_next():
+    rng = np.random.default_rng(0)
+    truths = gaussian(rng, 1, 8, 65).repeat(60, axis=0)
+    estimates = measured(rng, truths, 0.01)
+    estimates[[20, 45]] += gaussian(rng, 2, 8, 65)
+    assert score(tracked(estimates, 0.01)[21:], truths[21:]).error_db < -32  # a mean of 16 good estimates
+
+
+def test_the_noise_is_not_counted_in_the_predicted_power():
+    rng = np.random.default_rng(0)
+    truths = gaussian(rng, 1, 8, 65).repeat(40, axis=0)
+    found = tracked(measured(rng, truths, 1.0), 1.0)[-1]
+    assert np.linalg.norm(found) == pytest.approx(np.linalg.norm(truths[0]), rel=0.03)
