@@ -14,7 +14,10 @@ class Mcs:
     modulation: str
     code_rate: Fraction
     sinr_db: float
-    """The `Frame.sinr`, equal on all subcarriers, at which nine frames of 3 ms in ten arrive."""
+    """The `Frame.sinr`, equal on all subcarriers, at which nine frames of 3 ms in ten arrive.
+
+    Half a dB less loses nearly all of them.
+    """
 
     def __hash__(self) -> int:
         return hash((self.modulation, self.bits))  # a fraction's own hash is slow
@@ -35,11 +38,11 @@ class Mcs:
 
 # Measured by `python -m testbed.benchmark.modem --thresholds`. A header names a scheme by its place here.
 _NEEDS_DB = {
-    "bpsk": {"1/2": -1.0, "3/4": 1.8},
-    "qpsk": {"1/2": 1.7, "2/3": 3.7, "3/4": 4.7, "5/6": 6.0},
-    "16qam": {"1/2": 6.9, "7/12": 8.2, "2/3": 9.5, "3/4": 10.8, "5/6": 12.3},
-    "64qam": {"5/8": 13.8, "2/3": 14.6, "17/24": 15.4, "3/4": 16.2, "19/24": 17.1, "5/6": 18.0},
-    "256qam": {"2/3": 19.4, "17/24": 20.4, "3/4": 21.4, "19/24": 22.4, "5/6": 23.4, "7/8": 24.5, "11/12": 25.8},
+    "bpsk": {"1/2": -1.8, "2/3": 0.2},
+    "qpsk": {"1/2": 1.2, "2/3": 3.1, "3/4": 4.1, "5/6": 5.3},
+    "16qam": {"1/2": 6.4, "7/12": 7.7, "2/3": 8.9, "3/4": 10.2, "5/6": 11.5},
+    "64qam": {"5/8": 13.0, "2/3": 13.9, "17/24": 14.6, "3/4": 15.4, "19/24": 16.2, "5/6": 17.1},
+    "256qam": {"2/3": 18.6, "17/24": 19.5, "3/4": 20.5, "19/24": 21.5, "5/6": 22.6, "7/8": 23.7, "11/12": 24.9},
 }
 MCS = tuple(Mcs(name, Fraction(rate), need) for name, rates in _NEEDS_DB.items() for rate, need in rates.items())
 
