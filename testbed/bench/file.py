@@ -107,7 +107,7 @@ class Bench(Section):
     def _are_names(cls, names: Any) -> tuple[str, ...]:
         """On a command line they may be typed as a,b or as [a,b]."""
         if isinstance(names, str):
-            names = [name.strip() for name in names.strip("[]").split(",")]
+            names = re.findall(r"[^][,\s]+", names)
         if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
             raise ValueError(f"it should be a list of names, {EXAMPLE}")
         return check_names(tuple(names))

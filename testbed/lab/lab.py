@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from controller import Channels, InputError, Solution
+from controller import Beam, Channels, InputError, Solution
 from controller.groups import share
 from testbed.bench.topology import Link
 from testbed.lab.parts import Parts
@@ -47,16 +47,17 @@ class Lab:
         with self._in_use():
             self._acquirer.show(check_states(states, self._settings.surface))
 
-    def apply(self, answer: Solution | np.ndarray, matching: np.ndarray | None = None) -> None:
+    def apply(self, answer: Solution | Beam | np.ndarray, matching: np.ndarray | None = None) -> None:
         """Loads a pattern for each slot, so that `measure` hears each link under its own.
 
-        `answer` is what `solve` returned for `state_table`, or the slots' patterns as one array of states.
+        `answer` is what `solve` or `beamform` returned for `state_table`, or the slots' states as one array.
         `matching` is the subcarrier matching for `Reading.sum_bits`: by default the solution's, or else the best.
         """
         settings = self._settings
         with self._in_use():
             if isinstance(answer, Solution):
                 matching = answer.matching if matching is None else matching
+            if isinstance(answer, Solution | Beam):
                 answer = states_of(answer, settings.surface)
             patterns = check_states(answer, settings.surface, len(settings.slots))
             self._acquirer.push(patterns, check_matching(matching, settings.waveform.subcarriers))
@@ -87,6 +88,20 @@ class Lab:
         With `loop.readings` it goes on from its last call, and the gains predict patterns near the best one well, and
         others only roughly. Progress then shows on standard error, if that is a terminal.
         """
+        if len(self._settings.receivers) > 1:
+            raise InputError("`Channels` are those of a relay or of one link; on a broadcast, use `sound_receivers`")
+        waveform = self._settings.waveform
+        return Channels.from_links(self._sound(), waveform.sample_rate_hz / waveform.fft_size)
+
+    def sound_receivers(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `sound`, for a broadcast or a plain link: the (K, N) `direct` and (K, N, M) `cascaded` of `beamform`."""
+        if len(self._settings.slots) > 1:
+            raise InputError("a relay has two senders, and `beamform` serves one; use `sound` and `solve`")
+        links = self._sound()
+        return links[..., -1], links[..., :-1]
+
+    def _sound(self) -> np.ndarray:
+        """(links, N, M + 1) gains over the noise."""
         with self._in_use():
             for _ in range(SOUNDING_ATTEMPTS):
                 sounding = self._sounder.sound_finely()
@@ -99,7 +114,7 @@ class Lab:
         links = np.zeros((len(self._settings.links), waveform.subcarriers, sounding.plan.count + 1), complex)
         for link, estimate in sounding.estimates.items():
             links[self._settings.links.index(link)] = estimate.links
-        return Channels.from_links(share(links, sounding.plan.groups), waveform.sample_rate_hz / waveform.fft_size)
+        return share(links, sounding.plan.groups)
 
     def _named(self, names: Sequence[str]) -> list[Link]:
         if unknown := [name for name in names if name not in self.links]:

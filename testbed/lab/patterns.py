@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller import InputError, Solution
+from controller import Beam, InputError, Solution
 from testbed.devices.surface import Surface
 
 
@@ -23,7 +23,7 @@ def check_states(states: object, surface: Surface, slots: int | None = None) -> 
     return array.astype(np.int64).reshape(shapes[1]) * ~surface.dead
 
 
-def states_of(solution: Solution, surface: Surface) -> np.ndarray:
+def states_of(solution: Solution | Beam, surface: Surface) -> np.ndarray:
     """The board's states that reflect as the solution asks. Its own state numbers may belong to another table."""
     distances = np.abs(solution.reflection[..., None] - surface.table)
     if distances.min(axis=-1).max() > 1e-6:

@@ -60,6 +60,11 @@ class Settings:
     def objective(self) -> Objective:
         return objective_for(self.topology, **self.solver.choices)
 
+    @property
+    def seeks_nulls(self) -> bool:
+        """Whether the objective may reward a weak signal at some receiver. A user's function may."""
+        return self.objective.name not in ("sum-rate", "min-rate")
+
     def sum_bits(self, value: float, snr: np.ndarray) -> float:
         """The mean bound on the rate of (..., links, N) SNRs that are worth `value`. Receivers' rates add up."""
         return value if self.objective.name == "sum-rate" else float(sum_rate(snr).mean())

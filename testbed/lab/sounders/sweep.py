@@ -41,6 +41,8 @@ class Sweeps:
         self._sweep: tuple[Plan, Sweep, np.ndarray, Layout] | None = None
         self._gathered: dict[Link, SweepEstimator] = {}
         self._margins = 1.0
+        self._pairs = np.zeros((2, 0), int)
+        self._swapped = np.zeros(0, int)
 
     def sound(self, plan: Plan, lap: Lap, limit_s: float) -> Sounding:
         """What bursts destroy is captured again while that fits within `limit_s` of the first pilot."""
@@ -85,16 +87,33 @@ class Sweeps:
 
     def _play(self, plan: Plan) -> np.ndarray:
         """Starts the plan's sweep, and returns its (P, G) patterns. The board keeps its planes from the last time."""
-        if self._sweep is None or self._sweep[0] is not plan:
+        pairs = self._pairs_for(plan)
+        is_new = self._sweep is None or self._sweep[0] is not plan
+        if is_new:  # new pairs keep this draw, so that the board need be sent only two of its planes
+            self._swapped = self._rng.integers(2, size=plan.count)
+        if self._sweep is None or is_new or not np.array_equal(pairs, self._pairs):
             table, rows = self._settings.surface.table, sweep_rows(plan.count)
-            pair = opposite_states(table)
-            swapped = self._rng.integers(2, size=plan.count)
-            parts = pair[swapped], pair[1 - swapped], np.arange(plan.count) + (plan.count < rows)
+            self._pairs = pairs
+            parts = *np.where(self._swapped, pairs[::-1], pairs), np.arange(plan.count) + (plan.count < rows)
             base, flipped, codes = (spread(part, plan.groups) for part in parts)
             patterns = Sweep(*parts, rows).patterns()
             self._sweep = plan, Sweep(base, flipped, codes, rows), patterns, layout_of(table[patterns])
         cast(SweepingBoard, self._acquirer.take_board()).play(self._sweep[1], cast(float, plan.dwell_s))
         return self._sweep[2]
+
+    def _pairs_for(self, plan: Plan) -> np.ndarray:
+        """(2, G) the two states between which each group switches.
+
+        The other states are known only from the table, and its small errors fill a null. So where nulls are sought, one
+        of the two is the pushed state. The estimate is then right for the pushed pattern, and nearly so around it.
+        """
+        table = self._settings.surface.table
+        if not self._settings.seeks_nulls:
+            return np.repeat(opposite_states(table)[:, None], plan.count, axis=1)
+        live = plan.groups >= 0
+        pushed = np.zeros(plan.count, int)
+        pushed[plan.groups[live]] = self._acquirer._pushed[0, live]
+        return np.sort([pushed, np.abs(table[pushed, None] - table).argmax(axis=1)], axis=0)
 
     def _capture_sweep(
         self, sounding: Sounding, slots: Sequence[Sequence[Link]], patterns: np.ndarray, lap: Lap, overlapped: bool

@@ -70,7 +70,7 @@ def test_the_samples_keep_what_the_receiver_knew_of_a_tone(tmp_path):
 @pytest.mark.parametrize("sounding", ["sweep", "stepped"])
 def test_the_samples_give_the_estimate_of_a_loop_that_does_not_track(tmp_path, sounding):
     changes = {"loop.tracking": False, "loop.sounding": sounding, "scene.coherence_ms": np.inf, "loop.deadline_ms": 5e3}
-    record = record_loop(tmp_path, changes | {"solver.case": 2}, cycles=2)
+    record = record_loop(tmp_path, changes | {"solver.case": 2, "loop.verify": "pilots"}, cycles=2)
     rows = list(replay(record, variants_of([], [], ["auto", "least-squares"])))
     assert [row["same_answer"] for row in rows[::2]] == [True, True]
     for auto, plain in zip(rows[::2], rows[1::2], strict=True):
@@ -87,6 +87,15 @@ def test_the_samples_give_the_estimate_of_a_loop_that_does_not_track(tmp_path, s
     shutil.rmtree(tmp_path / "iq")
     with pytest.raises(InputError, match="lacks the samples of cycle 0"):
         list(replay(record, [Variant(estimator="auto")]))
+
+
+def test_a_prediction_is_held_only_against_a_measurement(tmp_path):
+    rows = list(replay(record_loop(tmp_path, {"scene.coherence_ms": np.inf}, cycles=3), [Variant()]))
+    assert [(row["verified_by"], row["prediction_error_db"] is None) for row in rows] == [
+        ("pilots", False),
+        ("sounding", True),
+        ("sounding", True),
+    ]
 
 
 def test_each_row_is_the_value_of_its_own_answer(record):

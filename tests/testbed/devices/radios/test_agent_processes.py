@@ -101,6 +101,17 @@ def test_a_plain_link_comes_near_perfect_knowledge(start, one_radio):
         assert emulated_loss_db(link, cycle, "source" if one_radio else "destination") < 0.3
 
 
+def test_a_broadcast_reaches_one_receiver_through_its_agent_and_one_directly(start):
+    need_libiio()
+    settings = ["topology=broadcast", "receivers=near,far", "solver.objective=min-rate"]
+    with emulate(bench_to_emulate(settings=settings).changed(SMALL)) as lab:
+        address = address_of(start("agent", "--uri", lab.servers["far"].uri, "--bind", "tcp://127.0.0.1:0"))
+        with open_loop(lab.bench.changed({"radios.far.uri": address}), cycles=1) as loop:
+            (cycle,) = loop
+    assert list(cycle.snr_db) == ["near", "far"]
+    assert cycle.value_measured > cycle.value_baseline + 48  # 3 dB on each subcarrier
+
+
 @pytest.mark.parametrize("ending", ["the controller goes quiet", "the agent is stopped", "the agent is killed"])
 def test_the_transmitter_falls_silent(lab, start, ending):
     stopped = ending == "the agent is stopped"
