@@ -68,14 +68,14 @@ def _measure(task: tuple[str, Workload]) -> Trial:
             sum_bits.append(solve(channels, method, work.case, work.bits).sum_bits)
             times_s.append(now() - began_s)
         del channels
-    return Trial(np.array(sum_bits), float(np.median(times_s)), _peak_memory_mb())
+    return Trial(np.array(sum_bits), float(np.median(times_s)), peak_memory_mb())
 
 
 def _draw(work: Workload, index: int) -> Channels:
     return draw_channels(work.scene, work.elements, work.subcarriers, np.random.default_rng([work.seed, index]))
 
 
-def _peak_memory_mb() -> float | None:
+def peak_memory_mb() -> float | None:
     if sys.platform == "linux":  # where getrusage would include the parent's peak
         peak = re.search(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
         return int(peak[1]) * 1024 / 1e6 if peak else None

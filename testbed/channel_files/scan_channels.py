@@ -1,7 +1,7 @@
 """Each element's channel from a scan's SNRs, by the same fit as the command `fit`."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -13,7 +13,7 @@ from controller import Channels, InputError
 from controller.estimation.magnitudes import patterns_needed
 from controller.fitting.fit import Method, SurfaceFit, Verdict, fit_surface
 from controller.fitting.terms import find_terms, grid_neighbours
-from testbed.bench.topology import TOPOLOGIES
+from testbed.bench.topology import Link
 from testbed.devices.surface import Surface
 from testbed.lab.acquire.timed_list import SYMBOLS
 from testbed.records.scan_record import ScanRecord, open_scan
@@ -58,30 +58,34 @@ def scan_stops(record: ScanRecord) -> list[Stop]:
     return stops
 
 
-def channel_rows(gains: Mapping[str, np.ndarray], topology: str) -> np.ndarray:
-    """As `Channels.links`, from each link's (N, M + 1). An overheard link that has none is zero, as in the loop."""
-    if topology not in TOPOLOGIES:
-        raise InputError("a channel file holds a relay or one link; scan one receiver at a time")
-    links = TOPOLOGIES[topology]
+def to_draws(gains: Mapping[str, np.ndarray], links: Sequence[Link], spacing_hz: float) -> list[Channels]:
+    """From each link's (N, M + 1) gains over the noise: one draw, or for a broadcast one for each receiver.
+
+    An overheard link that has none is zero, as in the loop.
+    """
     if missing := [link.name for link in links if link.hop and link.name not in gains]:
         raise InputError(f"nothing was learnt of `{missing[0]}`")
-    return np.array([gains[link.name] for link in links if link.name in gains])
+    rows = np.array([gains[link.name] for link in links if link.name in gains])
+    if any(link.slot for link in links):
+        return [Channels.from_links(rows, spacing_hz)]
+    return [Channels.from_links(row[None], spacing_hz) for row in rows]
 
 
 def channels_of_scan(folder: Path) -> list[Channels]:
-    """One draw for each position, or else for each stretch of consecutive patterns that is enough by itself.
+    """One draw for each position and receiver, or else for each stretch of patterns that is enough by itself.
 
     Elements that always had the same state share their gain equally, and those that never changed have none.
     """
     record = open_scan(folder)
     run = record.header.run
     surface = scan_surface(record)
-    hops = [link.name for link in TOPOLOGIES.get(run.topology, ()) if link.hop]
+    hops = [link.name for link in run.all_links if link.hop]
     if missing := [name for name in hops if name not in record.header.links]:
         raise InputError(f"{folder} has no measurements of the {missing[0]} link; scan again with it in --links")
     stops = scan_stops(record)
-    parts = [(stop, rows) for stop in stops for rows in _stretches(folder, stop, surface, split=len(stops) == 1)]
-    draws = []
+    split = len(stops) == 1 and not run.receivers
+    parts = [(stop, rows) for stop in stops for rows in _stretches(folder, stop, surface, split)]
+    draws: list[Channels] = []
     faults = []
     warnings: dict[str, None] = {}
     for stop, rows in parts:
@@ -98,7 +102,7 @@ def channels_of_scan(folder: Path) -> list[Channels]:
             if len(stops) > 1:  # whose draws must stay in step with them
                 raise InputError(f"{folder} at {stop.position}: {faults[0]}. `fit --position` takes the others")
         else:
-            draws.append(Channels.from_links(channel_rows(gains, run.topology), run.subcarrier_spacing_hz))
+            draws += to_draws(gains, run.all_links, run.subcarrier_spacing_hz)
     if not draws:
         raise InputError(f"{folder} gives no channels: {faults[0]}. See drift.png there, and scan in a still room")
     if faults:

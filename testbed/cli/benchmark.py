@@ -3,6 +3,7 @@
 import json
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -27,7 +28,13 @@ def command(
     scene: Annotated[str, typer.Option(help="The preset to draw channels from: paper or lab.")] = "paper",
     draws: Annotated[int, typer.Option(min=1, max=100_000, help="How many random channels each solver is given.")] = 10,
     seed: Annotated[int, typer.Option(min=0, help="Another seed gives other draws.")] = 0,
-    growth: Annotated[bool, typer.Option(help="Also time fast at 10 and 100 times M and N.")] = True,
+    growth: Annotated[
+        bool, typer.Option(help="Also time fast at 10 and 100 times M and N, or fit on 10,000 rows.")
+    ] = True,
+    fit: Annotated[bool, typer.Option("--fit", help="Time fit beside SciPy's least squares, and no solver.")] = False,
+    table: Annotated[
+        Path | None, typer.Option(help="With --fit: your own table of patterns and powers. Left out: a made-up one.")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print a line of JSON for each row.")] = False,
 ) -> None:
     """Run solvers and their peers on the same draws: time, loss, memory, and growth in M and N."""
@@ -35,6 +42,8 @@ def command(
     from testbed.benchmark import tables
     from testbed.benchmark.trial import CLOCK, Workload
 
+    if fit or table:
+        return _fit(table, draws, seed, growth, as_json)
     if scene not in ("paper", "lab"):
         raise InputError(f"--scene {scene} must be paper or lab")
     if peers is None:
@@ -60,6 +69,19 @@ def command(
             print(f"\nGrowth in case 1\n{HEADING}")
         for row in tables.growth(workloads[0]):
             print(json.dumps(row) if as_json else _line(row), flush=True)
+
+
+def _fit(table: Path | None, splits: int, seed: int, growth: bool, as_json: bool) -> None:
+    from testbed.benchmark import fitting
+    from testbed.benchmark.trial import CLOCK
+
+    if not as_json:
+        print(f"{table or 'A made-up table'}: medians over {splits} splits of 80 to 20; {CLOCK} time on one thread.")
+        print(f"{'fit':<26}{'rows':>7}{'M':>6}{'time ms':>11}{'ratio':>8}{'held-out dB':>13}{'memory MB':>11}")
+    for row in [*fitting.compare(table, splits, seed), *([fitting.large(seed)] if growth else [])]:
+        ratio, memory = (f"{row[key]:.0f}" if row.get(key) else "-" for key in ("time_ratio", "memory_mb"))
+        line = f"{row['fit']:<26}{row['rows']:>7}{row['elements']:>6}{row['time_s'] * 1e3:>11.1f}{ratio:>8}"
+        print(json.dumps(row) if as_json else f"{line}{row['held_out_db']:>13.2f}{memory:>11}")
 
 
 def _split(option: str, text: str) -> list[str]:

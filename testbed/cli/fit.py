@@ -115,8 +115,7 @@ def _surface(bench: Path | None, rows: int | None, columns: int | None, bits: in
 
 
 def _write_channels(out: Path, found: "list[Findings]", has_bench: bool) -> None:
-    from testbed.fit.findings import ASSUMED_SNR_DB
-    from testbed.fit.outputs import write_fitted_channels
+    from testbed.fit.outputs import ASSUMED_SNR_DB, write_fitted_channels
 
     try:
         write_fitted_channels(out, found)

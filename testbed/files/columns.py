@@ -155,9 +155,13 @@ def _merit(rows: list[Row]) -> tuple[float, int]:
 
 def _resembles(cell: str, typical: str) -> bool:
     """Whether a cell could be a record's, damaged or not, and so is no heading."""
-    if _is_entry(cell) or cell.lower() in MISSING or not _is_entry(typical):
+    if not _is_entry(typical) or cell.lower() in MISSING or cell.lower().startswith("0x"):
         return True
-    return len(typical) >= 8 and is_digit_string(typical) and 4 * len(re.findall("[0-9a-fA-F]", cell)) > 3 * len(cell)
+    if is_list(cell) or np.isfinite(_value(cell)):
+        return True
+    # Headings such as e1 are hex too, so the cell must be about as long as the patterns below it.
+    hex_digits = len(re.findall("[0-9a-fA-F]", cell))
+    return is_digit_string(typical) and len(typical) > 2 and 4 * hex_digits >= 3 * max(len(cell), len(typical))
 
 
 def _is_record(row: Row, typical: list[Row]) -> bool:

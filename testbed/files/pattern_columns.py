@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -126,6 +126,8 @@ def _element_values(column: Column, layout: Layout) -> np.ndarray:
 
 
 def _guess(columns: Sequence[Column], layout: Layout) -> list[Column]:
+    if len(columns) == 1:
+        return list(columns)
     whole = [[column] for column in columns if _holds_whole_patterns(column)]
     rest = [column for column in columns if [column] not in whole]
     named = [each for each in whole if each[0].heading.has(PATTERN_WORDS)]
@@ -148,6 +150,7 @@ def _guess(columns: Sequence[Column], layout: Layout) -> list[Column]:
             f"no patterns were found among {listed(columns)}; write each as hex, as a string of digits, or with a "
             f"column for each element, or name their columns with {FLAG}"
         )
+    _check_numbering(choices[0])
     return _in_order(choices[0])
 
 
@@ -204,4 +207,22 @@ def _in_order(columns: list[Column]) -> list[Column]:
     """By the numbers in their headings, since a program that sorts the headings puts e10 before e2."""
     if len(families(columns)) > 1:
         return columns
-    return sorted(columns, key=lambda column: [int(number) for number in re.findall("[0-9]{1,9}", column.name)])
+    return sorted(columns, key=_numbers)
+
+
+def _numbers(column: Column) -> tuple[int, ...]:
+    return tuple(int(number) for number in re.findall("[0-9]{1,9}", column.name))
+
+
+def _check_numbering(columns: list[Column]) -> None:
+    """A heading that is repeated or missing would shift every later element."""
+    ordered = _in_order(columns)
+    if len(families(columns)) > 1 or not _numbers(columns[0]):
+        return
+    for one, following in pairwise(ordered):
+        before, after = _numbers(one), _numbers(following)
+        if before == after or (len(before) == 1 and after[0] != before[0] + 1):
+            raise InputError(
+                f"the elements' headings go from {one} to {following}; number them with none skipped or repeated, or "
+                f"name the columns with {FLAG}"
+            )

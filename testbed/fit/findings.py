@@ -1,6 +1,6 @@
 """What a fit found, as one value that the terminal, the JSON, the figure and the files all show."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +9,8 @@ import numpy as np
 from controller import Channels, InputError
 from controller.fitting.best import BestPattern, best_pattern, mean_db
 from controller.fitting.fit import Method, SurfaceFit, Verdict, fit_surface
-from testbed.channel_files.scan_channels import channel_rows
+from testbed.channel_files.scan_channels import to_draws
 from testbed.fit.measurements import Measurements
-
-ASSUMED_SNR_DB = 30.0  # of a table's mean power, which says nothing of the noise: a good link on a bench
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,16 +103,12 @@ class Findings:
             )
         return found
 
-    def channels(self) -> Channels:
-        """The plain model. Raises InputError if a hop has none."""
+    def channels(self, noise_power: float) -> list[Channels]:
+        """The plain model, as `to_draws` gives it. Raises InputError if a hop has none."""
         measurements = self.measurements
         learnt = {name: each.fit.links() for name, each in self.links.items() if each.fit.verdict != Verdict.NOTHING}
-        links = channel_rows(learnt, measurements.topology)
-        spacing_hz = measurements.spacing_hz or Channels.subcarrier_spacing_hz
-        if measurements.is_scan:
-            return Channels.from_links(links, spacing_hz)
-        noise_power = np.mean(10 ** (self.first.measured_db / 10)) / 10 ** (ASSUMED_SNR_DB / 10)
-        return Channels.single_link(links[0, :, -1], links[0, :, :-1], 1.0, float(noise_power), spacing_hz)
+        draws = to_draws(learnt, measurements.links, measurements.spacing_hz or Channels.subcarrier_spacing_hz)
+        return [replace(draw, noise_power_w=noise_power) for draw in draws]
 
     def _doubts(self, fit: SurfaceFit) -> list[str]:
         found = []

@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.fitting.terms import grid_neighbours
 from controller.states import ideal_table
+from testbed.bench.topology import TOPOLOGIES, Link
 from testbed.devices.surface import Surface
 
 
@@ -40,7 +41,7 @@ class Measurements:
     """Whether the readings are over the noise, as a scan's are. A table has no noise level."""
     spacing_hz: float | None = None
     position: dict[str, Any] | None = None
-    topology: str = "link"
+    links: tuple[Link, ...] = TOPOLOGIES["link"]
     labels: list[str] = field(default_factory=list)
     """The other columns that take a few values, and so might tell positions apart."""
 

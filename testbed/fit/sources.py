@@ -59,7 +59,7 @@ def _of_scan(folder: Path, surface: Surface | None) -> list[Measurements]:
             is_scan=True,
             spacing_hz=run.subcarrier_spacing_hz,
             position=stop.position,
-            topology=run.topology,
+            links=run.all_links,
         )
         for stop in scan_stops(record)
     ]
