@@ -25,6 +25,7 @@ STEPS_A_DWELL = 8  # the grain in which the switching times are found
 MOST_CLOCK_ERROR = 0.05  # a ceramic resonator is within 0.5%, and an uncalibrated RC oscillator within a few
 FOUND_SIGMAS = 6.0  # noise alone reaches this once in 10^9 tries, and a search makes about 10^5
 DWELLS_A_DEGREE = 60  # of the drift's polynomial: a dozen references pin each coefficient down
+DRIFT_SHARE = 0.3  # of the amplitude: the most that a followable channel drifts in a probing. It falls as 1 / degree^2
 MOST_MISSING = 0.3  # of the groups: with more of them unheard, the pattern would rest on the past
 
 
@@ -149,7 +150,7 @@ def estimate_from_probes(
     if unheard.mean() > MOST_MISSING:
         raise Interfered(f"lost frames hid the probes of {np.count_nonzero(unheard)} groups")
 
-    response = drift.mean(axis=0)
+    response = np.sum(weights * drift, axis=0) / (weights.sum(axis=0) + 1e-30)
     variance = float(variances[~unheard].mean())
     gains[:, unheard] = (gains[:, ~unheard] * reflection[~unheard]).mean(axis=1, keepdims=True) / reflection[unheard]
     links = np.ascontiguousarray(np.column_stack([gains, np.zeros(len(gains))]), np.complex64)
@@ -159,9 +160,11 @@ def estimate_from_probes(
 
 
 def _fit_drift(basis: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(K, N) coefficients by weighted least squares, for each subcarrier."""
+    """(K, N) coefficients by weighted least squares, for each subcarrier. Over lost frames, the fit stays level."""
     weighted = weights.T[:, None, :] * basis.T
-    ridge = 1e-9 * weights.mean() * np.eye(basis.shape[1])  # a subcarrier with no power has no weights
+    usual = np.sum(weights * values) / (weights.sum() + 1e-30)
+    degrees = np.arange(basis.shape[1])
+    ridge = np.diag(1e-6 + (degrees**2 / (DRIFT_SHARE * usual + 1e-3)) ** 2)
     return np.linalg.solve(weighted @ basis + ridge, weighted @ values.T[..., None])[..., 0].T
 
 

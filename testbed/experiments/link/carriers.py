@@ -16,7 +16,7 @@ from testbed.experiments.loop.answer import Answer
 from testbed.lab.parts import Parts
 from testbed.lab.reading import to_db
 
-FIRST_LEAD_S = 0.03  # the radios' queues take 10 ms of it, and the rest outlasts a solve and a push
+FIRST_LEAD_S = 0.022  # the radios' queues take 10 ms of it, and the rest outlasts a solve and a push
 MOST_LEAD_S = 0.25
 LEAD_GROWTH = 1.5  # at each underflow
 LEAD_MEMORY_S = 20.0  # in which the lead shrinks back, since it delays every datagram
@@ -92,12 +92,11 @@ class Flow:
     def listen(self, answer: Answer, span_s: float = 0.0, probe: Probe | None = None) -> Listened:
         self._parts.acquirer.select(0)
         shown_s = self._clock.now_s()
-        if not self._turn:
-            self._step(answer)
+        self._turn = self._turn or Turn(self._parts, self._air, [self._link])
+        self._top_up(self._turn, answer)
         if probe:
             probe(0)
         self._step(answer)
-        assert self._turn
         first = self._turn.place_now(self._link)
         last = first + span_s * self._parts.settings.waveform.sample_rate_hz
         give_up_s = self._clock.now_s() + span_s + FIRST_OVERDUE_S
@@ -133,7 +132,7 @@ class Flow:
     def _take(self, heard: list[Heard]) -> None:
         """Frames keep their order, so all before one that was heard are lost."""
         for one in heard:
-            self._ends.rates.learn(one.link, one.frame)
+            self._ends.heard(one.link, one.frame)
             self._ends.give_up_through(one.frame.number)
             self._ends.arrived(one.frame)
 
@@ -226,7 +225,7 @@ class Turns:
             listened.heard[link] = [one for one in copies.values() if one.link == link]
             listened.first_places[link] = 0
             for one in listened.heard[link]:
-                self._ends.rates.learn(link, one.frame)
+                self._ends.heard(link, one.frame)
 
     def _from_source(self, answer: Answer, turn_s: float) -> Iterator[tuple[int, np.ndarray]]:
         left = turn_s * self._rate_hz

@@ -8,8 +8,9 @@ import numpy as np
 
 from controller.modem import Frame, capacity_bytes, modulate_frame
 from firmware_iface.clock import Clock
+from testbed.bench.topology import Link
 from testbed.experiments.link.arq import HEADER, Reassembler, Segment, Sender
-from testbed.experiments.link.rate_control import RateControl
+from testbed.experiments.link.rate_control import Forecasts, RateControl
 from testbed.experiments.link.traffic import Tally, Traffic
 from testbed.lab.settings import Settings
 
@@ -23,6 +24,7 @@ MOST_LATENCIES = 64  # in one line; more are thinned evenly
 class _Sent:
     segment: Segment
     time_s: float
+    forecasts: Forecasts
 
 
 class Ends:
@@ -58,7 +60,8 @@ class Ends:
 
     def next_frame(self, power: np.ndarray | None) -> tuple[int, np.ndarray]:
         """The source's next frame: its number and its samples. Padding keeps the air busy while no data waits."""
-        waveform, mcs, now_s = self._waveform, self.rates.mcs, self._clock.now_s()
+        waveform, now_s = self._waveform, self._clock.now_s()
+        mcs, forecasts = self.rates.choose()
         samples = self.rates.frame_symbols * (waveform.fft_size + waveform.prefix_samples)
         room = max(capacity_bytes(mcs, waveform, samples, shaped=power is not None), 2 * HEADER.size)
         taken_before = self._sender.taken_bytes
@@ -66,10 +69,15 @@ class Ends:
         if segment.end > taken_before:
             self._taken.append((segment.end, now_s))
         self._number = (self._number + 1) % 2**16
-        self._unacknowledged[self._number] = _Sent(segment, now_s)
+        self._unacknowledged[self._number] = _Sent(segment, now_s, forecasts)
         return self._number, modulate_frame(
             self._number, segment.packed().ljust(room, b"\0"), mcs, waveform, None, power
         )
+
+    def heard(self, link: Link, frame: Frame) -> None:
+        """Takes in how a frame fared on one link."""
+        if sent := self._unacknowledged.get(frame.number):
+            self.rates.learn(link, frame, sent.forecasts)
 
     def arrived(self, frame: Frame) -> None:
         """Takes in a frame that the destination heard, whole or not."""

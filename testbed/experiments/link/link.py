@@ -87,7 +87,8 @@ class DataLink:
         else:
             sounding = self._sound_fully(lap, limit_s)
         self._sounding = sounding
-        self._rounds = 0  # until `learn` plans otherwise, which a failed sounding never reaches
+        if sounding.failed:
+            self._rounds = 0
         return sounding
 
     def learn(self, spent_s: float, snr: float, decay: float | None) -> None:
@@ -103,7 +104,8 @@ class DataLink:
     def push(self, answer: Answer) -> None:
         self._parts.acquirer.push(answer.states, answer.matching)
         self._shown = answer
-        self.ends.rates.expect(answer.predicted_snr[: len(self._parts.settings.hops)].min(axis=0))
+        if self._paused_s is not None:
+            self.ends.rates.expect(dict(zip(self._parts.settings.hops, answer.predicted_snr, strict=False)))
 
     def rest(self) -> None:
         self._parts.acquirer.select(0)

@@ -1,60 +1,85 @@
-"""Choosing each frame's modulation, code rate and length from how the last frames fared."""
+"""Choosing each frame's modulation, code rate and length from how the last frames fared.
+
+A frame meets the channel some tens of milliseconds after its scheme was chosen. So each hop keeps a forecast of its
+SINR, and the errors of its recent forecasts. The scheme is the one that would have delivered most under those errors:
+in a still room that leaves almost no margin, and in a fading one as much as the fading needs.
+"""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
 
-from controller.modem import MCS, Frame, Mcs, choose_mcs
+from controller.modem import MCS, Frame, Mcs
 from testbed.bench.topology import Link
 
 BITS = np.array([mcs.bits for mcs in MCS])
-MEMORY_FRAMES = 12  # about the 30 ms in which a frame comes back: a shorter memory would react no sooner
-FIRST_MARGIN_DB = 3.0  # under a predicted SNR, which knows nothing of the radios' own distortion...
-FIRST_MOST_SNR = 300.0  # ...and that leaves a pair of Plutos at least these 25 dB
+NEEDS_DB = np.array([mcs.sinr_db for mcs in MCS])
+ERRORS_KEPT = 128  # frames, or about 0.4 s: several fades of the quickest channel that can be followed
+FIRST_ERRORS_DB = np.linspace(-3, 0, 8)  # until frames have come back
+FIRST_DISTORTION = 1e-3  # a pair of Plutos' images and phase noise lie about 30 dB under the signal
+SHORT_DB = 0.5  # a frame that failed with no burst on it was at least so far short, whatever its SINR reads
+TREND_FRAMES = 4  # over which a fall is measured
+AHEAD_FRAMES = 6  # and for which it is expected to go on: about the frames that are on their way
 OVERHEAD_SYMBOLS = 4  # a frame's preamble and header
 SHORTEST_SYMBOLS, LONGEST_SYMBOLS = 24, 75  # 1 to 3 ms at 2 MS/s. Longer gains under 3%, and a push may cost a frame
-BURST_MEMORY_FRAMES = 64  # enough to hold several bursts
+SLOW_FRAMES = 64  # the memory for bursts and for distortion, enough to hold several bursts
+
+Forecasts = dict[Link, float]
+"""Each hop's effective SINR in dB."""
+
+
+def effective_db(sinr: np.ndarray) -> float:
+    """The flat SINR that carries as many bits as these (N,) linear ones."""
+    return 10 * math.log10(max(2 ** float(np.log2(1 + sinr).mean()) - 1, 1e-3))
 
 
 class RateControl:
-    """It keeps, for each hop and scheme, the share of the recent frames whose SINR would have carried that scheme."""
-
     def __init__(self, hops: Sequence[Link]) -> None:
-        self._carried = {hop: np.ones(len(MCS)) for hop in hops}
-        self._has_heard = False
+        self._recent_db = {hop: deque([0.0], maxlen=TREND_FRAMES + 1) for hop in hops}
+        self._errors_db = {hop: deque(FIRST_ERRORS_DB, maxlen=ERRORS_KEPT) for hop in hops}
         self._hits_a_symbol = 0.0
-        self.distortion = 1 / FIRST_MOST_SNR
+        self.distortion = FIRST_DISTORTION
         """What the frames met beyond the noise, as a share of their power."""
 
-    def expect(self, snr: np.ndarray) -> None:
-        """Until a frame has been heard, goes by these (N,) predicted SNRs."""
-        if not self._has_heard:
-            best = MCS.index(choose_mcs(np.minimum(snr, FIRST_MOST_SNR), FIRST_MARGIN_DB))
-            self._carried = {hop: 1.0 * (np.arange(len(MCS)) <= best) for hop in self._carried}
+    def expect(self, snrs: dict[Link, np.ndarray]) -> None:
+        """After a break in the data, goes by these predicted (N,) SNRs."""
+        for hop, recent_db in self._recent_db.items():
+            recent_db.clear()
+            recent_db.append(effective_db(self._distorted(snrs[hop])))
 
-    def learn(self, hop: Link, frame: Frame) -> None:
-        if hop not in self._carried:
+    def choose(self) -> tuple[Mcs, Forecasts]:
+        """The scheme for the next frame, and the forecasts to hand to `learn` when it has been heard."""
+        forecasts, delivered = {}, BITS.copy()
+        for hop, recent_db in self._recent_db.items():
+            fall_db = max(recent_db[0] - recent_db[-1], 0) / TREND_FRAMES
+            forecasts[hop] = recent_db[-1] - AHEAD_FRAMES * fall_db
+            outcomes_db = forecasts[hop] + np.sort(self._errors_db[hop])
+            delivered *= 1 - np.searchsorted(outcomes_db, NEEDS_DB) / len(outcomes_db)
+        return MCS[int(np.argmax(delivered))], forecasts
+
+    def learn(self, hop: Link, frame: Frame, forecasts: Forecasts) -> None:
+        if hop not in forecasts:
             return
-        self._has_heard = True
         was_hit = frame.payload is None and frame.damaged_share > 0
-        self._hits_a_symbol += (was_hit / len(frame.symbols) - self._hits_a_symbol) / BURST_MEMORY_FRAMES
-        best = MCS.index(choose_mcs(frame.sinr))
-        if frame.payload is not None:
+        self._hits_a_symbol += (was_hit / len(frame.symbols) - self._hits_a_symbol) / SLOW_FRAMES
+        if frame.payload is None:  # its own SINR rests on wrong decisions, which flatter it
+            sinr_db = effective_db(np.minimum(frame.sinr, self._distorted(frame.snr)))
+            outcome_db = sinr_db if was_hit else min(sinr_db, frame.mcs.sinr_db - SHORT_DB)
+        else:
             distortion = max(1 / float(frame.sinr.mean()) - 1 / float(frame.snr.mean()), 0.0)
-            self.distortion += (distortion - self.distortion) / BURST_MEMORY_FRAMES
-            best = max(best, MCS.index(frame.mcs))
-        elif not was_hit:  # whatever its SINR says, it was not enough
-            best = min(best, MCS.index(frame.mcs) - 1)
-        self._carried[hop] += ((np.arange(len(MCS)) <= max(best, 0)) - self._carried[hop]) / MEMORY_FRAMES
-
-    @property
-    def mcs(self) -> Mcs:
-        """The scheme that delivers most over all hops."""
-        return MCS[int(np.argmax(BITS * np.prod(list(self._carried.values()), axis=0)))]
+            self.distortion += (distortion - self.distortion) / SLOW_FRAMES
+            sinr_db = effective_db(frame.sinr)
+            outcome_db = max(sinr_db, frame.mcs.sinr_db)
+        self._recent_db[hop].append(sinr_db)
+        self._errors_db[hop].append(outcome_db - forecasts[hop])
 
     @property
     def frame_symbols(self) -> int:
         """A frame of L symbols loses OVERHEAD / L to its head and L h to bursts, which is least at the root below."""
         best = math.sqrt(OVERHEAD_SYMBOLS / (self._hits_a_symbol + 1e-9))
         return round(min(max(best, SHORTEST_SYMBOLS), LONGEST_SYMBOLS))
+
+    def _distorted(self, snr: np.ndarray) -> np.ndarray:
+        return snr / (1 + self.distortion * snr)
