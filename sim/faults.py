@@ -58,7 +58,7 @@ class Faults(BaseModel):
         (), description='Radios that cannot be reached for a while, as [["relay", from second, for seconds], ...]'
     )
     overflow_share: float = Field(
-        0.01, ge=0, le=1, description="Share of a virtual SoapySDR radio's captures with a gap"
+        0.01, ge=0, le=1, description="Share of a virtual SoapySDR radio's starts that a gap follows"
     )
     instrument_drift_deg: float = Field(1.0, ge=0, le=180, description="rms drift of an analyser's phase in a minute")
     instrument_fault: Literal["timeout", "short-block", "error"] | None = Field(

@@ -9,7 +9,7 @@ import numpy as np
 from controller.ofdm.waveform import phasor
 from firmware_iface.clock import Clock
 from sim.faults import Faults
-from sim.tape import Tape
+from sim.tape import Recording
 from sim.timeline import Timeline
 
 MUTED_DB = -89.75
@@ -45,7 +45,7 @@ class Emission:
     power: float
     gain_db: float
     compression_point_db: float | None
-    tape: Tape | None = None
+    tape: Recording | None = None
     _heard: dict[tuple[float, float, bytes], np.ndarray] = field(default_factory=dict)
 
     @property
@@ -108,11 +108,10 @@ class Frontend:
         sent = np.zeros(2, complex) if samples is None else twelve_bits(samples * FULL_SCALE) / FULL_SCALE
         self.emissions.set(self._clock.now_s(), self._emission(sent, self.tx_gain_db))
 
-    def start_tape(self) -> Tape:
-        """From now on, send whatever is recorded on the tape that this returns."""
-        tape, idle = Tape(self.sample_rate_hz), self._emission(np.zeros(2, complex), self.tx_gain_db)
+    def play(self, tape: Recording) -> None:
+        """From now on, send whatever is on the tape."""
+        idle = self._emission(np.zeros(2, complex), self.tx_gain_db)
         self.emissions.set(self._clock.now_s(), replace(idle, tape=tape))
-        return tape
 
     def sent(self, first: int, count: int) -> np.ndarray:
         """What enters its filter from sample `first` on, with image and leak. The gain is 1 at the nominal one."""

@@ -57,7 +57,7 @@ class SimRadio:
                 self._call(self._latency_s(UPLOAD_CALLS) + len(samples) / self._world.faults.usb_rate_hz)
                 self._frontend.load(samples)
                 self._loaded = samples
-            self._set_tx_gain(self._tx_gain_db)
+            self._turn_up()
 
     def mute(self) -> None:
         with self._clock.paused():
@@ -107,8 +107,8 @@ class SimRadio:
             self._call(self._latency_s(UPLOAD_CALLS))
             self._frontend.load(None)
             self._loaded = None
-            self._set_tx_gain(self._tx_gain_db)
-            self._outgoing = SimOutgoing(self._pump, block_samples, self._stop_sending)
+            self._turn_up()
+            self._outgoing = SimOutgoing(self._pump, block_samples, self._stop_sending, self._turn_up)
         return self._outgoing
 
     def start_listening(self, block_samples: int) -> SimIncoming:
@@ -145,6 +145,9 @@ class SimRadio:
         self._incoming = None
         with suppress(OSError):
             self._call(self._latency_s(2))  # the buffer, and the count of blocks
+
+    def _turn_up(self) -> None:
+        self._set_tx_gain(self._tx_gain_db)
 
     def _set_tx_gain(self, gain_db: float) -> None:
         self._call(self._latency_s())

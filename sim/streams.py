@@ -98,8 +98,11 @@ class _Stream:
 class SimOutgoing(_Stream):
     _queue: SendQueue
 
-    def __init__(self, pump: Pump, block_samples: int, release: Callable[[], None]) -> None:
+    def __init__(
+        self, pump: Pump, block_samples: int, release: Callable[[], None], turn_up: Callable[[], None]
+    ) -> None:
         super().__init__(pump, block_samples, release)
+        self._turn_up = turn_up
         self._queue = SendQueue(pump.frontend, self._blocks_in(SEND_QUEUE_S), pump.clock.now_s())
         self._partial = np.zeros(0, np.complex64)
         self._waiting: deque[np.ndarray] = deque()
@@ -120,6 +123,11 @@ class SimOutgoing(_Stream):
                 self._ready_s = max(now_s, self._accepted_s) + self._pump.round_trip_s()
             self._waiting.extend(joined[:whole].reshape(-1, self._block_samples))
             self._partial = joined[whole:]
+
+    def unmute(self) -> None:
+        with self._pump.clock.paused():
+            self._catch_up()
+            self._turn_up()
 
     def backlog_samples(self) -> int:
         with self._pump.clock.paused():

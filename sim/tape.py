@@ -1,14 +1,20 @@
 """What a DAC was given to send, by the number of each sample on its radio's clock."""
 
 from bisect import bisect_right
+from typing import Protocol
 
 import numpy as np
 
 KEPT_S = 1.5  # longer than a host keeps samples that it has not read, which are rendered only then
 
 
+class Recording(Protocol):
+    def read(self, first: int, count: int) -> np.ndarray:
+        """complex64 of full scale 1, and zeros where nothing was recorded."""
+
+
 class Tape:
-    """One thread may record while others read."""
+    """A `Recording`. One thread may record while others read."""
 
     def __init__(self, sample_rate_hz: float) -> None:
         self._kept_samples = KEPT_S * sample_rate_hz
@@ -20,7 +26,6 @@ class Tape:
         self._blocks = [*self._blocks[oldest:], (first, samples)]
 
     def read(self, first: int, count: int) -> np.ndarray:
-        """Zeros where nothing was recorded."""
         blocks, found = self._blocks, np.zeros(count, np.complex64)
         begin = max(bisect_right(blocks, first, key=_first) - 1, 0)
         for start, samples in blocks[begin : bisect_right(blocks, first + count - 1, key=_first)]:

@@ -58,6 +58,7 @@ class VirtualPluto:
         self.usb = world.usb[role]
         import_module("scipy.fft")  # now, or a stream's first block would wait for it
         self._changed = threading.Condition()
+        world.feeders.append(self._await_push)
         self.power_on()
 
     def power_on(self) -> None:
@@ -168,6 +169,11 @@ class VirtualPluto:
         data = samples.view(np.float32).astype("<i2").tobytes()
         self._answer_at(stream, moved_s)
         return data
+
+    def _await_push(self) -> None:
+        """A block that has been given its time on the air must be on the tape before that time is rendered."""
+        with self._changed:
+            pass
 
     def _asked_s(self, stream: Stream) -> float:
         """When the request in hand reached the radio. The server charges the round trips of a lone block."""

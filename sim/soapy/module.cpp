@@ -1,40 +1,42 @@
 // A SoapySDR device module whose radio is in the simulator: sim/soapy/server.py, on 127.0.0.1 at the argument `port`.
 //
-// The transmit queue is here, since it must run dry in real time, however busy the simulator is. The simulator
-// renders periodic signals, so the module finds the period of the stream and reports each change as it goes on the air.
+// The transmit queue is here, since it must run dry in real time, however busy the simulator is. The module writes each
+// sample into a ring that the simulator reads too (sim/soapy/ring.py), at the moment when it will be on the air.
 #include <SoapySDR/Device.hpp>
 #include <SoapySDR/Formats.hpp>
 #include <SoapySDR/Registry.hpp>
 
 #include <arpa/inet.h>
+#include <fcntl.h>
 #include <netinet/tcp.h>
 #include <poll.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 #include <algorithm>
-#include <chrono>
-#include <condition_variable>
+#include <atomic>
+#include <cmath>
 #include <cstdint>
 #include <deque>
 #include <mutex>
 #include <sstream>
 #include <stdexcept>
-#include <thread>
+#include <utility>
 
 namespace {
 
 using Sample = std::complex<float>;
 using Samples = std::vector<Sample>;
-using Clock = std::chrono::steady_clock;
 using Lock = std::unique_lock<std::mutex>;
 
 const double LATENCY_S = 2e-3;  // from a write into an empty queue to the antenna
-const double QUEUE_S = 0.25;
-const size_t CONFIRMED = 4096;  // samples that must repeat before a period is believed
-const size_t LONGEST = 1 << 24; // samples after which the search for a period starts again
+const double QUEUE_S = 0.75;
+const int64_t RING_SAMPLES = 1 << 23;
 
-Clock::duration seconds(double count) {
-    return std::chrono::duration_cast<Clock::duration>(std::chrono::duration<double>(count));
+double monotonic_s() {
+    timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec + 1e-9 * now.tv_nsec;
 }
 
 class Connection {
@@ -70,9 +72,15 @@ public:
         return poll(&watched, 1, (timeout_us + 999) / 1000) > 0;
     }
 
-    std::string ask(const std::string &line, const Samples &samples = {}) {
+    bool is_gone() {
+        char letter;
+        const ssize_t count = recv(socket_, &letter, 1, MSG_PEEK | MSG_DONTWAIT);
+        return count == 0 || (count < 0 && errno != EAGAIN && errno != EINTR);
+    }
+
+    std::string ask(const std::string &line) {
         Lock lock(mutex_);
-        write(line + "\n" + std::string((const char *)samples.data(), samples.size() * sizeof(Sample)));
+        write(line + "\n");
         std::string answer;
         for (char letter; read(&letter, 1), letter != '\n';) answer += letter;
         if (answer[0] == '!') throw std::runtime_error(answer.substr(1));
@@ -88,36 +96,35 @@ private:
     std::mutex mutex_;
 };
 
-// The shortest period of a stream, by the prefix function of Knuth, Morris and Pratt.
-class PeriodFinder {
-public:
-    Samples period;
+struct Ring {
+    std::atomic<int64_t> begin, end;
+    int16_t words[RING_SAMPLES][2];
 
-    // Whether this sample confirmed a new period, which then began `age()` samples ago.
-    bool take(Sample sample) {
-        if (!period.empty()) {
-            if (sample == period[place_]) return place_ = place_ + 1 == period.size() ? 0 : place_ + 1, false;
-            clear();
-        }
-        if (seen_.size() == LONGEST) clear();
-        size_t border = borders_.empty() ? 0 : borders_.back();
-        while (border && sample != seen_[border]) border = borders_[border - 1];
-        border += !seen_.empty() && sample == seen_[border];
-        seen_.push_back(sample);
-        borders_.push_back(border);
-        const size_t length = seen_.size() - border;
-        if (border < std::max(length, CONFIRMED)) return false;
-        period.assign(seen_.begin(), seen_.begin() + length);
-        place_ = seen_.size() % length;
-        return true;
+    static Ring *map(const std::string &path) {
+        const int file = open(path.c_str(), O_RDWR);
+        void *ring = mmap(nullptr, sizeof(Ring), PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
+        close(file);
+        if (ring == MAP_FAILED) throw std::runtime_error("cannot map " + path);
+        return static_cast<Ring *>(ring);
     }
-    size_t age() const { return seen_.size(); }
-    void clear() { period.clear(), seen_.clear(), borders_.clear(); }
 
-private:
-    Samples seen_;
-    std::vector<uint32_t> borders_;
-    size_t place_ = 0;
+    // Zeros up to sample `first`.
+    void skip_to(int64_t first) {
+        if (first - end > RING_SAMPLES / 2 || begin == end) begin = end = first;
+        for (int64_t at = end; at < first; at++) std::fill_n(words[at % RING_SAMPLES], 2, 0);
+        end = std::max<int64_t>(end, first);
+    }
+
+    // The DAC has 12 bits. Samples beyond full scale wrap around.
+    void append(const Samples &samples) {
+        int64_t at = end;
+        for (const Sample &sample : samples) {
+            int16_t *word = words[at++ % RING_SAMPLES];
+            word[0] = int16_t(int(sample.real() * 2048) * 16);
+            word[1] = int16_t(int(sample.imag() * 2048) * 16);
+        }
+        end = at;
+    }
 };
 
 struct Packet {
@@ -132,24 +139,17 @@ struct Packet {
 class VirtualRadio : public SoapySDR::Device {
 public:
     explicit VirtualRadio(int port) : control_(port), data_(port) {
-        std::istringstream(control_.ask("open")) >> serial_ >> has_clock_ >> full_duplex_ >> mtu_ >>
-            gains_[SOAPY_SDR_RX][0] >> gains_[SOAPY_SDR_RX][1] >> gains_[SOAPY_SDR_TX][0] >> gains_[SOAPY_SDR_TX][1];
-        dac_ = std::thread([this] {
-            for (Lock lock(mutex_); !closing_;) {
-                auto next = sending_ ? dry_at_ : Clock::now() + seconds(1);
-                changed_.wait_until(lock, changes_.empty() ? next : std::min(next, changes_.front().first));
-                advance();
-            }
-        });
+        std::istringstream answer(control_.ask("open"));
+        answer.imbue(std::locale::classic());
+        answer >> serial_ >> key_ >> has_clock_ >> full_duplex_ >> packet_ >> joined_packets_ >> primed_packets_;
+        for (int way : {SOAPY_SDR_RX, SOAPY_SDR_TX}) answer >> gains_[way][0] >> gains_[way][1];
+        std::string path;
+        std::getline(answer >> std::ws, path);
+        ring_ = Ring::map(path);
     }
+    ~VirtualRadio() override { munmap(ring_, sizeof(Ring)); }
 
-    ~VirtualRadio() override {
-        (Lock(mutex_), closing_ = true);
-        changed_.notify_all();
-        dac_.join();
-    }
-
-    std::string getDriverKey() const override { return "ris_virtual"; }
+    std::string getDriverKey() const override { return key_; }
     SoapySDR::Kwargs getHardwareInfo() const override { return {{"serial", serial_}}; }
     size_t getNumChannels(int) const override { return 1; }
     bool getFullDuplex(int, size_t) const override { return full_duplex_; }
@@ -169,6 +169,8 @@ public:
     SoapySDR::Range getGainRange(int way, size_t) const override { return {gains_[way][0], gains_[way][1]}; }
     void setGain(int way, size_t, double gain_db) override { set("gain", way, gain_db); }
     double getGain(int way, size_t) const override { return get("gain", way); }
+    void setGain(int way, size_t, const std::string &stage, double gain_db) override { set(stage, way, gain_db); }
+    double getGain(int way, size_t, const std::string &stage) const override { return get(stage, way); }
     void setFrequency(int way, size_t, double hz, const SoapySDR::Kwargs &) override { set("frequency", way, hz); }
     double getFrequency(int way, size_t) const override { return get("frequency", way); }
     void setSampleRate(int way, size_t, double hz) override { set("rate", way, hz); }
@@ -177,68 +179,82 @@ public:
     SoapySDR::Stream *setupStream(int way, const std::string &format, const std::vector<size_t> &,
                                   const SoapySDR::Kwargs &) override {
         if (format != SOAPY_SDR_CF32) throw std::runtime_error("only CF32 is offered");
-        if (way == SOAPY_SDR_TX) rate_hz_ = get("rate", way);
         return reinterpret_cast<SoapySDR::Stream *>(&active_[way]);
     }
-    size_t getStreamMTU(SoapySDR::Stream *) const override { return mtu_; }
+    size_t getStreamMTU(SoapySDR::Stream *) const override { return packet_ * joined_packets_; }
 
     int activateStream(SoapySDR::Stream *stream, int, long long, size_t count) override {
-        if (is_tx(stream)) return active_[SOAPY_SDR_TX] = true, 0;
-        if (!count) return SOAPY_SDR_NOT_SUPPORTED;  // the simulator renders one whole capture at a time
-        data_.write("receive " + std::to_string(count) + "\n");
-        return ++awaited_, active_[SOAPY_SDR_RX] = true, 0;
+        if (count) return SOAPY_SDR_NOT_SUPPORTED;
+        if (!is_tx(stream)) return data_.write("listen\n"), active_[SOAPY_SDR_RX] = true, 0;
+        Lock lock(mutex_);
+        std::istringstream answer(control_.ask("samples"));
+        answer.imbue(std::locale::classic());
+        answer >> origin_s_ >> origin_sample_ >> rate_hz_;
+        if (primed_packets_) {
+            ring_->skip_to(now_sample() + primed_packets_ * packet_);
+            underflowed_ = sending_ = true;
+        }
+        return active_[SOAPY_SDR_TX] = true, 0;
     }
 
-    // What was not read stays, and comes first in the next capture: without a clock, only the packet in hand.
+    // What was not read stays, and comes first after the next start: without a clock, only a half-read packet.
     int deactivateStream(SoapySDR::Stream *stream, int, long long) override {
         active_[is_tx(stream) ? SOAPY_SDR_TX : SOAPY_SDR_RX] = false;
-        if (!is_tx(stream) && !has_clock_ && packets_.size() > 1) packets_.resize(1);
+        if (!is_tx(stream) && !has_clock_) {
+            packets_.resize(!packets_.empty() && packets_.front().samples.size() % packet_);
+            unwanted_ = awaited_;
+        }
+        if (is_tx(stream) && primed_packets_) {  // its transfers are cancelled
+            Lock lock(mutex_);
+            ring_->end = std::min<int64_t>(ring_->end, now_sample());
+            ring_->begin = std::min(ring_->begin.load(), ring_->end.load());
+            held_.clear();
+            sending_ = false;
+        }
         return 0;
     }
 
     int readStream(SoapySDR::Stream *, void *const *buffers, size_t most, int &flags, long long &time_ns,
                    long timeout_us) override {
         if (!active_[SOAPY_SDR_RX]) return SOAPY_SDR_STREAM_ERROR;
-        while (packets_.empty()) {
-            if (!data_.readable(timeout_us)) return SOAPY_SDR_TIMEOUT;
-            fetch();
-        }
-        Packet &packet = packets_.front();
-        const int count = packet.header.count < 0 ? packet.header.count : std::min(most, packet.samples.size());
-        flags = packet.header.flags, time_ns = packet.header.time_ns;
-        if (count > 0) {
-            std::copy_n(packet.samples.begin(), count, static_cast<Sample *>(buffers[0]));
+        size_t filled = 0;
+        while (filled < most && (!filled || joined_packets_ > 1) && has_packet(timeout_us)) {
+            Packet &packet = packets_.front();
+            if (const int code = packet.header.count; code < 0) return packets_.pop_front(), code;
+            if (!filled) flags = packet.header.flags, time_ns = packet.header.time_ns;
+            const size_t count = std::min(most - filled, packet.samples.size());
+            std::copy_n(packet.samples.begin(), count, static_cast<Sample *>(buffers[0]) + filled);
+            filled += count;
             packet.samples.erase(packet.samples.begin(), packet.samples.begin() + count);
             packet.header.flags = 0;  // the rest of a packet has no timestamp
+            if (packet.samples.empty()) packets_.pop_front();
         }
-        if (packet.samples.empty()) packets_.pop_front();
-        return count;
+        return filled ? int(filled) : SOAPY_SDR_TIMEOUT;
     }
 
     int writeStream(SoapySDR::Stream *, const void *const *buffers, size_t most, int &flags, long long,
                     long timeout_us) override {
+        const double full_us = 1e6 * ((ring_->end - now_sample() - in_flight()) / rate_hz_ - QUEUE_S);
+        if (full_us > 0) usleep(std::min<double>(full_us, timeout_us));
+        if (full_us > timeout_us) return SOAPY_SDR_TIMEOUT;
         Lock lock(mutex_);
-        const auto room_at = dry_at_ - seconds(QUEUE_S), give_up_at = Clock::now() + seconds(timeout_us * 1e-6);
-        changed_.wait_until(lock, std::min(room_at, give_up_at), [] { return false; });
-        if (room_at > give_up_at) return SOAPY_SDR_TIMEOUT;
-        advance();
-        if (gone_ || !active_[SOAPY_SDR_TX]) return SOAPY_SDR_STREAM_ERROR;
-        if (!sending_) dry_at_ = std::max(dry_at_, Clock::now() + seconds(LATENCY_S));
-        const size_t count = std::min(most, mtu_);
-        for (size_t at = 0; at < count; at++)
-            if (finder_.take(static_cast<const Sample *>(buffers[0])[at]))
-                changes_.emplace_back(dry_at_ + seconds((at + 1.0 - finder_.age()) / rate_hz_), finder_.period);
-        dry_at_ += seconds(count / rate_hz_);
-        sending_ = true;
-        if (flags & SOAPY_SDR_END_BURST && count == most) end_burst();
-        changed_.notify_all();
+        if (control_.is_gone() || !active_[SOAPY_SDR_TX]) return SOAPY_SDR_STREAM_ERROR;
+        const Sample *samples = static_cast<const Sample *>(buffers[0]);
+        const size_t count = std::min(most, packet_ * joined_packets_ - held_.size());
+        held_.insert(held_.end(), samples, samples + count);
+        if (primed_packets_ && held_.size() < packet_) return count;
+        notice_underflow();
+        if (!sending_) ring_->skip_to(now_sample() + int64_t(LATENCY_S * rate_hz_));
+        ring_->append(held_);
+        held_.clear();
+        sending_ = primed_packets_ || !(flags & SOAPY_SDR_END_BURST && count == most);
         return count;
     }
 
     int readStreamStatus(SoapySDR::Stream *, size_t &, int &, long long &, long) override {
         Lock lock(mutex_);
-        advance();
-        return underflows_ ? (underflows_--, SOAPY_SDR_UNDERFLOW) : SOAPY_SDR_TIMEOUT;
+        notice_underflow();
+        return std::exchange(underflowed_, false) ? SOAPY_SDR_UNDERFLOW : SOAPY_SDR_TIMEOUT;
     }
 
 private:
@@ -249,52 +265,48 @@ private:
         control_.ask("set " + key(name, way) + " " + std::to_string(value));
     }
 
-    // One capture's packets, which end with an empty one. Those of a capture that was given up are dropped.
-    void fetch() {
-        awaited_--;
-        for (Packet packet; data_.read(&packet.header, sizeof packet.header), packet.header.count;) {
-            packet.samples.resize(std::max(packet.header.count, 0));
-            data_.read(packet.samples.data(), packet.samples.size() * sizeof(Sample));
-            if (!awaited_) packets_.push_back(packet);
-        }
-    }
-
-    void end_burst() {
-        changes_.emplace_back(dry_at_, Samples());
-        finder_.clear();
-        sending_ = false;
-    }
-
-    // Tells the simulator of every change that has reached the antenna. The caller holds the mutex.
-    void advance() {
-        if (sending_ && Clock::now() >= dry_at_) end_burst(), underflows_++;
-        for (; !changes_.empty() && changes_.front().first <= Clock::now(); changes_.pop_front()) {
-            try {
-                control_.ask("play " + std::to_string(changes_.front().second.size()), changes_.front().second);
-            } catch (const std::runtime_error &) {
-                gone_ = true;
+    // Asks the simulator for more if there is none. Its answer is some packets, and then an empty one.
+    bool has_packet(long timeout_us) {
+        while (packets_.empty()) {
+            if (!std::exchange(awaited_, true)) data_.write("receive\n");
+            if (!data_.readable(timeout_us)) return false;
+            for (Packet packet; data_.read(&packet.header, sizeof packet.header), packet.header.count;) {
+                packet.samples.resize(std::max(packet.header.count, 0));
+                data_.read(packet.samples.data(), packet.samples.size() * sizeof(Sample));
+                if (!unwanted_) packets_.push_back(packet);
             }
+            awaited_ = unwanted_ = false;
         }
+        return true;
+    }
+
+    int64_t now_sample() const { return std::ceil(origin_sample_ + (monotonic_s() - origin_s_) * rate_hz_); }
+    int64_t in_flight() const { return primed_packets_ ? (primed_packets_ - 1) * packet_ : 0; }
+
+    // A radio with packets in flight fills each one that comes back, if need be with zeros. The caller holds the mutex.
+    void notice_underflow() {
+        const int64_t missing = now_sample() + in_flight() - ring_->end;
+        if (!sending_ || missing <= 0) return;
+        underflowed_ = true;
+        sending_ = primed_packets_;
+        if (primed_packets_) ring_->skip_to(ring_->end + (missing / packet_ + 1) * packet_);
     }
 
     mutable Connection control_;
     Connection data_;
-    std::string serial_;
+    std::string serial_, key_;
     bool has_clock_, full_duplex_, active_[2] = {false, false};
-    size_t mtu_;
-    double gains_[2][2], rate_hz_ = 1;
+    size_t packet_, joined_packets_, primed_packets_;
+    double gains_[2][2];
 
     std::deque<Packet> packets_;
-    int awaited_ = 0;
+    bool awaited_ = false, unwanted_ = false;
 
     std::mutex mutex_;
-    std::condition_variable changed_;
-    std::thread dac_;
-    PeriodFinder finder_;
-    std::deque<std::pair<Clock::time_point, Samples>> changes_;
-    Clock::time_point dry_at_ = Clock::now();
-    bool sending_ = false, closing_ = false, gone_ = false;
-    int underflows_ = 0;
+    Ring *ring_;
+    Samples held_;
+    double origin_s_ = 0, origin_sample_ = 0, rate_hz_ = 1;
+    bool sending_ = false, underflowed_ = false;
 };
 
 SoapySDR::KwargsList find(const SoapySDR::Kwargs &) { return {}; }

@@ -6,13 +6,10 @@ from io import BufferedIOBase
 from pathlib import Path
 from urllib.parse import quote
 
-import numpy as np
-
 from sim.loopback import LoopbackServer
 from sim.soapy.radio import VirtualSoapyRadio
 
 BUSY_S = 1.0  # a program that has just closed the radio may not have been seen to leave yet
-MAX_SAMPLES = 2**24
 
 
 class SoapyServer(LoopbackServer):
@@ -22,6 +19,10 @@ class SoapyServer(LoopbackServer):
         self.radio, self._taken = radio, threading.Lock()
         super().__init__(self._talk)
         self.uri = f"soapy:driver=ris_virtual,port={self.port},module={quote(str(module))}"
+
+    def close(self) -> None:
+        super().close()
+        self.radio.ring.close()
 
     def _talk(self, requests: BufferedIOBase, send: Callable[[bytes], None]) -> None:
         radio, family, has_radio = self.radio, self.radio.family, False
@@ -33,8 +34,10 @@ class SoapyServer(LoopbackServer):
             for line in requests:
                 match line.decode("ascii").split():
                     case ["open"] if has_radio := has_radio or self._taken.acquire(timeout=BUSY_S):
-                        habits = int(family.has_clock), int(family.full_duplex), family.packet_samples
-                        answer(radio.serial, *habits, *family.rx_gains_db, *family.tx_gains_db)
+                        names = radio.serial, family.key
+                        habits = int(family.has_clock), int(family.full_duplex)
+                        packets = family.packet_samples, family.joined_packets, family.primed_packets
+                        answer(*names, *habits, *packets, *family.rx_gains_db, *family.tx_gains_db, radio.ring.path)
                     case ["open"]:
                         answer("!the device is busy")
                     case ["time"]:
@@ -44,16 +47,17 @@ class SoapyServer(LoopbackServer):
                     case ["set", name, way, value]:
                         radio.set(name, way, float(value.replace(",", ".")))  # C++ writes in the program's locale
                         answer("ok")
-                    case ["play", count] if 0 <= int(count) <= MAX_SAMPLES:
-                        radio.play(np.frombuffer(requests.read(8 * int(count)), np.complex64))
-                        answer("ok")
-                    case ["receive", count] if 0 < int(count) <= MAX_SAMPLES:
-                        send(radio.receive(int(count)))
+                    case ["samples"]:
+                        answer(*radio.sample_clock())
+                    case ["listen"]:
+                        radio.listen()
+                    case ["receive"]:
+                        send(radio.receive())
                     case _:
                         return
         except (ValueError, KeyError):  # not our module
             return
         finally:
             if has_radio:
-                radio.play(np.zeros(0, np.complex64))
+                radio.stop_sending()
                 self._taken.release()

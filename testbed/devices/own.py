@@ -16,7 +16,7 @@ from testbed.bench.radio_settings import RadioSettings
 from testbed.bench.sections import WaveformSettings
 from testbed.bench.topology import job_of
 from testbed.devices.instruments.instrument import InstrumentError, amplitude_of
-from testbed.devices.radios.radio import RadioError
+from testbed.devices.radios.radio import Incoming, Outgoing, RadioError, StreamingRadio
 
 LARGEST_DBM = 200.0
 _NEEDED = {"source": ("transmit", "mute"), "relay": ("transmit", "mute", "capture"), "destination": ("capture",)}
@@ -30,7 +30,7 @@ def open_own(
     factory = _load(uri)
     made = factory(*(arguments := _arguments_of(factory, (settings, waveform, role), uri)))
     if hasattr(made, "capture") or hasattr(made, "transmit"):
-        radio = OwnRadio(made, f"the {role} radio at {uri}")
+        radio = OwnRadio(made, f"the {role} radio at {uri}", settings.stream_limit_hz)
         if missing := [
             name for name in (() if role == "agent's" else _NEEDED[job_of(role)]) if not hasattr(made, name)
         ]:
@@ -56,8 +56,8 @@ def takes_role(uri: str) -> bool:
 class OwnRadio:
     """Completes a user's radio. It may lack what its role does not need, and `capture` may return the samples."""
 
-    def __init__(self, driver: Any, name: str) -> None:
-        self._driver, self._name = driver, name
+    def __init__(self, driver: Any, name: str, stream_limit_hz: float | None = None) -> None:
+        self._driver, self._name, self._limit_hz = driver, name, stream_limit_hz
 
     def transmit(self, samples: np.ndarray) -> None:
         self._driver.transmit(samples)
@@ -88,11 +88,27 @@ class OwnRadio:
 
         return finish
 
+    def stream_limit_hz(self) -> float:
+        if not isinstance(self._driver, StreamingRadio):
+            return 0.0
+        return float(self._driver.stream_limit_hz()) if self._limit_hz is None else self._limit_hz
+
+    def start_sending(self, block_samples: int) -> Outgoing:
+        return self._streaming().start_sending(block_samples)
+
+    def start_listening(self, block_samples: int) -> Incoming:
+        return self._streaming().start_listening(block_samples)
+
     def close(self) -> None:
         try:
             self.mute()
         finally:
             self._optional("close")
+
+    def _streaming(self) -> StreamingRadio:
+        if not isinstance(self._driver, StreamingRadio):
+            raise RadioError(f"{self._name} needs stream_limit_hz, start_sending and start_listening to stream")
+        return self._driver
 
     def _optional(self, method: str) -> Any:
         return getattr(self._driver, method, lambda: None)()

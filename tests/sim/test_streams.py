@@ -124,6 +124,18 @@ def test_late_samples_are_delayed_and_not_lost_and_only_whole_blocks_go():
     assert (link.outgoing.underflows(), link.incoming.overflows()) == (1, 0)
 
 
+def test_a_muted_stream_goes_on_unheard_until_it_is_unmuted():
+    link = Link(QUIET)
+    heard = [link.carry(tone(20 * BLOCK), 0.01)]
+    link.source.mute()
+    muted_s = link.clock.now_s()
+    link.clock.sleep(0.01)
+    link.outgoing.unmute()
+    silence = (link.clock.now_s() - muted_s) * RATE_HZ
+    lengths = stretches(np.concatenate([*heard, link.listen(0.04)]))
+    assert (lengths[1], lengths.sum()) == pytest.approx((silence, 20 * BLOCK), abs=3)
+
+
 def test_a_full_queue_holds_the_writer_back_and_closing_drops_it():
     link = Link(QUIET)
     link.carry(tone(200 * BLOCK), 0.25)

@@ -13,15 +13,21 @@ from controller import InputError
 from testbed.bench.radio_settings import RadioSettings
 from testbed.bench.sections import WaveformSettings
 from testbed.devices.radios import wire
-from testbed.devices.radios.radio import Radio
+from testbed.devices.radios.radio import Incoming, Outgoing, Radio, RadioError, StreamingRadio
 
 OpenRadio = Callable[[RadioSettings, WaveformSettings, str], Radio]
+_SinceVersion2 = Literal[
+    "interruptions", "start_sending", "write", "unmute", "stop_sending", "start_listening", "read", "stop_listening"
+]
+_Reply = tuple[dict[str, Any], bytes]
 _POLL_MS = 50
 _log = logging.getLogger(__name__)
 
 
 class _Request(BaseModel, allow_inf_nan=False):
-    call: Literal["open", "transmit", "mute", "set_rx_gain", "capture", "ping", "close"]
+    version: int
+    call: Literal["open", "transmit", "mute", "set_rx_gain", "capture", "ping", "close"] | _SinceVersion2
+    newest_version: int = wire.FIRST_VERSION
     controller: Annotated[str, Field(min_length=1, max_length=64)]
     role: Literal["source", "relay", "destination"] | None = None
     radio: RadioSettings = RadioSettings()
@@ -41,6 +47,10 @@ class Agent:
         self._controller = ""
         self._heard_s = 0.0
         self._samples: np.ndarray | None = None
+        self._outgoing: Outgoing | None = None
+        self._incoming: Incoming | None = None
+        self._unsent = np.zeros(0, np.complex64)
+        """What was received beyond the largest message."""
 
     def serve(self, socket: zmq.Socket, running: Callable[[], bool] = lambda: True) -> None:
         """Answers requests on a REP socket."""
@@ -55,36 +65,49 @@ class Agent:
             self._release("the agent is stopping")
 
     def _answer(self, frames: list[bytes]) -> bytes:
+        """In the version of the request."""
+        version = wire.FIRST_VERSION
         try:
             header, payload = wire.unpack(frames)
-            request = _Request.model_validate(header)
-            if self._radio and request.controller != self._controller:
-                cure = f"give each role its own agent, or stop the other controller and wait {self._quiet_s:g} s"
-                return _error("busy", f"its radio is in use; {cure}")
-            try:
-                if request.call == "open":
-                    return self._open(request)
-                if not self._radio:
-                    return _error("closed", "it was restarted, or heard nothing for too long and muted its radio")
-                return self._perform(self._radio, request, payload)
-            finally:
-                self._heard_s = time.monotonic()
+            version = header["version"]
+            reply = self._reply(_Request.model_validate(header), payload)
         except ValidationError as error:
-            return _error("input", "; ".join(f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors()))
+            reply = _error("input", "; ".join(f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors()))
         except ValueError as error:
-            return _error("input", str(error))
+            reply = _error("input", str(error))
         except OSError as error:
-            return _error("radio", str(error))
+            reply = _error("radio", str(error))
+        return wire.pack(*reply, version)
 
-    def _open(self, request: _Request) -> bytes:
+    def _reply(self, request: _Request, payload: bytes) -> _Reply:
+        if self._radio and request.controller != self._controller:
+            cure = f"give each role its own agent, or stop the other controller and wait {self._quiet_s:g} s"
+            return _error("busy", f"its radio is in use; {cure}")
+        try:
+            if request.call == "open":
+                return self._open(request), b""
+            if not self._radio:
+                return _error("closed", "it was restarted, or heard nothing for too long and muted its radio")
+            return self._perform(self._radio, request, payload)
+        finally:
+            self._heard_s = time.monotonic()
+
+    def _open(self, request: _Request) -> dict[str, Any]:
         role = _needed("role", request.role)
         self._release("the controller reconnected")
         settings = request.radio.model_copy(update={"uri": self._uri, "key_file": None})
         self._radio, self._controller = self._open_radio(settings, request.waveform, role), request.controller
         _log.info("serving as the %s", role)
-        return wire.pack({"quiet_s": self._quiet_s})
+        if request.newest_version == wire.FIRST_VERSION:
+            return {"quiet_s": self._quiet_s}
+        return {
+            "quiet_s": self._quiet_s,
+            "newest_version": wire.VERSION,
+            "stream_limit_hz": self._radio.stream_limit_hz() if isinstance(self._radio, StreamingRadio) else 0,
+            "has_interruptions": hasattr(self._radio, "interruptions"),
+        }
 
-    def _perform(self, radio: Radio, request: _Request, payload: bytes) -> bytes:
+    def _perform(self, radio: Radio, request: _Request, payload: bytes) -> _Reply:
         match request.call:
             case "transmit":
                 if payload:
@@ -93,15 +116,44 @@ class Agent:
             case "mute":
                 radio.mute()
             case "set_rx_gain":
-                return wire.pack({"gain_db": radio.set_rx_gain(_needed("gain_db", request.gain_db))})
+                return {"gain_db": radio.set_rx_gain(_needed("gain_db", request.gain_db))}, b""
             case "capture":
-                return wire.pack({}, wire.encode_samples(radio.capture(_needed("count", request.count))()))
+                return {}, wire.encode_samples(radio.capture(_needed("count", request.count))())
+            case "interruptions":
+                return {"count": int(getattr(radio, "interruptions", int)())}, b""
+            case "start_sending":
+                self._outgoing = _streaming(radio).start_sending(_needed("count", request.count))
+            case "start_listening":
+                self._incoming = _streaming(radio).start_listening(_needed("count", request.count))
+                self._unsent = self._unsent[:0]
+            case "write":
+                return self._write(_needed("start_sending first", self._outgoing), payload), b""
+            case "unmute":
+                _needed("start_sending first", self._outgoing).unmute()
+            case "read":
+                return self._read(_needed("start_listening first", self._incoming))
+            case "stop_sending" if self._outgoing:
+                self._outgoing.close()
+            case "stop_listening" if self._incoming:
+                self._incoming.close()
             case "close":
                 self._release("the controller is done")
-        return wire.pack({})
+        return {}, b""
+
+    def _write(self, outgoing: Outgoing, payload: bytes) -> dict[str, Any]:
+        if outgoing.backlog_samples() > wire.MAX_SAMPLES:
+            raise ValueError(f"over {wire.MAX_SAMPLES} samples wait for the radio; write as fast as it sends")
+        outgoing.write(wire.decode_samples(payload))
+        return {"backlog_samples": int(outgoing.backlog_samples()), "underflows": int(outgoing.underflows())}
+
+    def _read(self, incoming: Incoming) -> _Reply:
+        arrived = self._unsent if len(self._unsent) else incoming.read()
+        samples, self._unsent = np.split(arrived, [wire.MAX_SAMPLES])
+        return {"overflows": int(incoming.overflows())}, wire.encode_samples(samples) if len(samples) else b""
 
     def _release(self, reason: str) -> None:
-        radio, self._radio, self._samples = self._radio, None, None
+        radio = self._radio
+        self._radio = self._samples = self._outgoing = self._incoming = None
         try:
             if radio:
                 radio.close()
@@ -110,11 +162,17 @@ class Agent:
             _log.error("%s, but the radio could not be muted: %s", reason, error)
 
 
+def _streaming(radio: Radio) -> StreamingRadio:
+    if not isinstance(radio, StreamingRadio):
+        raise RadioError("its radio can only loop a buffer")
+    return radio
+
+
 def _needed(name: str, value: Any) -> Any:
     if value is None:
         raise ValueError(f"this call needs {name}")
     return value
 
 
-def _error(kind: str, message: str) -> bytes:
-    return wire.pack({"error": kind, "message": message[:2000]})
+def _error(kind: str, message: str) -> _Reply:
+    return {"error": kind, "message": message[:2000]}, b""

@@ -19,7 +19,7 @@ from testbed.devices.radios.pluto_setup import Channel, Refused, configure
 from testbed.devices.radios.pluto_silence import MUTED_DB, cause_of, is_streaming, mute_every_channel
 from testbed.devices.radios.pluto_streams import FULL_SCALE, USB_RATE_HZ, Queued, dac_words
 from testbed.devices.radios.radio import Incoming, Outgoing, RadioError, WrongRadio
-from testbed.devices.radios.streams import POLL_S, Stream, check_block, checked_parts
+from testbed.devices.radios.streams import POLL_S, Listening, Sending, Stream, check_block, checked_parts
 from testbed.devices.radios.worker import IDLE_S, Worker
 
 TIMEOUT_S = 3.0
@@ -27,6 +27,7 @@ HEAD_SAMPLES = 256  # dropped from each capture: the FPGA's FIFO may still hold 
 MAX_SAMPLES = 2**22 - HEAD_SAMPLES  # one contiguous block
 SURPLUS_S = 0.001  # capturing this much too long is quicker than a new buffer
 FIRST_RX_GAIN_DB = 40.0
+SENDING, LISTENING = True, False  # the two directions, as libiio's `output`
 FIRST_POLL_S = 0.005  # a new stream's flag is cleared this soon after its first block
 _URI = re.compile(r"ip:(?:[\w][\w.-]*|\[[0-9a-fA-F:]+\](?=:))(?::([1-9]\d{0,4}))?|usb:\d+\.\d+\.\d+|local:", re.ASCII)
 
@@ -88,7 +89,7 @@ class PlutoRadio:
         if samples.ndim != 1 or len(samples) % 2 or not 0 < len(samples) <= MAX_SAMPLES:
             raise ValueError(f"transmit an even number of samples, at most {MAX_SAMPLES}, not {samples.shape}")
         words = dac_words(checked_parts(samples))
-        self._link.check_no_stream(output=True)
+        self._link.check_no_stream(SENDING)
         self._submit(lambda: self._link.transmit(words.view(np.complex64)), sets_tx=True)()
 
     def mute(self) -> None:
@@ -103,7 +104,7 @@ class PlutoRadio:
     def capture(self, count: int) -> Callable[[], np.ndarray]:
         if not 0 < count <= MAX_SAMPLES:
             raise ValueError(f"a Pluto captures 1 to {MAX_SAMPLES} contiguous samples, not {count}")
-        self._link.check_no_stream(output=False)
+        self._link.check_no_stream(LISTENING)
         return self._submit(lambda: self._link.capture(int(count)))
 
     def stream_limit_hz(self) -> float:
@@ -111,7 +112,7 @@ class PlutoRadio:
 
     def start_sending(self, block_samples: int) -> Outgoing:
         count = check_block(block_samples)
-        return self._submit(lambda: self._link.start_sending(count, self._release), sets_tx=True)()
+        return self._submit(lambda: self._link.start_sending(count, self._release, self._unmute), sets_tx=True)()
 
     def start_listening(self, block_samples: int) -> Incoming:
         count = check_block(block_samples)
@@ -120,6 +121,9 @@ class PlutoRadio:
     def close(self) -> None:
         """Raises RadioError only if the radio was transmitting and can no longer be told to stop."""
         self._worker.close(self._link.close)
+
+    def _unmute(self) -> None:
+        self._submit(self._link.unmute_stream)()
 
     def _release(self, stream: Stream) -> None:
         self._worker.submit(lambda: self._link.release(stream))()
@@ -174,19 +178,31 @@ class _Link:
         if is_first:
             self._tx.expect("hardwaregain", self._tx_gain_db)
 
-    def start_sending(self, block_samples: int, release: Callable[[Stream], None]) -> Outgoing:
+    def start_sending(
+        self, block_samples: int, release: Callable[[Stream], None], unmute: Callable[[], None]
+    ) -> Outgoing:
         self._become_sender()
         self._sdr.tx_destroy_buffer()
         self._uploaded = None
         self._sdr.disable_dds()
-        stream = self._start(self._sdr._txdac, True, block_samples, release)
+        side = self._open_queue(self._sdr._txdac, SENDING, block_samples)
+        side.stream = stream = Sending(self.name, block_samples, side.push, release, unmute)
+        self._queued[SENDING] = side
+        self.unmute_stream()
+        return stream
+
+    def unmute_stream(self) -> None:
+        if SENDING not in self._queued:
+            raise Refused("lost its stream; start it again")
         self._may_transmit = True
         self._tx.write("hardwaregain", self._tx_gain_db)
-        return stream
 
     def start_listening(self, block_samples: int, release: Callable[[Stream], None]) -> Incoming:
         self._sdr.rx_destroy_buffer()
-        return self._start(self._sdr._rxadc, False, block_samples, release)
+        side = self._open_queue(self._sdr._rxadc, LISTENING, block_samples)
+        side.stream = stream = Listening(self.name, self._waveform.sample_rate_hz, side.pull, release)
+        self._queued[LISTENING] = side
+        return stream
 
     def check_no_stream(self, output: bool) -> None:
         """For any thread."""
@@ -256,13 +272,11 @@ class _Link:
         if self._only_listens:
             self._power_tx_oscillator(True)
 
-    def _start(self, device: Any, output: bool, block_samples: int, release: Callable[[Stream], None]) -> Any:
+    def _open_queue(self, device: Any, output: bool, block_samples: int) -> Queued:
         if output in self._queued:
             self._queued.pop(output).close()
         self._allow_for(block_samples)
-        rate_hz = self._waveform.sample_rate_hz
-        self._queued[output] = Queued(device, output, self.name, block_samples, rate_hz, release)
-        return self._queued[output].stream
+        return Queued(device, output, block_samples, self._waveform.sample_rate_hz)
 
     def _end_stream(self, output: bool) -> None:
         if output:

@@ -1,7 +1,6 @@
 """A Pluto's queued, non-cyclic buffers, and the FPGA's flags that say when they ran dry or over."""
 
 import math
-from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
@@ -11,8 +10,6 @@ from testbed.devices.radios.streams import (
     FEWEST_BLOCKS,
     RECEIVE_QUEUE_S,
     SEND_QUEUE_S,
-    Listening,
-    Sending,
     Stream,
 )
 
@@ -30,20 +27,15 @@ def dac_words(parts: np.ndarray) -> np.ndarray:
 
 
 class Queued:
-    """One direction's buffer, on the ADC or the DAC, which must have no other. Only `stream` is for any thread.
+    """One direction's buffer, on the ADC or the DAC, which must have no other.
 
     It holds libiio's buffer itself: pyadi-iio's `rx()` costs four times as much, and drops its buffer on an error.
     """
 
-    def __init__(
-        self,
-        device: Any,
-        output: bool,
-        name: str,
-        block_samples: int,
-        rate_hz: float,
-        release: Callable[[Stream], None],
-    ) -> None:
+    stream: Stream
+    """The host's end, whose thread calls `push` or `pull`."""
+
+    def __init__(self, device: Any, output: bool, block_samples: int, rate_hz: float) -> None:
         self._device, self._bit = device, UNDERFLOW_BIT if output else OVERFLOW_BIT
         blocks = math.ceil((SEND_QUEUE_S if output else RECEIVE_QUEUE_S) * rate_hz / block_samples)
         device.set_kernel_buffers_count(min(max(blocks, FEWEST_BLOCKS), MOST_BLOCKS))
@@ -51,11 +43,6 @@ class Queued:
             device.find_channel(channel, output).enabled = True
         self._buffer = import_module("iio").Buffer(device, block_samples, False)
         self.watching = False
-        self.stream: Any = (
-            Sending(name, block_samples, self._push, release)
-            if output
-            else Listening(name, rate_hz, self._pull, release)
-        )
 
     def poll(self) -> None:
         """An idle converter sets its flag too, so that is first cleared, once the stream runs."""
@@ -75,11 +62,11 @@ class Queued:
         self.stream.join()
         self._buffer = self._device = None
 
-    def _push(self, samples: np.ndarray) -> None:
+    def push(self, samples: np.ndarray) -> None:
         self._buffer.write(bytearray(dac_words(samples.view(np.float32)).astype("<i2")))
         self._buffer.push()
 
-    def _pull(self) -> np.ndarray:
+    def pull(self) -> np.ndarray:
         self._buffer.refill()
         words = np.frombuffer(self._buffer.read(), "<i2") << _SPARE_BITS  # so that the twelfth bit is the sign
         return (words * np.float32(1 / (FULL_SCALE << _SPARE_BITS))).view(np.complex64)

@@ -54,6 +54,9 @@ class Outgoing(Protocol):
     def underflows(self) -> int:
         """How many of the polls of the radio's flag found that it had run out of samples."""
 
+    def unmute(self) -> None:
+        """Undo the radio's `mute`, with one write of the gain. The stream itself went on meanwhile."""
+
     def close(self) -> None:
         """Drop what is queued, and mute."""
 

@@ -8,6 +8,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
@@ -69,7 +70,8 @@ class Stream:
         """For the driver, after `stop`: waits for the block that was being moved."""
         self._thread.join()
 
-    def _check(self) -> None:
+    def check(self) -> None:
+        """Raises what ended it, if anything has."""
         if self.failure:
             raise RadioError(self.failure)
         if self._stopped:
@@ -89,12 +91,22 @@ class Stream:
 
 
 class Sending(Stream):
-    """An `Outgoing`. `push` gets each block as complex64, and returns once the radio has accepted it."""
+    """An `Outgoing`. `push` gets whole blocks as complex64, and returns once the radio has accepted them."""
 
     def __init__(
-        self, name: str, block_samples: int, push: Callable[[np.ndarray], None], release: Callable[[Stream], None]
+        self,
+        name: str,
+        block_samples: int,
+        push: Callable[[np.ndarray], None],
+        release: Callable[[Stream], None],
+        turn_up: Callable[[], None],
+        most_blocks: int = 1,
     ) -> None:
-        self._block_samples, self._push = block_samples, push
+        """`push` gets up to `most_blocks` at once."""
+        self._block_samples, self._push, self._most_blocks = block_samples, push, most_blocks
+        self._turn_up = turn_up
+        self.forwarded_samples = 0
+        """For a driver that only hands blocks on: those that still wait for the radio there."""
         self._partial = np.zeros(0, np.complex64)
         self._waiting: deque[np.ndarray] = deque()
         self.begun = False
@@ -102,7 +114,7 @@ class Sending(Stream):
         super().__init__(name, release)
 
     def write(self, samples: np.ndarray) -> None:
-        self._check()
+        self.check()
         joined = np.concatenate([self._partial, checked_parts(samples).view(np.complex64)])
         whole = len(joined) - len(joined) % self._block_samples
         self._partial = joined[whole:]
@@ -111,28 +123,49 @@ class Sending(Stream):
                 self._waiting.extend(joined[:whole].reshape(-1, self._block_samples))
                 self._changed.notify()
 
+    def unmute(self) -> None:
+        self.check()
+        self._turn_up()
+
     def backlog_samples(self) -> int:
-        self._check()
-        return len(self._waiting) * self._block_samples + len(self._partial)
+        self.check()
+        return len(self._waiting) * self._block_samples + len(self._partial) + self.forwarded_samples
 
     def underflows(self) -> int:
-        self._check()
+        self.check()
         return self.flags
 
     def _move_block(self) -> None:
         with self._changed:
             self._changed.wait_for(lambda: self._waiting or self._stopped)
+            blocks = list(islice(self._waiting, self._most_blocks))
         if not self._stopped:
-            self._push(self._waiting[0])
-            self._waiting.popleft()
+            self._push(np.concatenate(blocks))
+            for _ in blocks:
+                self._waiting.popleft()
             self.begun = True
 
 
+class Looping(Stream):
+    """Pushes the same samples again and again, for a radio that has no cyclic buffer."""
+
+    def __init__(self, name: str, samples: np.ndarray, block_samples: int, push: Callable[[np.ndarray], None]) -> None:
+        self.samples, self._block_samples, self._push = samples, block_samples, push
+        self._ring = np.tile(samples, block_samples // len(samples) + 2)
+        self._place = 0
+        self._move_block()
+        super().__init__(name, lambda stream: None)
+
+    def _move_block(self) -> None:
+        self._push(self._ring[self._place : self._place + self._block_samples])
+        self._place = (self._place + self._block_samples) % len(self.samples)
+
+
 class Listening(Stream):
-    """An `Incoming`. `pull` returns the next samples as complex64, or soon returns none."""
+    """An `Incoming`. `pull` returns the next samples as complex64, or soon an empty array. None is a gap."""
 
     def __init__(
-        self, name: str, rate_hz: float, pull: Callable[[], np.ndarray], release: Callable[[Stream], None]
+        self, name: str, rate_hz: float, pull: Callable[[], np.ndarray | None], release: Callable[[Stream], None]
     ) -> None:
         self._pull, self._most_samples = pull, math.ceil(UNREAD_S * rate_hz)
         self._unread: deque[np.ndarray] = deque()
@@ -141,7 +174,7 @@ class Listening(Stream):
         super().__init__(name, release)
 
     def read(self) -> np.ndarray:
-        self._check()
+        self.check()
         with self._changed:
             blocks, self._unread = self._unread, deque()
             self._unread_samples = 0
@@ -149,11 +182,14 @@ class Listening(Stream):
         return np.concatenate(blocks) if blocks else np.zeros(0, np.complex64)
 
     def overflows(self) -> int:
-        self._check()
+        self.check()
         return self.flags + self._drops
 
     def _move_block(self) -> None:
         block = self._pull()
+        if block is None:
+            self.flags += 1
+            return
         if not len(block):
             return
         with self._changed:

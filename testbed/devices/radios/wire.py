@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 1
+FIRST_VERSION, VERSION = 1, 2
+"""A conversation opens in the first version, which every agent knows, and goes on in the newest that both do."""
 MAX_SAMPLES = 2**22  # a Pluto's largest buffer
 MAX_HEADER_BYTES = 2**14
 MAX_MESSAGE_BYTES = MAX_HEADER_BYTES + 4 * MAX_SAMPLES + 64  # CURVE adds a few bytes
 _FULL_SCALE = 2**15
 
 
-def pack(header: dict[str, Any], payload: bytes = b"") -> bytes:
-    return json.dumps({"version": VERSION, **header}).encode() + b"\n" + payload
+def pack(header: dict[str, Any], payload: bytes = b"", version: int = FIRST_VERSION) -> bytes:
+    return json.dumps({"version": version, **header}).encode() + b"\n" + payload
 
 
 def unpack(frames: list[bytes]) -> tuple[dict[str, Any], bytes]:
-    """Raises ValueError on anything but a message of this version."""
+    """Raises ValueError on anything but a message of a version that this release knows."""
     end = frames[0].find(b"\n", 0, MAX_HEADER_BYTES)
     try:
         header = json.loads(frames[0][:end]) if len(frames) == 1 and end > 0 else None
@@ -25,7 +26,7 @@ def unpack(frames: list[bytes]) -> tuple[dict[str, Any], bytes]:
         header = None
     if not isinstance(header, dict):
         raise ValueError("a message must be one frame that starts with a line holding a JSON object")
-    if header.get("version") != VERSION:
+    if type(header.get("version")) is not int or not FIRST_VERSION <= header["version"] <= VERSION:
         raise ValueError(
             f"protocol version {header.get('version')!r:.20} met version {VERSION}; install one release at both ends"
         )

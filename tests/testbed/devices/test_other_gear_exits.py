@@ -22,7 +22,7 @@ def test_a_signal_while_it_sends_leaves_the_source_off(gear, number, tmp_path, m
     with emulate(bench_to_emulate(settings=SMALL, gear=gear), gear=gear) as served:
         source = served.servers["source"].radio if gear == "soapy" else served.servers["source"].instrument
         write_bench(served.bench, tmp_path / "bench.toml")
-        name, was_on = "receive" if gear == "soapy" else "channel", []
+        name, was_on = "listen" if gear == "soapy" else "channel", []
         listen = getattr(served.world, name)
 
         def interrupt(*arguments):

@@ -209,7 +209,7 @@ def test_bad_requests_get_an_error_and_the_agent_goes_on():
             assert json.loads(client.recv())["error"] == "input"
 
         refused()
-        assert "version 2" in ask(client, call="ping", version=2)[0]["message"]
+        assert "version 3" in ask(client, call="ping", version=3)[0]["message"]
         assert ask(client, call="capture", count=1)[1] == np.array([-32768, 32752], "<i2").tobytes()
 
 
@@ -217,3 +217,40 @@ def test_bad_requests_get_an_error_and_the_agent_goes_on():
 def test_samples_are_never_clipped_in_silence(samples):
     with pytest.raises(ValueError, match="between -1 and 1"):
         wire.encode_samples(np.array(samples))
+
+
+def test_an_agents_interruptions_reach_the_controller(monkeypatch):
+    counts = iter([0, 3])
+    with serving() as (address, _), controlling(address) as radio:
+        assert (radio.interruptions(), radio.stream_limit_hz()) == (0, 0)
+        with pytest.raises(RadioError, match="can only loop a buffer"):
+            radio.start_sending(4096)
+    monkeypatch.setattr(NotingRadio, "interruptions", lambda radio: next(counts), raising=False)
+    with serving() as (address, _), controlling(address) as radio:
+        assert [radio.interruptions(), radio.interruptions()] == [0, 3]
+
+
+def test_a_controller_of_version_1_gets_answers_of_version_1():
+    with serving() as (address, _), connected(zmq.REQ, address, rcvtimeo=10_000) as client:
+        assert ask(client, call="open", role="source")[0] == {"version": 1, "quiet_s": 60}
+        assert ask(client, call="set_rx_gain", gain_db=3)[0] == {"version": 1, "gain_db": 3}
+        assert ask(client, call="open", role="source", newest_version=7)[0]["newest_version"] == 2
+        assert "needs start_sending" in ask(client, call="write", version=2)[0]["message"]
+
+
+def test_an_agent_of_version_1_is_told_nothing_that_it_would_refuse():
+    heard = []
+
+    def released_agent(socket):
+        while not heard or heard[-1]["call"] != "close":
+            heard.append(json.loads(socket.recv().partition(b"\n")[0]))
+            socket.send(b'{"version": 1, "quiet_s": 60}\n')
+
+    with bound(zmq.REP, "tcp://127.0.0.1:0", rcvtimeo=10_000) as socket:
+        (thread := threading.Thread(target=released_agent, args=(socket,))).start()
+        with controlling(socket.last_endpoint.decode(), stream_limit_hz=5e6) as radio:
+            radio.mute()
+            assert (radio.interruptions(), radio.stream_limit_hz()) == (0, 0)
+        thread.join()
+    assert [(request["version"], request["call"]) for request in heard] == [(1, "open"), (1, "mute"), (1, "close")]
+    assert set(heard[0]["radio"]) == {"serial", "tx_gain_db", "rx_gain_db"}

@@ -10,7 +10,7 @@ from sim import streams as sim_streams
 from testbed.devices.emulate import bench_to_emulate, emulate
 from testbed.devices.radios import pluto_streams, streams
 from testbed.devices.radios.radio import RadioError, StreamingRadio
-from tests.testbed.devices.radios.streaming import BLOCK, RATE_HZ, SETTINGS, message_in, modulated, signs, until
+from tests.testbed.devices.radios.streaming import BLOCK, RATE_HZ, SETTINGS, arrives, signs, until
 from tests.testbed.devices.radios.test_pluto import TONE, hears, radio
 from tests.testbed.emulated import need_libiio
 
@@ -33,12 +33,11 @@ def test_a_late_writer_is_delayed_and_flagged_and_loses_nothing(lab):
         incoming, outgoing = destination.start_listening(BLOCK), source.start_sending(BLOCK)
         time.sleep(0.15)
         assert outgoing.underflows() == 0  # it has not begun
-        outgoing.write(modulated(message)[: 5 * BLOCK + 10])
+        outgoing.write(np.zeros(BLOCK + 10))
         until(outgoing.underflows)
         assert outgoing.backlog_samples() == 10
-        outgoing.write(modulated(message)[5 * BLOCK + 10 :])
-        bits, silence = message_in(incoming, message)
-        assert np.array_equal(bits, message) and silence > 1000
+        outgoing.write(np.zeros(BLOCK - 10))
+        assert arrives(message, outgoing, incoming, pause_s=0.1)
     assert lab.servers["source"].pluto.silent
 
 
@@ -71,6 +70,8 @@ def test_other_calls_work_beside_the_streams_and_after_them(lab):
                 call()
         source.mute()
         assert world.radios["source"].tx_gain_db == -89.75
+        outgoing.unmute()
+        assert world.radios["source"].tx_gain_db == -20
         until(lambda: len(incoming.read()))
         replaced, outgoing = outgoing, source.start_sending(BLOCK)
         replaced.close()
@@ -98,8 +99,7 @@ def test_a_lost_link_fails_both_streams_and_starting_again_reconnects(lab):
         server.plugged = True
         outgoing = source.start_sending(BLOCK)
         incoming = destination.start_listening(BLOCK)
-        outgoing.write(modulated(message))
-        assert np.array_equal(message_in(incoming, message)[0], message)
+        assert arrives(message, outgoing, incoming)
 
 
 def test_an_emulated_radio_is_away_when_the_fault_says_so():

@@ -6,8 +6,8 @@ import subprocess
 import sys
 import time
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from itertools import islice
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -24,6 +24,7 @@ from testbed.devices.radios.soapy_streams import Transmitter
 from testbed.experiments.run import open_loop
 from testbed.lab.opening import open_lab
 from tests.testbed.devices.controllers import transmitting
+from tests.testbed.devices.radios.streaming import BLOCK, SETTINGS, arrives, signs, until
 from tests.testbed.emulated import emulated, need_soapy
 from tests.testbed.opened import opened
 from tests.testbed.truth import loss_db
@@ -50,25 +51,27 @@ def driver(emulation, role, **keys):
         yield radio
 
 
-def counting(emulation, monkeypatch):
-    """Every capture is then a ramp, on a level that tells it from the others."""
-    captures = []
+def hearing(emulation, monkeypatch, heard):
+    """Every receive stream then gives `heard(its number from 1, the numbers of its samples)`."""
+    streams = []
 
-    def receive(role, start_s, count):
-        captures.append(count)
-        return (16 * (np.arange(count) % 101) + 16j * len(captures)).astype(np.complex64)
+    def listen(role):
+        streams.append(number := len(streams) + 1)
+        return lambda first, count: heard(number, first + np.arange(count)).astype(np.complex64)
 
-    monkeypatch.setattr(emulation.world, "receive", receive)
+    monkeypatch.setattr(emulation.world, "listen", listen)
     monkeypatch.setattr("sim.soapy.radio.ADC_NOISE_LSB", 0.0)
-    return captures
+    return streams
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_capture_is_whole_and_fresh_despite_overflows(link, family, monkeypatch):
-    virtual, captures = link.servers["destination"].radio, counting(link, monkeypatch)
+    """Each capture is a ramp, on a level that tells it from the others."""
+    virtual = link.servers["destination"].radio
+    captures = hearing(link, monkeypatch, lambda stream, samples: 16 * (samples % 101) + 16j * stream)
     virtual.family, virtual.overflow_share = FAMILIES[family], 0.3
     with driver(link, "destination") as radio:
-        for count in np.random.default_rng(0).integers(1, 30_000, 16):
+        for count in np.random.default_rng(0).integers(1, 3 * virtual.family.packet_samples + 3000, 16):
             codes = np.rint(radio.capture(count)() * 127)
             assert len(codes) == count
             assert np.all(np.diff(codes.real) % 101 == 1)
@@ -76,12 +79,74 @@ def test_a_capture_is_whole_and_fresh_despite_overflows(link, family, monkeypatc
         assert 0 < radio.overflows <= virtual.overflows  # a gap after the last sample that was wanted does no harm
 
 
-def test_endless_overflows_are_named_and_the_next_capture_works(link):
+def test_a_gap_inside_a_limes_last_read_is_seen(link, monkeypatch):
+    link.servers["destination"].radio.overflow_share = 0.5
+    monkeypatch.setattr("sim.soapy.radio.LOST_AFTER_SAMPLES", 1)
+    hearing(link, monkeypatch, lambda stream, samples: 16 * (samples % 101))
     with driver(link, "destination") as radio:
-        link.servers["destination"].radio.family = replace(FAMILIES["lime"], reports_overflow=True)
+        assert all(np.all(np.diff(np.rint(radio.capture(3000)().real * 127)) % 101 == 1) for _ in range(8))
+        assert radio.overflows > 0
+
+
+def test_packets_that_a_usrp_lost_on_their_way_are_an_interruption(link, monkeypatch):
+    link.servers["source"].radio.family, soapy = FAMILIES["usrp"], need_soapy()
+    monkeypatch.setattr(Transmitter, "_is_dry", lambda transmitter: False)
+    events = []
+
+    def status(*arguments):
+        return SimpleNamespace(ret=events.pop() if events else soapy.SOAPY_SDR_TIMEOUT)
+
+    monkeypatch.setattr(soapy.Device.__base__, "readStreamStatus", status)
+    with driver(link, "source") as radio:
+        radio.transmit(TONE)
+        events.append(0)  # the end of a burst
+        assert radio.interruptions() == 0
+        events.append(soapy.SOAPY_SDR_CORRUPTION)
+        assert until(radio.interruptions) == 1
+
+
+@pytest.mark.parametrize("sender", FAMILIES)
+def test_a_stream_arrives_whole_and_late_samples_are_flagged(sender):
+    """A HackRF sends only whole packets, so zeros follow the message."""
+    message = signs(20)
+    with served(*SETTINGS) as link:
+        link.servers["source"].radio.family = FAMILIES[sender]
+        with driver(link, "source", tx_gain_db=-20) as source, driver(link, "destination") as destination:
+            incoming, outgoing = destination.start_listening(BLOCK), source.start_sending(BLOCK)
+            assert arrives(message, outgoing, incoming, zeros=12 * BLOCK)
+            assert until(outgoing.underflows) and outgoing.backlog_samples() == 0
+            assert destination.set_rx_gain(30) == 30
+            with pytest.raises(RadioError, match="close that first"):
+                destination.capture(100)()
+            source.mute()
+            assert link.world.radios["source"].tx_gain_db < -60
+            outgoing.unmute()
+            assert link.world.radios["source"].tx_gain_db == -20
+            outgoing.close()
+            incoming.close()
+            assert link.servers["source"].radio.silent
+            assert len(destination.capture(100)()) == 100
+
+
+def test_a_streams_gaps_are_counted_and_its_failure_is_reported(link):
+    server = link.servers["destination"]
+    server.radio.overflow_share = 1
+    with driver(link, "destination") as radio:
+        incoming = radio.start_listening(BLOCK)
+        until(incoming.overflows)
+        server.unplug()
+        with pytest.raises(RadioError, match="the destination radio"):
+            until(lambda: incoming.read() is None)
+        incoming = radio.start_listening(BLOCK)
+        until(lambda: len(incoming.read()))
+
+
+def test_endless_overflows_are_named_and_the_next_capture_works(link):
+    link.servers["destination"].radio.family = FAMILIES["usrp"]
+    with driver(link, "destination") as radio:
         link.servers["destination"].radio.overflow_share = 1
         with pytest.raises(RadioError, match=r"overflow.*sample_rate_hz"):
-            radio.capture(1000)()
+            radio.capture(100_000)()
         link.servers["destination"].radio.overflow_share = 0
         assert len(radio.capture(1000)()) == 1000
 
@@ -89,7 +154,7 @@ def test_endless_overflows_are_named_and_the_next_capture_works(link):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_clipping_shows_as_full_scale_whatever_the_adc(link, family, monkeypatch):
     link.servers["destination"].radio.family = FAMILIES[family]
-    monkeypatch.setattr(link.world, "receive", lambda role, start_s, count: np.full(count, 2047, np.complex64))
+    hearing(link, monkeypatch, lambda stream, samples: np.full(len(samples), 2047))
     with driver(link, "destination") as radio:
         assert radio.capture(100)().real.min() == pytest.approx(1, abs=1e-5)
         assert [radio.set_rx_gain(gain_db) for gain_db in (-100, 200)] == list(FAMILIES[family].rx_gains_db)
@@ -102,13 +167,14 @@ def test_the_samples_are_on_the_air_from_transmit_until_mute(link):
     with driver(link, "source") as radio:
         assert virtual.silent
         radio.transmit(samples.astype(complex)[::-1][::-1])
-        time.sleep(0.1)
         for _ in range(20):  # a loaded computer may cause a real underflow
-            before, emission = radio.interruptions(), frontend.emissions.latest
-            if radio.interruptions() == before and len(emission.spectrum) > 2:
+            before, first = radio.interruptions(), round(frontend.sample_at(link.world.clock.now_s()))
+            time.sleep(0.1)
+            sent = virtual.ring.read(first, 300 * 1002).reshape(300, -1)
+            if radio.interruptions() == before:
                 break
-        assert emission.gain_db == -20
-        assert np.corrcoef(abs(emission.spectrum), abs(np.fft.fft(samples)))[0, 1] > 0.5
+        assert frontend.tx_gain_db == -20
+        np.testing.assert_allclose(abs(np.fft.fft(sent)), np.tile(abs(np.fft.fft(samples)), (300, 1)), atol=0.05)
         radio.mute()
         assert virtual.silent
 
@@ -125,16 +191,16 @@ def test_a_reading_that_an_underflow_spoilt_is_taken_again(monkeypatch):
             time.sleep(stalls.pop() if stalls else 0)
             return write(transmitter, *arguments)
 
-        def spoilt(role, start_s, count):
-            monkeypatch.setattr(link.world, "receive", receive)
+        def spoilt(role):
+            monkeypatch.setattr(link.world, "listen", listen)
             stalls.append(0.6)
             time.sleep(0.9)
-            return np.zeros(count, np.complex64)
+            return lambda first, count: np.zeros(count, np.complex64)
 
         monkeypatch.setattr(Transmitter, "_write", stalling)
-        receive, before = link.world.receive, radio.interruptions()
+        listen, before = link.world.listen, radio.interruptions()
         with parts.acquirer.meter.sending(0):
-            monkeypatch.setattr(link.world, "receive", spoilt)
+            monkeypatch.setattr(link.world, "listen", spoilt)
             (capture,) = parts.acquirer.radios.listen(parts.settings.hops, 2048)()
         assert radio.interruptions() > before
         assert capture.samples.any()
