@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from controller import InputError
+from controller.estimation.estimate import Interfered
 from controller.modem import warm_up
 from testbed.experiments.link.air import Streams, air_of
 from testbed.experiments.link.carriers import Carrier, Flow, Turns
@@ -86,9 +87,11 @@ class DataLink:
             self._planner.probed(not sounding.failed)
         else:
             sounding = self._sound_fully(lap, limit_s)
-        self._sounding = sounding
-        if sounding.failed:
+        # Lost frames say nothing against the pattern, so they earn one more try. Otherwise the track is lost.
+        was_unlucky = all(isinstance(sounding.rejections[link], Interfered) for link in sounding.failed)
+        if sounding.failed and (not was_unlucky or (self._sounding and self._sounding.failed)):
             self._rounds = 0
+        self._sounding = sounding
         return sounding
 
     def learn(self, spent_s: float, snr: float, decay: float | None) -> None:

@@ -1,5 +1,7 @@
 """Choosing between probes and full soundings, and how often, from what the link has measured of itself."""
 
+from collections import deque
+
 import numpy as np
 
 from controller.estimation.estimate import Estimate
@@ -9,6 +11,7 @@ from testbed.experiments.link.probing import Probing
 from testbed.lab.parts import Parts
 
 FIRST_DECAY = 35.0  # until the motion is measured: that of a coherence time of 200 ms
+DECAYS_KEPT = 5  # the quickest motion of so many cycles counts: too long a period loses the track, too short little
 FIRST_RESTART_S = 0.03  # until it is measured: stopping the streams for a sounding, and starting them again
 ROUNDS = (1, 2, 4, 8)
 DEADLINE_SHARE = 0.85  # within which the probes must end: the rest is for the solver, the push and jitter
@@ -24,7 +27,7 @@ class LinkPlanner:
         self._carrier = carrier
         self._conditions = Conditions(focused=1.0, direct=0.0, scattered=1.0, distortion=1e-3, decay=FIRST_DECAY)
         self._pause_s = parts.sounder.forecast.period_s + FIRST_RESTART_S
-        self._round_error = 0.0
+        self._decays: deque[float] = deque(maxlen=DECAYS_KEPT)
         self._failing = 0.0
         self.pace = best_pace(self._sounding_way(), self._conditions)
 
@@ -41,7 +44,9 @@ class LinkPlanner:
     ) -> Pace:
         """From the weakest hop's newest estimate and its SNR under the answer. `probing` is None if unusable."""
         powers = np.mean(np.abs(estimate.links) ** 2, axis=0)
-        decay = self._conditions.decay if decay is None else decay
+        if decay is not None:
+            self._decays.append(decay)
+        decay = max(self._decays, default=FIRST_DECAY)
         self._conditions = Conditions(focused, float(powers[-1]), float(powers[:-1].sum()), distortion, decay)
         ways = [self._sounding_way()]
         if probing:

@@ -168,6 +168,8 @@ class Verifier:
         lost = cycle.lost_to_interference or 0
         if cycle.value_predicted is None or _is_spoilt(outcome) or lost > MOST_LOST:
             return cycle
+        if cycle.data:  # the link lets an answer age on purpose, and measures it at any age
+            return cycle
         value_db = self._settings.objective.difference_db(cycle.value_predicted, outcome.value, outcome.snr)
         # A null is never as deep as predicted, so only a loss that a hop shows too is a sign of a fault.
         cause = self._shortfall.add(min(value_db, self._worst_hop_db(outcome.answer.predicted_snr, outcome.snr)))
