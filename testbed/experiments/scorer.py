@@ -17,6 +17,7 @@ from testbed.records.cycle import Cycle, Truth
 # Gauss-Legendre on 0 to 1: three instants give the mean of any curve up to the fifth degree.
 INSTANTS = 0.5 + np.array([-1, 0, 1]) * 0.15**0.5
 WEIGHTS = np.array([5, 8, 5]) / 18
+NOTABLE_NOISE = 1.05  # over the thermal: hops that differ by less in their noise move the loss by under 0.01 dB
 COUPLED_STEPS = 4  # on 64 elements, that comes within 0.1 dB of a search on the exact channel
 
 
@@ -100,6 +101,8 @@ class Scorer:
         if cycle.verified_by != "instrument":
             links = self._over_interference(pushed_s, latched, own_noise=True)
             truth = replace(truth, received=self._value(links, *self._previous))
+            if max(self._world.radios[link.receiver].noise_rise for link in self._settings.links) > NOTABLE_NOISE:
+                truth = replace(truth, perfect_csi_received=self._best(pushed_s, links, self._elements, own_noise=True))
         if previous and cycle.period_s:
             applied, perfect = self.mean(pushed_s - cycle.period_s, pushed_s, *previous)
             truth = replace(truth, applied_mean=applied, perfect_csi_mean=perfect)
@@ -132,16 +135,16 @@ class Scorer:
         noise = [self._world.radios[link.receiver].noise_rise if own_noise else 1 for link in self._settings.all_links]
         return self.true_links(time_s, reflections) / np.sqrt(np.array(noise)[:, None] + tones)[..., None]
 
-    def _best(self, time_s: float, links: np.ndarray, groups: np.ndarray) -> float:
+    def _best(self, time_s: float, links: np.ndarray, groups: np.ndarray, own_noise: bool = False) -> float:
         panel = self._panel
         working = np.unique(np.append(np.where(panel.stuck, -1, groups), -1), return_inverse=True)[1][:-1] - 1
         if working.max() < 0 or not panel.table.any():
             return self._without_surface(gather(links, np.full_like(groups, -1), panel.table[0]))
         if panel.mutual_coupling:
-            return self._best_coupled(time_s, working)
+            return self._best_coupled(time_s, working, own_noise)
         return self._solve(gather(links, working, panel.table[0])).value
 
-    def _best_coupled(self, time_s: float, groups: np.ndarray) -> float:
+    def _best_coupled(self, time_s: float, groups: np.ndarray, own_noise: bool) -> float:
         """From the answer without coupling, solves again for each colour of a chessboard, on the channel's slope.
 
         No two neighbours then change at once, so the slope nearly holds.
@@ -151,7 +154,7 @@ class Scorer:
         colours = np.zeros(groups.max() + 2, int)
         colours[groups] = np.indices(panel.shape).sum(axis=0).ravel() % 2
         states = np.zeros((len(self._settings.slots), groups.max() + 1), int)
-        links = self._over_interference(time_s, None)
+        links = self._over_interference(time_s, None, own_noise)
         free = np.ones(states.shape[1], bool)
         values = []
         for step in range(1 + COUPLED_STEPS):
@@ -161,7 +164,7 @@ class Scorer:
             answer = self._solve(grouped * np.append(free, True))
             states = np.where(free, cast(np.ndarray, answer.states), states)
             reflections = panel.reflect(spread(self._states[states], groups))
-            links = self._over_interference(time_s, reflections)
+            links = self._over_interference(time_s, reflections, own_noise)
             values.append(self._value(links, reflections, answer.matching, answer.allocation))
             free = colours[:-1] == step % 2
         return max(values)

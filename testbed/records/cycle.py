@@ -55,9 +55,22 @@ class Truth:
     direct_only: float | None = None
     received: float | None = None
     """As `applied`, but over the receivers' own noise too, which at a low gain is above the thermal noise."""
+    perfect_csi_received: float | None = None
+    """As `perfect_csi`, over the noise of `received`. None where the receivers add under 5% to the thermal noise."""
     applied_mean: float | None = None
     """Of the previous answer, from the previous push to this one. None in the first cycle, and after a failed one."""
     perfect_csi_mean: float | None = None
+
+    @property
+    def loss(self) -> float:
+        """Against perfect knowledge, with the receivers as they are.
+
+        Where one receiver adds more noise than the other, the loop rightly favours its hop. Over thermal noise alone
+        that would look like a mistake, and one that grows with the SNR, since a loud signal means a low gain.
+        """
+        if self.perfect_csi_received is None or self.received is None:
+            return self.perfect_csi - self.applied
+        return self.perfect_csi_received - self.received
 
     def to_json(self) -> dict[str, float | None]:
         return {name: bits for name, bits in vars(self).items() if bits is not None or not name.endswith("_only")}
