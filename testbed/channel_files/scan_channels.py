@@ -22,6 +22,7 @@ from testbed.records.schema import as_complex
 STRETCH = 2  # times the fewest patterns that retrieval needs: a draw is then good to a few tenths of a dB
 MOST_UNEXPLAINED = 0.5  # of the SNRs' variance. Beyond this, a draw is more wrong than right
 NOISE_VARIANCE = 1 / SYMBOLS  # of a response over the noise, after a reading's pilots are averaged
+FAINTEST = (NOISE_VARIANCE / 2) ** 0.5  # a smaller magnitude is within the noise, and its value in dB means nothing
 CURE = "scan with --codebook random --count {}"
 
 
@@ -51,7 +52,7 @@ def scan_stops(record: ScanRecord) -> list[Stop]:
     for _, group in groupby(trusted, lambda line: line.stop):
         lines = list(group)
         snrs_db = {link: np.array([line.snr_db[link] for line in lines]) for link in record.header.links}
-        magnitudes = {link: 10 ** (snr_db / 20) for link, snr_db in snrs_db.items()}
+        magnitudes = {link: np.maximum(10 ** (snr_db / 20), FAINTEST) for link, snr_db in snrs_db.items()}
         stops.append(Stop(lines[0].position, states[[line.pattern for line in lines]], magnitudes))
     if not stops:
         raise InputError(f"{record.folder} has no measurement that can be trusted; see its flags, and scan again")

@@ -74,7 +74,13 @@ def test_shuffled_powers_give_no_channels(cli, tmp_path):
 
 def test_a_scan_is_fitted_at_each_position_or_at_one(cli, tmp_path):
     (tmp_path / "places.csv").write_text("x_m,y_m,z_m\n2,0,0\n2,1,0\n")
-    settings = ("topology=link", "surface.rows=2", "surface.columns=3", "scene.preset=lab", "scene.coherence_ms=inf")
+    settings = (
+        "topology=link",
+        "surface.rows=2",
+        "surface.columns=3",
+        "radios.source.tx_gain_db=0",
+        "scene.coherence_ms=inf",
+    )
     options = [word for setting in settings for word in ("--set", setting)]
     cli(
         "scan",
