@@ -15,7 +15,7 @@ from testbed.bench.instrument_settings import InstrumentSettings
 from testbed.bench.radio_settings import RadioSettings
 from testbed.bench.sections import WaveformSettings
 from testbed.bench.topology import job_of
-from testbed.devices.instruments.instrument import InstrumentError, amplitude_of
+from testbed.devices.instruments.instrument import InstrumentError, NoReading, amplitude_of
 from testbed.devices.radios.radio import Incoming, Outgoing, RadioError, StreamingRadio
 
 LARGEST_DBM = 200.0
@@ -125,7 +125,8 @@ class PowerFunction:
     def read(self) -> np.ndarray:
         power_dbm = self._function()
         if not (isinstance(power_dbm, Real) and -math.inf <= float(power_dbm) <= LARGEST_DBM):
-            raise InstrumentError(f"{self._uri} returned {power_dbm!r:.60}; it must return one power in dBm")
+            error = NoReading if power_dbm is None or isinstance(power_dbm, Real) else InstrumentError
+            raise error(f"{self._uri} returned {power_dbm!r:.60}; it must return one power in dBm")
         return amplitude_of(float(power_dbm), self._noise_dbm)
 
     def close(self) -> None:

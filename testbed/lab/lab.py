@@ -6,13 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 
 from controller import Beam, Channels, InputError, Solution
-from controller.groups import share
 from testbed.bench.topology import Link
 from testbed.lab.parts import Parts
 from testbed.lab.patterns import check_matching, check_states, states_of
 from testbed.lab.reading import Reading
-
-SOUNDING_ATTEMPTS = 4  # each rejection makes the next sounding four times as sensitive
 
 
 class Lab:
@@ -103,18 +100,7 @@ class Lab:
     def _sound(self) -> np.ndarray:
         """(links, N, M + 1) gains over the noise."""
         with self._in_use():
-            for _ in range(SOUNDING_ATTEMPTS):
-                sounding = self._sounder.sound_finely()
-                if not sounding.failed:
-                    break
-            self._acquirer.select(0)
-        if sounding.failed:
-            raise OSError(f"no sounding succeeded ({sounding.notes[0]}); `ris-testbed doctor` looks for the cause")
-        waveform = self._settings.waveform
-        links = np.zeros((len(self._settings.links), waveform.subcarriers, sounding.plan.count + 1), complex)
-        for link, estimate in sounding.estimates.items():
-            links[self._settings.links.index(link)] = estimate.links
-        return share(links, sounding.plan.groups)
+            return self._sounder.element_gains()
 
     def _named(self, names: Sequence[str]) -> list[Link]:
         if unknown := [name for name in names if name not in self.links]:

@@ -45,7 +45,7 @@ def open_parts(
     with (
         _unwinding_on_sigterm(),
         open_rig(bench, seed, charge_host) as rig,
-        closing(Acquirer(rig.devices, settings_of(bench, rig.surface))) as acquirer,
+        closing(Acquirer(rig.devices, settings_of(bench, rig.surface), notify)) as acquirer,
     ):
         yield start_parts(acquirer, seed, Progress(notify)), rig
 

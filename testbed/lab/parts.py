@@ -7,7 +7,7 @@ import numpy as np
 from firmware_iface.clock import Clock
 from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.planning.plan import Costs
-from testbed.lab.planning.start_up import StartUp, start_up
+from testbed.lab.planning.start_up import StartUp, set_levels, start_up
 from testbed.lab.settings import Settings
 from testbed.lab.sounders.planned import PlannedSounder
 from testbed.support.progress import Progress
@@ -31,13 +31,17 @@ class Parts:
         return self.found.costs
 
     def renewed(self, settings: Settings, seed: int) -> "Parts":
-        """Parts on the same devices that keep their gains and costs, but know nothing of the channel.
+        """Parts on the same devices that keep their costs, but know nothing of the channel or of how loud it is.
 
-        The settings may differ in the solver, the loop, and the surface's table and dead elements.
+        The settings may differ in the solver, the loop, the transmit gains, and the surface's table and dead elements.
         """
+        rng = _rng(seed)
         self.acquirer.renew(settings)
-        sounder = PlannedSounder(self.acquirer, settings, self.found, self.progress, _rng(seed))
-        return replace(self, settings=settings, sounder=sounder)
+        found = (
+            replace(self.found, snr=set_levels(self.acquirer, rng)) if self.costs.reading == "pilots" else self.found
+        )
+        sounder = PlannedSounder(self.acquirer, settings, found, self.progress, rng)
+        return replace(self, settings=settings, sounder=sounder, found=found)
 
 
 def start_parts(acquirer: Acquirer, seed: int = 0, progress: Progress | None = None) -> Parts:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 FLOOR_DB = -60.0  # stands for an SNR of zero, which JSON could not hold
+BANDS = 8  # neighbouring subcarriers are averaged: that lowers the noise, and keeps a room's frequency diversity
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,11 @@ class Reading:
     def doubtful(self) -> bool:
         """Whether there is a `doubt`."""
         return self.doubt is not None
+
+
+def in_bands(powers: np.ndarray) -> np.ndarray:
+    """(P, at most BANDS) of (P, N)."""
+    return np.stack([band.mean(axis=1) for band in np.array_split(powers, min(BANDS, powers.shape[1]), axis=1)], axis=1)
 
 
 def to_db(snr: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from controller.estimation.estimate import Rejected
 from controller.estimation.sequential.aperture import Aperture
 from controller.estimation.sequential.bands import Bands
 
@@ -177,7 +178,7 @@ class Belief:
             spread = np.append(spread, own[:, anchor].sum()) + 1e-12 * turned[-1, -1].real
             covariance = turned.real + np.diag(spread)
             covariance[:-1, :-1] += RESCALING * rescaled * np.outer(magnitude, magnitude)
-            whitener = lapack.dtrtri(lapack.dpotrf(covariance, lower=True)[0], lower=True)[0]
+            whitener = _whitener(covariance)
             inverse = whitener.T @ whitener
             dual = inverse @ np.append(magnitude * np.sqrt(sure), 0)
 
@@ -231,6 +232,15 @@ class Belief:
 
     def _links(self, weights: np.ndarray) -> np.ndarray:
         return np.hstack([self._aperture.gains(weights[:, :-1]), weights[:, -1:]])
+
+
+def _whitener(covariance: np.ndarray) -> np.ndarray:
+    """The inverse of the lower Cholesky factor. Raises Rejected if more than rounding keeps that from existing."""
+    for loading in (0.0, 1e-12, 1e-9, 1e-6):
+        factor, failed = lapack.dpotrf(covariance + np.diag(loading * covariance.diagonal()), lower=True)
+        if not failed and np.isfinite(factor.diagonal()).all():
+            return lapack.dtrtri(factor, lower=True)[0]
+    raise Rejected("the fit to the readings broke down numerically, and starts afresh")
 
 
 def _step_of(seen: np.ndarray, expected: np.ndarray) -> np.ndarray:

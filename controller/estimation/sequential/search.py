@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from controller.estimation.estimate import Estimate, Interfered, NotFound
+from controller.estimation.estimate import Estimate, Interfered, NotFound, Rejected
 from controller.estimation.sequential.belief import ANCHOR_AMONG, DRAWS, Belief, Readings
 
 RANDOM_PATTERNS, READINGS_A_RANDOM = (1, 3), 16  # at each end of a sounding: one reading in 16, within these limits
@@ -44,7 +44,9 @@ class Search:
         self._closing: Sequence[Readings] = ()
         self._chosen: dict[int, Readings] = {}  # each link's latest in this sounding, which outlast a dropped belief
         self._fresh = Counter[int]()  # each link's good readings in this sounding
-        self._sounding_s, self._soundings = 0.0, 0
+        self._breakdowns: dict[int, Rejected] = {}  # of each link's fit, in this sounding
+        self._sounding_s = 0.0
+        self._soundings = 0
         self._idle = np.zeros(len(dead))  # how many patterns ago each element was last switched
         self.best = np.zeros(len(dead), int)
         """(M,) the best states under the belief."""
@@ -54,7 +56,10 @@ class Search:
         size = int(np.clip(self.readings // READINGS_A_RANDOM, *RANDOM_PATTERNS))
         opening, closing = self._rng.integers(len(self._table), size=(2, size, len(self._dead))) * ~self._dead
         self._opening = [readings.good() for readings in read(opening)]
-        self._chosen, self._fresh, left = {}, Counter(), self.readings - 2 * size
+        self._chosen = {}
+        self._fresh = Counter()
+        self._breakdowns = {}
+        left = self.readings - 2 * size
         if not self._beliefs and len(random := self._opening[0]):
             self.best = random.patterns[np.log1p(random.snr).sum(axis=1).argmax()]
         while left:
@@ -78,7 +83,10 @@ class Search:
 
     def estimate(self, link: int) -> Estimate:
         """After a sounding. It predicts patterns near the best one well, and others only roughly. Raises Rejected."""
-        belief, fresh = self._beliefs.get(link), self._fresh[link]
+        if link in self._breakdowns:
+            raise self._breakdowns[link]
+        belief = self._beliefs.get(link)
+        fresh = self._fresh[link]
         random = self._opening[link].then(self._closing[link], self.readings)
         too_few = not (fresh and len(random)) or 2 * (fresh + len(random)) < self.readings
         if belief is None or belief.readings is None or too_few:
@@ -118,7 +126,12 @@ class Search:
         if belief is None or still_true < WORTH_KEEPING:
             power = float(np.vstack([self._opening[link].snr, new.snr[:1]]).mean() + new.variances.mean())
             belief, still_true = Belief(self._shape, self._dead, self._table, power, self._memory), 1.0
-        belief.update(new, self._sounding_s, still_true)
+        try:
+            belief.update(new, self._sounding_s, still_true)
+        except Rejected as error:
+            self._beliefs.pop(link, None)
+            self._breakdowns[link] = error
+            return
         self._beliefs[link] = belief
         self._fresh[link] += len(new)
         self._chosen[link] = self._chosen.get(link, new.good(slice(0))).then(new, ANCHOR_AMONG)

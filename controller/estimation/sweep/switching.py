@@ -52,7 +52,9 @@ def capture_samples(patterns: int, dwell_samples: float) -> int:
     return 64 * math.ceil((patterns + 1) * dwell_samples * (1 + CLOCK_TOLERANCE) / 64)
 
 
-def find_switches(centred: np.ndarray, dwell_samples: float, waveform: Waveform) -> Switches:
+def find_switches(
+    centred: np.ndarray, dwell_samples: float, waveform: Waveform, tolerance: float = CLOCK_TOLERANCE
+) -> Switches:
     """From a capture of pilots without DC or tones, and the nominal dwell.
 
     The pilot differs from itself some symbols later only where a switch lies between the two. That difference is a
@@ -67,5 +69,5 @@ def find_switches(centred: np.ndarray, dwell_samples: float, waveform: Waveform)
     energies = np.empty(len(centred) // block)
     products = np.empty(len(energies) - lag, complex)
     window_kernels().block_sums(centred.view(np.float32), block, lag, energies, products)
-    rate, centre = kernels().switch_line(energies, products, LOUD, block / dwell_samples, CLOCK_TOLERANCE)
+    rate, centre = kernels().switch_line(energies, products, LOUD, block / dwell_samples, tolerance)
     return Switches(centre * block % (block / rate), block / rate)

@@ -14,6 +14,10 @@ class InstrumentError(OSError):
     """The instrument cannot be reached, or gave no reading to trust. The message names it and the cure."""
 
 
+class NoReading(InstrumentError):
+    """The instrument answered, but had no reading this time. It is worth asking again."""
+
+
 @runtime_checkable
 class Instrument(Protocol):
     coherent: bool

@@ -13,9 +13,10 @@ from testbed.bench.file import Bench
 from testbed.devices.surface import load_surface
 from testbed.experiments.calibrate.contrast import FAINTEST_DB, measure_contrast
 from testbed.experiments.calibrate.dead_elements import Responses, find_dead
-from testbed.experiments.calibrate.lag import Lag, measure_lag, measure_time_constant
-from testbed.experiments.calibrate.powers import patient, reader
+from testbed.experiments.calibrate.powers import reader
+from testbed.experiments.calibrate.settling import measure_time_constant
 from testbed.experiments.calibrate.states import States, jackknife, measure_states, sees_phase
+from testbed.lab.acquire.lag import Lag
 from testbed.lab.opening import open_parts
 from testbed.lab.parts import Parts
 
@@ -74,7 +75,7 @@ def without_unreadable(bench: Bench, out: Path) -> Bench:
 def calibrate_bench(bench: Bench, seed: int = 0, notify: Callable[[str], None] = lambda message: None) -> Calibration:
     """Soundings only choose the groups here, so they are of single elements, and timed if the board can."""
     loop = bench.loop.model_copy(update={"groups": None, "sounding": "auto"})
-    with open_parts(bench.model_copy(update={"loop": loop}), seed, charge_host=False) as (parts, _):
+    with open_parts(bench.model_copy(update={"loop": loop}), seed, False, notify) as (parts, _):
         return calibrate(parts, np.random.default_rng([seed, 3]), notify)
 
 
@@ -91,8 +92,7 @@ def calibrate(parts: Parts, rng: np.random.Generator, notify: Callable[[str], No
             f"the surface is too faint to measure: switching it shows {max(contrasts.values()):.0f} dB over "
             f"noise and movement, and {FAINTEST_DB:.0f} dB are needed; {CURE}"
         )
-    lag = measure_lag(reader(parts.acquirer, links[0]), surface, parts.clock, rng)
-    reads = {link: patient(reader(parts.acquirer, link), lag.readings) for link in links}
+    reads = {link: reader(parts.acquirer, link) for link in links}
 
     states, reflections = None, believed
     if len(believed) > 2:
@@ -108,5 +108,13 @@ def calibrate(parts: Parts, rng: np.random.Generator, notify: Callable[[str], No
     settling = measure_time_constant(parts, rng)
     dead = surface.dead.reshape(surface.shape)
     return Calibration(
-        reflections, believed, states, sees_phase(parts), contrasts[links[0]], settling, lag, elements, dead
+        reflections,
+        believed,
+        states,
+        sees_phase(parts),
+        contrasts[links[0]],
+        settling,
+        parts.acquirer.meter.lag,
+        elements,
+        dead,
     )

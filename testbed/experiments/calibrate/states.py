@@ -15,11 +15,11 @@ from controller.estimation.surface.state_table import (
 )
 from firmware_iface.board import SweepingBoard
 from testbed.bench.topology import Link
-from testbed.experiments.calibrate.powers import Read, in_bands
+from testbed.experiments.calibrate.powers import Read
 from testbed.experiments.calibrate.switching import switch_together
-from testbed.lab.lab import Lab
 from testbed.lab.parts import Parts
 from testbed.lab.patterns import opposite_states
+from testbed.lab.reading import in_bands
 
 AT_ONCE = 4  # states in a block: its 32 readings are over before a room has moved much
 PARTS = 8  # of the blocks, left out in turn to give the uncertainty
@@ -172,10 +172,10 @@ class _Blocks:
         if not sees_phase(self._parts):
             return {}
         try:
-            links = Lab(self._parts).sound().links
+            links = self._parts.sounder.element_gains()
         except OSError:  # if a device has failed, the next reading says so
             return {}
-        return {link: row[:, :-1] for link, row in zip(self._parts.settings.links, links, strict=False)}
+        return {link: row[:, :-1] for link, row in zip(self._parts.settings.links, links, strict=True)}
 
 
 def _area(corners: np.ndarray) -> float:

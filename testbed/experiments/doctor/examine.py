@@ -69,10 +69,9 @@ def _examine_opened(
             reads = {link: reader(acquirer, link) for link in bench.links}
 
     if has_board and opened.has_states and reads:
-        named = {f"{link.sender}-{link.receiver}": read for link, read in reads.items()}
-        skipped = yield from _guarded("surface", "board", check_switching(bench, acquirer, named, rng))
-        if skipped is not None and set(acquirer.settings.hops) <= set(reads):
-            yield from _guarded("states", "board", _check_started(acquirer, skipped, rng))
+        is_clear = yield from _guarded("surface", "board", check_switching(bench, acquirer, reads, rng))
+        if is_clear and set(acquirer.settings.hops) <= set(reads):
+            yield from _guarded("states", "board", _check_started(acquirer, rng))
     else:
         yield Finding("skipped", "surface", "board", "it needs the board, its states and one working link")
     return disturbed
@@ -106,11 +105,11 @@ def _check_radios(
     return reads, [one for one in heard.values() if one]
 
 
-def _check_started(acquirer: Acquirer, skipped: int, rng: np.random.Generator) -> Findings:
+def _check_started(acquirer: Acquirer, rng: np.random.Generator) -> Findings:
     """What needs every device, as a run does."""
     parts = start_parts(acquirer, int(rng.integers(2**31)))
-    yield from check_settling(parts, skipped, rng)
-    yield from check_states(parts, skipped, rng)
+    yield from check_settling(parts, rng)
+    yield from check_states(parts, rng)
 
 
 def _guarded(check: str, subject: str, findings: Generator[Finding, None, Any]) -> Generator[Finding, None, Any]:

@@ -8,12 +8,12 @@ import numpy as np
 from controller.ofdm.noise import Noise, measure_noise
 from controller.ofdm.pilots import Pilots, receive_captures, steady_peak
 from testbed.bench.topology import Link
-from testbed.experiments.calibrate.powers import in_bands
 from testbed.experiments.doctor.interference import quiet_samples
 from testbed.lab.acquire.acquirer import Acquirer
+from testbed.lab.acquire.transceivers import widely_searched
+from testbed.lab.reading import in_bands
 
 CAPTURE_SAMPLES = 4096  # at least four of the longest symbols; at 50 ppm the sampling drifts by a fifth of a sample
-WIDER_SEARCH = 5  # than the loop's, so that an offset which the loop would miss is still measured
 
 
 class Probe:
@@ -40,6 +40,11 @@ class Probe:
         receiver.adopt(self.noise)
         return self.gain_db
 
+    def take_receiver(self) -> None:
+        """Gives it this link's gain again, if another link shares it."""
+        if self._radios.receivers[self.receiver].gain_db != self.gain_db:
+            self.set_gain(self.gain_db)
+
     def listen(self, count: int = CAPTURE_SAMPLES) -> np.ndarray:
         return np.ascontiguousarray(self._radios.by_role[self.receiver].capture(count)(), np.complex64)
 
@@ -55,14 +60,11 @@ class Probe:
         return max(steady_peak(samples - dc, self.waveform, noise) for samples in captures)
 
     def pilots(self, captures: np.ndarray) -> Pilots:
-        widened = replace(self.waveform, carrier_hz=self.waveform.carrier_hz * WIDER_SEARCH)
-        return receive_captures(captures, widened, self.noise)
+        return receive_captures(captures, widely_searched(self.waveform), self.noise)
 
     def read(self, patterns: np.ndarray, samples: np.ndarray | None = None) -> np.ndarray:
         """A `Read`, of the pilots or of a multiple of them. What bursts destroy is taken again."""
-        receiver = self._radios.receivers[self.receiver]
-        if receiver.gain_db != self.gain_db:  # another link shares it
-            self.set_gain(self.gain_db)
+        self.take_receiver()
         with self.sending(samples):
             (heard,) = self._acquirer.read_each(self._shown(patterns), [self.link])
         return in_bands(np.array([one.sinr for one in heard]))

@@ -5,12 +5,13 @@ from collections.abc import Generator, Mapping, Sequence
 import numpy as np
 
 from testbed.bench.file import Bench
+from testbed.bench.topology import Link
 from testbed.devices.boards import panel_elements
 from testbed.devices.surface import Surface
-from testbed.experiments.calibrate.contrast import FAINTEST_DB, measure_contrast
+from testbed.experiments.calibrate.contrast import FAINTEST_DB, NOISY, measure_contrast
 from testbed.experiments.calibrate.dead_elements import find_dead
-from testbed.experiments.calibrate.lag import measure_lag, measure_time_constant
-from testbed.experiments.calibrate.powers import Read, patient, reader
+from testbed.experiments.calibrate.powers import Read, reader
+from testbed.experiments.calibrate.settling import measure_time_constant
 from testbed.experiments.calibrate.states import measure_states
 from testbed.experiments.doctor.finding import Finding, Findings
 from testbed.lab.acquire.acquirer import Acquirer
@@ -38,40 +39,52 @@ _DEAD_CURE = "reseat the connectors and check surface.wiring, or list the elemen
 
 
 def check_switching(
-    bench: Bench, acquirer: Acquirer, reads: Mapping[str, Read], rng: np.random.Generator
-) -> Generator[Finding, None, int | None]:
-    """`reads` are by the links' titles. Returns the readings that a pattern takes to settle; None if it is faint."""
+    bench: Bench, acquirer: Acquirer, reads: Mapping[Link, Read], rng: np.random.Generator
+) -> Generator[Finding, None, bool]:
+    """Returns whether it switches clearly enough for its states to be measured."""
     surface = acquirer.settings.surface
-    contrasts = {name: measure_contrast(read, surface, rng) for name, read in reads.items()}
+    yield from _check_lag(bench, acquirer, reads, rng)
+    contrasts = {link: measure_contrast(read, surface, rng) for link, read in reads.items()}
     if not any(contrast.responds for contrast in contrasts.values()):
-        if min(contrast.floor for contrast in contrasts.values()) > UNSTEADY:
+        if min(contrast.floor for contrast in contrasts.values()) > (UNSTEADY if acquirer.radios.receivers else NOISY):
             yield Finding("warning", "surface", "board", f"noise or movement hides whether it switches; {_QUIETER}")
         else:
             yield Finding("fault", "surface", "board", _NO_SWITCH)
         yield Finding("skipped", "columns", "board", "they need a surface that is seen to switch")
-        return None
-    hops = [f"{hop.sender}-{hop.receiver}" for hop in acquirer.settings.hops]
-    for name, contrast in contrasts.items():
+        return False
+    for link, contrast in contrasts.items():
+        name = f"{link.sender}-{link.receiver}"
         if contrast.responds:
             message = f"switching it changes the channel, {contrast.db:.0f} dB above noise and movement"
             yield Finding("ok", "surface", name, message)
-        elif name in hops:
+        elif link.hop:
             message = "no effect of the surface shows on this link; turn both antennas to face it"
             yield Finding("warning", "surface", name, message)
         else:
             yield Finding("ok", "surface", name, "no effect of the surface shows on this link, which is only overheard")
-    best_first = sorted((name for name in reads if contrasts[name].responds), key=lambda name: -contrasts[name].db)[:2]
-    clear, skipped = contrasts[best_first[0]].db >= FAINTEST_DB, 0
-    if clear and (lag := measure_lag(reads[best_first[0]], surface, acquirer.clock, rng)).readings:
-        skipped, wait_ms = lag.readings, np.ceil(bench.surface.settle_ms + 1e3 * lag.extra_s)
-        message = f"slow elements: they are still settling when a pattern is read; set surface.settle_ms = {wait_ms:g}"
-        yield Finding("warning", "settling", "board", message)
-    yield from _check_parts(bench, surface, [patient(reads[name], skipped) for name in best_first], rng)
-    return skipped if clear else None
+    best_first = sorted((link for link in reads if contrasts[link].responds), key=lambda link: -contrasts[link].db)
+    yield from _check_parts(bench, surface, [reads[link] for link in best_first[:2]], rng)
+    return contrasts[best_first[0]].db >= FAINTEST_DB
 
 
-def check_settling(parts: Parts, skipped: int, rng: np.random.Generator) -> Findings:
-    if skipped:  # `check_switching` has said so
+def _check_lag(bench: Bench, acquirer: Acquirer, reads: Mapping[Link, Read], rng: np.random.Generator) -> Findings:
+    """Every later check waits it out."""
+    link, read = next(iter(reads.items()))
+    read(acquirer.settings.surface.random_patterns(1, rng))  # which gives the receiver this link's gain
+    lag = acquirer.learn_lag(link, rng)
+    wait_ms = np.ceil(bench.surface.settle_ms + 1e3 * lag.extra_s)
+    if not lag.cured:
+        message = "readings show the patterns before their own, however long the wait; check the receiver's driver"
+        yield Finding("fault", "settling", "board", message)
+    elif lag.readings:
+        found = "slow elements: they are still settling when a pattern is read"
+        if not acquirer.radios.receivers:
+            found = "slow elements, or a meter that lags: a reading still shows the pattern before, so runs wait for it"
+        yield Finding("warning", "settling", "board", f"{found}; set surface.settle_ms = {wait_ms:g}")
+
+
+def check_settling(parts: Parts, rng: np.random.Generator) -> Findings:
+    if parts.acquirer.meter.lag.readings:  # `check_switching` has said so
         return
     if settling := measure_time_constant(parts, rng):
         found = f"a time constant of {1e6 * settling.time_constant_s:.1f} +/- {1e6 * settling.uncertainty_s:.1f} us"
@@ -84,7 +97,7 @@ def check_settling(parts: Parts, skipped: int, rng: np.random.Generator) -> Find
         yield Finding("ok", "settling", "board", "the elements have settled by the time that a pattern is read")
 
 
-def check_states(parts: Parts, skipped: int, rng: np.random.Generator) -> Findings:
+def check_states(parts: Parts, rng: np.random.Generator) -> Findings:
     """Any two states serve as well as the bench file's, so they cannot be wrong."""
     believed = parts.settings.surface.table
     if len(believed) == 2:
@@ -92,7 +105,7 @@ def check_states(parts: Parts, skipped: int, rng: np.random.Generator) -> Findin
     if len(believed) > MOST_STATES or np.count_nonzero(~parts.settings.surface.dead) < 2:
         yield Finding("skipped", "states", "board", f"only `ris-testbed calibrate` measures {len(believed)} of them")
         return
-    reads = {hop: patient(reader(parts.acquirer, hop), skipped) for hop in parts.settings.hops}
+    reads = {hop: reader(parts.acquirer, hop) for hop in parts.settings.hops}
     states = measure_states(parts, reads, rng, ROUGH)
     if not states.usable:
         yield Finding("skipped", "states", "board", f"the surface is too faint to measure them; {_QUIETER}")

@@ -157,7 +157,7 @@ class DataLink:
         self._carrier.pause()
         self._paused_s = self._floor_s = self._clock.now_s()
         if self._shown:
-            self._parts.acquirer.meter.forget_floors()  # which also gives the radios' buffers the sounding's length
+            self._parts.acquirer.radios.forget_floors()  # which also gives the radios' buffers the sounding's length
         sounding = self._parts.sounder.sound(lap, limit_s)
         if self._may_probe and not sounding.failed:
             if self._probing and np.array_equal(self._probing.plan.groups, sounding.plan.groups):

@@ -109,7 +109,8 @@ class _OnLab:
         samples = 0 if short_is_quicker or self._is_first or not plan.dwell_s else plan.samples
         self._is_first = False
         if seeks_nulls(settings):  # at some receiver the training patterns are the loudest, so the gain must suit them
-            self._parts.acquirer.meter.heard_focus(settings.links)
+            for receiver in self._parts.acquirer.radios.receivers.values():
+                receiver.leave_room()
         return self._parts.acquirer.measure(settings.links, samples)
 
     def wait(self, shown: Answer | None, until_s: float) -> None:

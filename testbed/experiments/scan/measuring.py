@@ -27,6 +27,7 @@ class Measured:
     """When its last link was heard, on the bench's clock."""
     clipped: bool = False
     jammed: bool = False
+    doubtful: bool = False
 
 
 class ListMeter:
@@ -49,6 +50,7 @@ class ListMeter:
                 measured.time_s = reading.times_s[-1]
                 measured.clipped = reading.clipped
                 measured.jammed = reading.jammed
+                measured.doubtful |= reading.doubtful
             yield measured
 
     def _by_timer(self, patterns: np.ndarray) -> list[Measured]:
@@ -70,3 +72,4 @@ class ListMeter:
                 if link.name not in measured.snr_db and not np.isnan(snr_db[0]):
                     measured.snr_db[link.name], measured.measured_by[link.name] = snr_db, "sweep"
                     measured.time_s = time_s
+                    measured.doubtful |= self._acquirer.doubt is not None

@@ -118,6 +118,7 @@ def _line(measured: Measured, links: Sequence[Link], origin_s: float, fields: di
         measured_by=measured.measured_by,
         clipped=measured.clipped,
         jammed=measured.jammed,
+        doubtful=measured.doubtful,
         **fields,
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,12 +12,18 @@ from firmware_iface.board import Board
 from testbed.bench.topology import Link
 from testbed.devices.devices import Devices
 from testbed.lab.acquire.instrument import InstrumentMeter
+from testbed.lab.acquire.lag import CANDIDATES, Lag, measure_lag
 from testbed.lab.acquire.meter import Measurement, Meter, first_doubt
 from testbed.lab.acquire.transceivers import Transceivers
-from testbed.lab.reading import Reading, to_db
+from testbed.lab.reading import Reading, in_bands, to_db
 from testbed.lab.settings import Settings
+from testbed.support.progress import Notify, to_terminal
 
 GAIN_ATTEMPTS = 4  # each takes at least 10 dB off a clipping receiver: more than any surface can add
+MOST_ALIKE = 24  # different patterns in a row that may give one reading, if it is rounded or has no noise
+STUCK = "the meter keeps returning the same reading, whatever the pattern; check that it still measures"
+STALE = "the meter began to return the reading of an earlier pattern, which is waited out from now on"
+UNCURED_LAG = "readings show the patterns before their own, however long the wait; `ris-testbed doctor` finds the cause"
 
 Heard = list[list[Measurement]]
 """For each link, its measurement under each pattern."""
@@ -27,7 +34,7 @@ Patterns = Iterable[np.ndarray | None]
 class Acquirer:
     """Owns the board and the meter. It remembers what was pushed, so training patterns can come in between."""
 
-    def __init__(self, devices: Devices, settings: Settings) -> None:
+    def __init__(self, devices: Devices, settings: Settings, notify: Notify = to_terminal) -> None:
         self.clock = devices.clock
         self.board = devices.board
         """To ask what it can do. To drive it, use `take_board`."""
@@ -35,6 +42,11 @@ class Acquirer:
         """With an instrument, these have no receiver."""
         self.meter: Meter = InstrumentMeter(devices, settings) if devices.instrument else self.radios
         self.closed = False
+        self._notify = notify
+        self._warned: set[str] = set()
+        self._shown = b""  # the pattern on the surface
+        self._last_response = b""
+        self._alike: set[bytes] = set()  # the patterns that have given that very response, in a row
         self._on_air: int | None = None  # the slot whose sender is on
         self.renew(settings)
         self._resized = False
@@ -49,6 +61,24 @@ class Acquirer:
 
     def close(self) -> None:
         self.closed = True
+
+    @property
+    def pushed(self) -> np.ndarray:
+        """(slots, M) the states that were last pushed, or (1, M) if one pattern was shown for all slots."""
+        return self._pushed
+
+    @property
+    def doubt(self) -> str | None:
+        """Why every reading may be wrong at present, with the cure."""
+        if len(self._alike) >= (MOST_ALIKE if self.meter.may_repeat else 2):
+            return STUCK
+        return self.meter.doubt if self.meter.lag.cured else UNCURED_LAG
+
+    def warn(self, name: str, warning: str) -> None:
+        """Tells the user, the first time that this name comes up."""
+        if name not in self._warned:
+            self._warned.add(name)
+            self._notify(f"Warning: {warning}.")
 
     def show(self, pattern: np.ndarray) -> None:
         """Keeps one (M,) pattern on the surface, in every slot."""
@@ -67,6 +97,7 @@ class Acquirer:
     def select(self, slot: int) -> None:
         """Makes the surface show this slot's pushed pattern, unless it does already."""
         row = min(slot, len(self._pushed) - 1)
+        self._shown = self._pushed[row].tobytes()
         if row == self._latched:
             return
         if len(self._pushed) > 1:
@@ -100,8 +131,11 @@ class Acquirer:
             for pattern in patterns:
                 if pattern is not None:
                     self.take_board().show(pattern)
-                for own, one in zip(heard, self.meter.read(links, samples), strict=True):
-                    own.append(one)
+                    self._shown = pattern.tobytes()
+                now = self.meter.read(links, samples)
+                self._count_alike(now[0])
+                for own, one in zip(heard, now, strict=True):
+                    own.append(replace(one, doubt=self.doubt) if self.doubt else one)
         return heard
 
     def acquire(self, patterns: Sequence[np.ndarray] | np.ndarray, links: Sequence[Link]) -> Heard:
@@ -122,11 +156,15 @@ class Acquirer:
         for slot in sorted({link.slot for link in links}):
             own = [link for link in links if link.slot == slot]
             self.select(slot)
-            heard |= {one.link: one for (one,) in self._with_retakes(partial(self.read_each, [None], own, samples))}
+            heard |= {one.link: one for (one,) in self._with_retakes(partial(self._read_pushed, own, samples))}
             times_s.append(self.clock.now_s())
-            if focused:
-                self.meter.heard_focus(own)
         all_heard = list(heard.values())
+        if doubt := first_doubt(all_heard):
+            self.warn(doubt, doubt)
+        for one in all_heard:
+            if focused and one.link.hop and one.capture:
+                for name, warning in self.radios.heard_focus(one):
+                    self.warn(name, warning)
         return Reading(
             snr_db={link.name: to_db(heard[link].sinr) for link in links},
             sum_bits=self._sum_bits({link: one.sinr for link, one in heard.items()}),
@@ -134,20 +172,56 @@ class Acquirer:
             times_s=tuple(times_s),
             lost_to_interference=sum(one.lost for one in all_heard) / len(heard),
             jammed=any(one.jammed for one in all_heard),
-            doubt=first_doubt(all_heard),
+            doubt=doubt,
             response={link.name: np.resize(heard[link].response, len(heard[link].sinr)) for link in links},
         )
 
     def prepare(self, samples: int) -> None:
         """Readies the gains, the noise floors and the radios' buffers for a sounding with captures of this length."""
         if self._resized:
-            self.meter.forget_floors()  # measuring them gives the buffers the sounding's length again
+            self.radios.forget_floors()  # measuring them gives the buffers the sounding's length again
         self._resized = False
         self.meter.adjust(samples)
+
+    def learn_lag(self, link: Link, rng: np.random.Generator) -> Lag:
+        """Measures for how long this link's readings show an earlier pattern, and waits that out from now on."""
+
+        def read(patterns: np.ndarray, lag: Lag) -> tuple[np.ndarray, float]:
+            self.meter.lag = lag
+            (heard,) = self.read_each(patterns, [link])
+            pattern_s = float(np.median(np.diff([one.time_s for one in heard])))
+            return np.sqrt(in_bands(np.array([one.trusted_sinr for one in heard]))), pattern_s
+
+        lag = self.meter.lag
+        try:
+            lag = measure_lag(read, self.settings.surface.random_patterns(CANDIDATES, rng), lag)
+        finally:
+            self.meter.lag = lag
+        return lag
 
     def silence(self) -> None:
         """Mutes whatever can be reached, after a failure. It raises nothing."""
         self.meter.silence()
+
+    def _read_pushed(self, links: Sequence[Link], samples: int) -> Heard:
+        """A pushed pattern differs most from the one before, so here a meter that has begun to lag shows it."""
+        with self.sending(links[0].slot):
+            heard = self.read_each([None], links, samples)
+            if not self.meter.is_stale(heard[0][0]):
+                return heard
+            before = self.meter.lag.readings
+            has_grown = self.learn_lag(links[0], np.random.default_rng(0)).readings > before
+            self.select(links[0].slot)
+            heard = self.read_each([None], links, samples)
+        return [[replace(one, doubt=STALE)] for (one,) in heard] if has_grown else heard
+
+    def _count_alike(self, heard: Measurement) -> None:
+        response = heard.response.tobytes()
+        if response != self._last_response:
+            self._last_response = response
+            self._alike = set()
+        if len(self._alike) < MOST_ALIKE:
+            self._alike.add(self._shown)
 
     def _sum_bits(self, snrs: dict[Link, np.ndarray]) -> float | None:
         settings = self.settings

@@ -1,13 +1,14 @@
 """What reads a link under the pattern that is shown: radios by their pilots, or an instrument."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from testbed.bench.topology import Link
+from testbed.lab.acquire.lag import Lag
 from testbed.lab.capture import Capture
 
 
@@ -46,25 +47,34 @@ class Measurement:
         return self.sinr.astype(float) + (np.nan if self.spoilt else 0)
 
 
-class Meter(Protocol):
+class Meter(ABC):
     """`Transceivers` or `InstrumentMeter`. Nothing is on the air outside `sending`."""
 
+    doubt: str | None = None
+    """Why every reading may be wrong at present, with the cure."""
+    lag = Lag()
+    """What `read` waits out first."""
+    may_repeat = False
+    """Whether two true readings can be equal, as rounded ones are."""
+
+    @abstractmethod
     def sending(self, slot: int) -> AbstractContextManager[None]: ...
 
+    @abstractmethod
     def read(self, links: Sequence[Link], samples: int = 0) -> list[Measurement]:
         """Of one slot's links, inside `sending`. Nothing in it is older than this call."""
 
-    def adjust(self, samples: int = 0) -> bool:
-        """Keeps gains and noise floors up to date, before captures of so many samples. Whether a gain moved."""
-
-    def heard_focus(self, links: Sequence[Link]) -> None:
-        """These links have just been read under a pushed pattern, which shows how much range is spare."""
-
-    def forget_floors(self) -> None:
-        """Has `adjust` measure the noise again."""
-
+    @abstractmethod
     def silence(self) -> None:
         """After a failure. It raises nothing."""
+
+    def adjust(self, samples: int = 0) -> bool:
+        """Keeps gains and noise floors up to date, before captures of so many samples. Whether a gain moved."""
+        return False
+
+    def is_stale(self, heard: Measurement) -> bool:
+        """Inside `sending`: whether this reading, just taken under a new pattern, may show an earlier one."""
+        return False
 
 
 def first_doubt(heard: Sequence[Measurement]) -> str | None:

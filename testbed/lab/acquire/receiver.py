@@ -1,4 +1,4 @@
-"""One receiving radio: its gain, its DC spur and its noise."""
+"""One receiving radio: its gain, its noise, and whether its samples are new."""
 
 import math
 from collections import deque
@@ -6,19 +6,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controller.ofdm.noise import Noise, measure_noise
-from controller.ofdm.pilots import steady_peak
+from controller.ofdm.noise import Noise
 from controller.ofdm.waveform import Waveform
-from testbed.bench.topology import Link
-from testbed.devices.radios.radio import Radio
-from testbed.lab.capture import Capture
+from testbed.devices.radios.radio import Radio, RadioError
+from testbed.lab.acquire.floor import FloorSearch
 
 CLIPPED = 2046.5 / 2048
 QUIET_DBFS, AIM_DBFS, LOUD_DBFS = -11, -7, -3  # such peaks leave room to move, and keep the ADC's own noise small
 FIRST_GAIN_DB = 40.0
-FLOOR_SYMBOLS = 63  # the fewest: they give the noise to 0.1 dB, and a tone's frequency to a thousandth of a subcarrier
-FIRST_FLOOR_S = 12e-3  # twice the longest Wi-Fi frame: no earlier floor can show that the first lay inside a burst
-FLOOR_RISE = 2.0  # noise that has risen by more than the gain and this factor may be one long burst
+MOST_RISE_DB = 12.0  # in one step, while the signal fades: it may come back
+LEAST_RANGE_DB = 20.0  # of gain: with less, the antenna's noise cannot be told from the receiver's own
+MARK_SAMPLES = 48  # noise of even half a step of the ADC repeats in so many less than once in 10^20
+REMEMBERED_MARKS = 4096
+REPEAT_ATTEMPTS = 3
 
 
 def peak(samples: np.ndarray) -> float:
@@ -27,85 +27,140 @@ def peak(samples: np.ndarray) -> float:
     return float(max(parts.max(), -parts.min()))
 
 
-def _quietest(samples: np.ndarray, count: int) -> np.ndarray:
-    """The stretch of `count` samples with the least power, or all of them if they are fewer."""
-    return min(
-        (samples[start : start + count] for start in range(0, max(len(samples) - count, 0) + 1, count)), key=np.var
-    )
-
-
 class Receiver:
     """With no fixed gain, it picks one that keeps the pilots' peaks clear of both ends of the ADC. Bursts may clip."""
 
-    def __init__(self, radio: Radio, fixed_gain_db: float | None, waveform: Waveform) -> None:
-        self._radio, self._waveform, self._fixed = radio, waveform, fixed_gain_db is not None
+    def __init__(self, radio: Radio, role: str, fixed_gain_db: float | None, waveform: Waveform) -> None:
+        self.is_fixed = fixed_gain_db is not None
         self.gain_db = FIRST_GAIN_DB if fixed_gain_db is None else fixed_gain_db  # as `set_levels` first sets it
-        self.noise, self._noise_gain_db = Noise(), self.gain_db
-        self.heard_focus = False
-        """Set once a pushed pattern has been measured: only such a peak shows how much room is spare."""
-        self._count, self._has_floor = 0, False
-        self._peak, self._most_db = 0.0, math.inf
+        self.noise = Noise()
+        self.own_noise: float | None = None
+        """The part of `Noise.power` that does not follow the gain, if it could be measured."""
+        self._radio = radio
+        self._role = role
+        self._waveform = waveform
+        self._noise_gain_db: float | None = None
+        self._count = 0
+        self._most_db = math.inf
+        self._marks: dict[bytes, None] = {}  # as a set that remembers its order
+        self.restart_agc()
+
+    def restart_agc(self) -> None:
+        """Forgets how loud the signal has been."""
+        self._heard_focus = False  # only the peak under a pushed pattern shows how much room is spare
+        self.is_centred = self.is_fixed
+        """Whether the gain has been aimed at that peak."""
+        self._peak = 0.0
         self._focused_peaks_db: deque[float] = deque(maxlen=8)  # as they would be with no gain
 
     def set_gain(self, gain_db: float) -> float:
         """Sets the nearest gain that the radio has, and returns it."""
-        self.gain_db, self._peak = self._radio.set_rx_gain(gain_db), 0.0
+        self.gain_db = self._radio.set_rx_gain(gain_db)
+        self._peak = 0.0
         return self.gain_db
 
     def change_gain(self, by_db: float) -> bool:
         """Whether the gain moved. It does not when it is fixed or at the radio's limit."""
         before_db = self.gain_db
-        if not self._fixed and abs(by_db) >= 1:
+        if not self.is_fixed and abs(by_db) >= 0.5:
             self.set_gain(before_db + by_db)
         return self.gain_db != before_db
 
+    def heard_peak(self, peak: float, focused: bool = False) -> None:
+        """Takes in the largest I or Q of a signal, with 1 as full scale, and whether a pushed pattern was shown."""
+        self._peak = max(self._peak, peak)
+        self._heard_focus |= focused
+
+    def leave_room(self) -> None:
+        """Keeps the gain low enough for what has just been heard, although that was no pushed pattern."""
+        self._focused_peaks_db.append(20 * math.log10(self._peak + 1e-6) - self.gain_db)
+
     def adjust_gain(self) -> bool:
-        """Lowers the gain if a capture since the last call was loud; raises it if all recent ones were quiet."""
-        peak_db = 20 * math.log10(self._peak + 1e-6) + (3 if self._peak >= CLIPPED else 0)
-        if self.heard_focus or peak_db > LOUD_DBFS:
+        """Lowers the gain if a capture since the last call was loud; raises it if all recent ones were quiet.
+
+        The first pushed pattern sets it exactly. Through the ADC's own noise a strong signal's SNR depends on the gain,
+        which must therefore not depend on where it started.
+        """
+        clipped = self._peak >= CLIPPED
+        peak_db = 20 * math.log10(self._peak + 1e-6) + (3 if clipped else 0)
+        centring = self._heard_focus and not (self.is_centred or clipped)
+        if self._heard_focus or peak_db > LOUD_DBFS:
             self._focused_peaks_db.append(peak_db - self.gain_db)
-        self._peak, self.heard_focus = 0.0, False
+        self._peak = 0.0
+        self._heard_focus = False
+        self.is_centred |= centring
         if not self._focused_peaks_db:
             return False
         highest_db = max(self._focused_peaks_db) + self.gain_db
-        if QUIET_DBFS <= highest_db <= LOUD_DBFS or (highest_db < QUIET_DBFS and self.gain_db >= self._most_db):
+        if centring or highest_db > LOUD_DBFS:
+            return self.change_gain(AIM_DBFS - highest_db)
+        if highest_db >= QUIET_DBFS or self.gain_db >= self._most_db:
             return False
-        if not (moved := self.change_gain(min(AIM_DBFS - highest_db, 12))) and highest_db < QUIET_DBFS:
+        if not (moved := self.change_gain(min(AIM_DBFS - highest_db, MOST_RISE_DB))):
             self._most_db = self.gain_db
         return moved
+
+    def measure_own_noise(self) -> None:
+        """At a gain of 0 dB, nothing that comes from the antenna is left. Every transmitter must be muted."""
+        gain_db = self.gain_db
+        if self.set_gain(FIRST_GAIN_DB) - self.set_gain(0.0) >= LEAST_RANGE_DB:
+            search = FloorSearch(self._waveform, None)
+            search.add(self.take(search.samples(0))())
+            self.own_noise = search.noise.power
+        self.set_gain(gain_db)
+
+    @property
+    def own_noise_share(self) -> float:
+        """Of the present noise floor; 0 if that is not known."""
+        return min((self.own_noise or 0.0) / self.noise.power, 1.0)
+
+    def search_floor(self) -> FloorSearch:
+        """One that expects no more than the last floor, carried over to the present gain."""
+        if self._noise_gain_db is None:
+            return FloorSearch(self._waveform, None)
+        gain = 10 ** ((self.gain_db - self._noise_gain_db) / 10)
+        fixed = self.noise.power if self.own_noise is None else self.own_noise
+        return FloorSearch(self._waveform, self.noise.power * gain + fixed * max(1 - gain, 0))
+
+    def adopt(self, noise: Noise) -> None:
+        self.noise = noise
+        self._noise_gain_db = self.gain_db
 
     def starts_promptly(self, count: int) -> bool:
         """Whether such a capture starts one round trip after it is asked for. A new length needs a new buffer."""
         return count == self._count
 
-    def measure_floor(self, count: int) -> Callable[[], Noise]:
-        """Starts measuring the DC spur, the noise and the interference. Every transmitter must be muted."""
-        least = FLOOR_SYMBOLS * self._waveform.fft_size
-        first = 0 if self._has_floor else round(FIRST_FLOOR_S * self._waveform.sample_rate_hz / least) * least
-        wait = self._start(max(count, least, first))
-        return lambda: measure_noise(_quietest(wait(), 4 * least), self._waveform)
+    def take(self, count: int) -> Callable[[], np.ndarray]:
+        """Starts a capture. The result waits for it, and takes it again if the radio has returned it before."""
+        self._count = count
+        first = self._radio.capture(count)
 
-    def is_plausible(self, noise: Noise) -> bool:
-        """Whether it is no higher than the last noise that was adopted, at the present gain."""
-        gain = 10 ** (max(self.gain_db - self._noise_gain_db, 0) / 10)
-        return noise.sample_power(self._waveform) <= FLOOR_RISE * gain * self.noise.sample_power(self._waveform)
-
-    def adopt(self, noise: Noise) -> None:
-        self.noise, self._noise_gain_db, self._has_floor = noise, self.gain_db, True
-
-    def capture(
-        self, link: Link, count: int, patterns: np.ndarray, dwell_s: float | None, settle_s: float, asked_s: float
-    ) -> Callable[[], Capture]:
-        wait = self._start(count)
-
-        def finish() -> Capture:
-            samples = np.ascontiguousarray(wait(), np.complex64)
-            own_peak = steady_peak(samples, self._waveform, self.noise)
-            self._peak = max(self._peak, own_peak)
-            return Capture(link, samples, patterns, dwell_s, self.noise, own_peak >= CLIPPED, settle_s, asked_s)
+        def finish() -> np.ndarray:
+            for attempt in range(REPEAT_ATTEMPTS):
+                samples = np.ascontiguousarray((self._radio.capture(count) if attempt else first)(), np.complex64)
+                if self._is_new(samples):
+                    return samples
+            raise RadioError(
+                f"the {self._role} radio keeps returning samples that it has returned before; replug it, and if its "
+                "driver is your own, make each capture wait for new samples"
+            )
 
         return finish
 
-    def _start(self, count: int) -> Callable[[], np.ndarray]:
-        self._count = count
-        return self._radio.capture(count)
+    def _is_new(self, samples: np.ndarray) -> bool:
+        """Noise never repeats. A capture is known by its two ends, and by its largest value wherever that has moved."""
+        last = max(len(samples) - MARK_SAMPLES, 0)
+        largest = min(int(samples.view(np.float32).argmax()) // 2, last)
+        stretches = [samples[start : start + MARK_SAMPLES] for start in (0, largest, last)]
+        marks = dict.fromkeys(one.tobytes() for one in stretches if self._holds_noise(one))
+        if any(mark in self._marks for mark in marks):
+            return False
+        self._marks |= marks
+        while len(self._marks) > REMEMBERED_MARKS:
+            del self._marks[next(iter(self._marks))]
+        return True
+
+    @staticmethod
+    def _holds_noise(stretch: np.ndarray) -> bool:
+        """Samples that clip, or that hardly leave one value, can repeat by chance."""
+        return peak(stretch) < CLIPPED and np.count_nonzero(stretch[1:] != stretch[:-1]) > len(stretch) // 2

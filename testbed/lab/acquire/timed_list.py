@@ -14,7 +14,13 @@ from typing import cast
 import numpy as np
 
 from controller.estimation.sweep.sequence import find_start, layout_of
-from controller.estimation.sweep.switching import capture_samples, dwell_samples_for, dwell_symbols, find_switches
+from controller.estimation.sweep.switching import (
+    CLOCK_TOLERANCE,
+    capture_samples,
+    dwell_samples_for,
+    dwell_symbols,
+    find_switches,
+)
 from controller.ofdm.pilots import receive_windows
 from firmware_iface.walsh_sweep import Sweep, period, played_patterns
 from firmware_iface.wiring import WiredSweepingBoard
@@ -27,6 +33,8 @@ MASKS = 5  # each adds one pattern to a sweep and doubles its rows: with more, t
 SYMBOLS = 4  # a pattern: at an SNR of 20 dB, a subcarrier's reading is then good to 0.3 dB
 OVERLAP = 4  # windows captured beyond one period. Any three in a row hold two different patterns
 REPEATED = 0.5  # the end must be this much nearer to the beginning than a surface that had stopped could be
+# Of the board's timer. A search within the usual tolerance would settle on a false rate, and mix the patterns.
+WIDE_TOLERANCE = 0.15
 MOST_FAILURES = 3  # more sweeps lost than found, after which one capture a pattern is the quicker way
 
 
@@ -151,7 +159,9 @@ class TimedList:
         waveform, length = self._acquirer.settings.waveform, len(self._layout.kinds)
         symbols = dwell_symbols(self._dwell, waveform, self._settle)
         centred = capture.noise.remove(capture.samples, waveform)
-        switches = find_switches(centred, self._dwell, waveform)
+        switches = find_switches(centred, self._dwell, waveform, WIDE_TOLERANCE)
+        if abs(switches.dwell / self._dwell - 1) > CLOCK_TOLERANCE:
+            return None
         starts = switches.windows(symbols * waveform.fft_size, self._settle, len(centred))
         pilots = receive_windows(centred, starts, symbols, waveform, capture.noise)
         if capture.clipped or (hurried and not ran_to_the_end(pilots.responses, length)):

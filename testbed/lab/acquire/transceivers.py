@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from controller.ofdm.pilots import receive_captures
-from controller.ofdm.waveform import Waveform
+from controller.ofdm.pilots import receive_captures, steady_peak
+from controller.ofdm.waveform import MAX_OFFSET, Waveform
 from testbed.bench.topology import Link
 from testbed.devices.devices import Devices
 from testbed.devices.radios.radio import RadioError
-from testbed.lab.acquire.meter import Measurement
-from testbed.lab.acquire.receiver import Receiver
+from testbed.lab.acquire.meter import Measurement, Meter
+from testbed.lab.acquire.receiver import CLIPPED, Receiver
 from testbed.lab.capture import Capture
 from testbed.lab.settings import Settings
 
@@ -23,6 +23,9 @@ MEASURE_SYMBOLS = 24  # at an SNR of 20 dB, a subcarrier's reading is then good 
 FLOOR_AGE_S = 2.0  # a receiver's DC spur and noise follow its temperature, which takes far longer to change
 BURST_ATTEMPTS = 8  # with bursts for a third of the time, all of so many captures are lost once in 5000
 UNDERFLOW_ATTEMPTS = 8  # each underflow makes the sender queue half as much again
+WIDER_SEARCH = 5  # than the usual one for the carrier's offset, so that an offset beyond that is still measured
+OWN_NOISE_SHARE = 0.2  # of a receiver's floor: the SNRs are then 1 dB lower than at its antenna
+LOUD_TONE = 0.25  # of the pilots' power: the tone then takes so much of the ADC's range that the gain must fall
 NO_PATTERN = np.zeros((1, 0), int)
 
 
@@ -44,7 +47,7 @@ def measurement_of(capture: Capture, waveform: Waveform, time_s: float) -> Measu
     )
 
 
-class Transceivers:
+class Transceivers(Meter):
     """One radio sends at a time, and only inside `sending`: the relay is half-duplex."""
 
     def __init__(self, devices: Devices, settings: Settings) -> None:
@@ -56,13 +59,19 @@ class Transceivers:
         self.pilot = np.tile(symbol, BUFFER_SAMPLES // len(symbol)).astype(np.complex64)
         self._may_be_sending = False
         self._floor_s = -math.inf
-        self.settling_wait_s = 0.0
-        """What slow elements need, beyond a capture's own latency, before a pattern is read."""
+        self._offset_doubt: str | None = None
+        self.guard_s = 0.0
+        """What a timed sweep showed that slow elements need, beyond a capture's own latency."""
         self.receivers = {
-            role: Receiver(devices.radios[role], getattr(settings.radios, role).rx_gain_db, self.waveform)
+            role: Receiver(devices.radios[role], role, getattr(settings.radios, role).rx_gain_db, self.waveform)
             for role in dict.fromkeys(link.receiver for link in settings.all_links)
             if role in devices.radios
         }
+
+    @property
+    def settling_wait_s(self) -> float:
+        """From the board's confirmation of a pattern until a capture may be asked for."""
+        return self.guard_s + self.lag.wait_s
 
     @contextmanager
     def sending(self, slot: int, samples: np.ndarray | None = None) -> Iterator[None]:
@@ -95,10 +104,14 @@ class Transceivers:
             return sum(getattr(sender, "interruptions", int)() for sender in senders)
 
         def start() -> list[Callable[[], Capture]]:
-            return [
-                self.receivers[link.receiver].capture(link, count, patterns, dwell_s, settle_s, self._clock.now_s())
-                for link in links
-            ]
+            asked_s = self._clock.now_s()
+            return [partial(arrived, link, self.receivers[link.receiver].take(count), asked_s) for link in links]
+
+        def arrived(link: Link, wait: Callable[[], np.ndarray], asked_s: float) -> Capture:
+            receiver = self.receivers[link.receiver]
+            samples = wait()
+            receiver.heard_peak(peak := steady_peak(samples, self.waveform, receiver.noise))
+            return Capture(link, samples, patterns, dwell_s, receiver.noise, peak >= CLIPPED, settle_s, asked_s)
 
         def finish(before: int, waits: list[Callable[[], Capture]]) -> list[Capture]:
             for _ in range(UNDERFLOW_ATTEMPTS):
@@ -129,14 +142,20 @@ class Transceivers:
         return bool(moved)
 
     def measure_floors(self, count: int = 0) -> None:
-        """Each receiver's DC spur, noise and tones, with every transmitter muted. A rise must last to be believed."""
+        """Each receiver's DC spur, noise and tones, with every transmitter muted."""
         self.forget_floors()
-        doubtful = list(self.receivers.values())
-        for attempt in range(1, BURST_ATTEMPTS + 1):
-            for receiver, wait in [(receiver, receiver.measure_floor(count)) for receiver in doubtful]:
-                if receiver.is_plausible(noise := wait()) or attempt == BURST_ATTEMPTS:
-                    receiver.adopt(noise)
-                    doubtful.remove(receiver)
+        searches = {role: receiver.search_floor() for role, receiver in self.receivers.items()}
+        going = searches
+        while going:
+            waits = {role: self.receivers[role].take(search.samples(count)) for role, search in going.items()}
+            for role, wait in waits.items():
+                searches[role].add(wait())
+            going = {role: search for role, search in going.items() if not search.is_over}
+        self.doubt = self._offset_doubt
+        for role, search in searches.items():
+            self.receivers[role].adopt(search.noise)
+            if not search.is_sure:
+                self.doubt = self.doubt or f"interference hides the {role} radio's noise floor; change the carrier"
         self._floor_s = self._clock.now_s()
 
     def forget_floors(self) -> None:
@@ -158,9 +177,44 @@ class Transceivers:
             self.forget_floors()
         return [_best_of(own) for own in tries.values()]
 
-    def heard_focus(self, links: Sequence[Link]) -> None:
-        for link in links:
-            self.receivers[link.receiver].heard_focus |= link.hop
+    def check_offset(self, heard: Sequence[Measurement]) -> None:
+        """Doubts all readings from now on if these, of one link, were taken at the wrong carrier offset."""
+        captures = [one.capture for one in heard if one.capture and not one.spoilt]
+        if not captures or np.mean([one.sinr for one in heard]) < 1:  # in noise, a wider search finds any offset
+            return
+        waveform, link = self.waveform, heard[0].link
+        samples = [capture.samples for capture in captures]
+        usual = receive_captures(samples, waveform, captures[0].noise).offset
+        found = receive_captures(samples, widely_searched(waveform), captures[0].noise).offset
+        if abs(found - usual) > 0.5 / waveform.fft_size:
+            self.doubt = self._offset_doubt = (
+                f"the {link.sender} and {link.receiver} radios' crystals are "
+                f"{abs(found) * waveform.sample_rate_hz / waveform.carrier_hz * 1e6:.0f} ppm apart, beyond the "
+                f"{MAX_OFFSET * 1e6:g} ppm that are searched, so subcarriers are confused; trim xo_correction on one"
+            )
+
+    def heard_focus(self, heard: Measurement) -> Iterator[tuple[str, str]]:
+        """Tells the AGC that this reading was of a pushed pattern. Yields a name and a warning for what lowered it."""
+        role = heard.link.receiver
+        receiver = self.receivers[role]
+        receiver.heard_peak(0.0, focused=True)
+        if heard.spoilt:
+            return
+        if receiver.noise.tone_power > LOUD_TONE * heard.signal_power:
+            frequency = max(receiver.noise.tones, key=lambda tone: tone[1])[0]
+            place_hz = self.waveform.carrier_hz + frequency * self.waveform.sample_rate_hz
+            found = (
+                f"a steady tone near {place_hz / 1e6:.1f} MHz takes much of the receivers' range, and lowers the SNRs"
+            )
+            yield "tone", f"{found}; switch it off, or move to the carrier that `ris-testbed doctor` suggests"
+        elif receiver.is_centred and receiver.own_noise_share > OWN_NOISE_SHARE:
+            share = receiver.own_noise_share
+            loss = "10 dB or more" if share > 0.9 else f"about {-10 * math.log10(1 - share):.0f} dB"
+            cure = f"raise radios.{role}.rx_gain_db, or leave it out"
+            if not receiver.is_fixed:
+                cure = f"the signal fills its ADC, so a higher radios.{heard.link.sender}.tx_gain_db gains little"
+            found = f"at a gain of {receiver.gain_db:g} dB, the {role} radio's own noise costs {loss} of SNR"
+            yield f"{role} noise", f"{found}; {cure}"
 
     def reload_pilots(self) -> None:
         """Uploads the pilot to every sender, so that no cycle pays for it."""
@@ -174,6 +228,11 @@ class Transceivers:
         for role in self._senders.values():
             with suppress(OSError):
                 self.by_role[role].mute()
+
+
+def widely_searched(waveform: Waveform) -> Waveform:
+    """For `receive_captures`, whose search for the offset is a share of the carrier."""
+    return replace(waveform, carrier_hz=waveform.carrier_hz * WIDER_SEARCH)
 
 
 def _best_of(tries: list[Measurement]) -> Measurement:

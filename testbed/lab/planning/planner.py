@@ -73,6 +73,35 @@ class Planner:
     def shortest_coherence_s(self) -> float:
         return self.period_s / FOLLOWED
 
+    def memory_limit(self) -> str | None:
+        """A warning, if the board's memory is what keeps the plan from having more groups, or from being a sweep."""
+        settings, board = self._settings, self._board
+        if (
+            not isinstance(board, SweepingBoard)
+            or self._costs.reading != "pilots"
+            or settings.loop.sounding == "stepped"
+        ):
+            return None
+        live = int(np.count_nonzero(~settings.surface.dead))
+        if min(settings.loop.groups or MOST_GROUPS["sweep"], live) <= board.max_sweep_rows:
+            return None
+        elements = f"{len(settings.surface.dead)} elements"
+        if not self.plan.dwell_s:
+            found = f"the board's memory holds no sweep of {settings.loop.groups or 'any'} groups of {elements}, so "
+            found += "patterns are shown one at a time, which is far slower"
+        elif self.plan.count == self.finest().count:
+            found = f"the board's memory holds a sweep of only {self.plan.count} groups of these {elements}, and that "
+            found += "limits the rate, so a smaller surface may do better"
+        else:
+            return None
+        cures = ["use a board with more memory"]
+        if settings.loop.groups and board.max_sweep_rows:
+            cures.append(f"lower loop.groups to {board.max_sweep_rows}")
+        if len(settings.surface.table) > 2:
+            cures.append("build the firmware for fewer bits (surface.bits)")
+        still = f'in a still room set loop.sounding = "stepped", loop.readings = {min(live, 1000)} and a long deadline'
+        return f"{found}; {', '.join(cures)}, or {still}"
+
     def under(self, settings: Settings) -> "Planner":
         """For the same devices and SNR."""
         return Planner(settings, self._board, self._costs, self._snr, self._settle_s)

@@ -1,7 +1,8 @@
 """As a lab opens: set the receivers' gains, and measure what each device's calls cost."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, cast
 
 import numpy as np
@@ -43,6 +44,8 @@ def start_up(acquirer: Acquirer, rng: np.random.Generator) -> StartUp:
         return _start_instrument(acquirer, acquirer.meter, rng)
     settings, board = acquirer.settings, acquirer.board
     load_kernels(sweeps=isinstance(board, SweepingBoard))
+    for receiver in acquirer.radios.receivers.values():
+        receiver.measure_own_noise()
     snr = set_levels(acquirer, rng)
     settling = None
     settle_s = settings.settle_s
@@ -51,8 +54,22 @@ def start_up(acquirer: Acquirer, rng: np.random.Generator) -> StartUp:
         settle_s = max(settle_s, guard_s(settling, board, settings))
     costs = _time_radios(acquirer, rng)
     # The board's driver waits for as long as the bench file says, and a capture takes a while to begin.
-    acquirer.radios.settling_wait_s = max(settle_s - settings.settle_s - costs.capture_s / 2, 0)
-    return StartUp(snr, costs, settling, settle_s)
+    acquirer.radios.guard_s = max(settle_s - settings.settle_s - costs.capture_s / 2, 0)
+    lag_s = _learn_lag(acquirer, rng)
+    if lag_s:
+        settle_s += lag_s + costs.capture_s / 2
+    return StartUp(snr, replace(costs, show_s=costs.show_s + lag_s), settling, settle_s)
+
+
+def _learn_lag(acquirer: Acquirer, rng: np.random.Generator) -> float:
+    if acquirer.doubt:  # readings that are wrong anyway could pass for late ones
+        return 0.0
+    lag = acquirer.learn_lag(acquirer.settings.hops[0], rng)
+    if lag.readings:
+        wait_ms = math.ceil(1e3 * (acquirer.settings.settle_s + lag.wait_s))
+        found = f"the elements or the meter are slow, so each reading waits {1e3 * lag.wait_s:.3g} ms more"
+        acquirer.warn("lag", f"{found}; if it is the elements, set surface.settle_ms = {wait_ms}")
+    return lag.wait_s
 
 
 def survey_instrument(acquirer: Acquirer, meter: InstrumentMeter, patterns: Sequence[np.ndarray | None]) -> float:
@@ -64,6 +81,7 @@ def survey_instrument(acquirer: Acquirer, meter: InstrumentMeter, patterns: Sequ
 
 def _start_instrument(acquirer: Acquirer, meter: InstrumentMeter, rng: np.random.Generator) -> StartUp:
     settings, clock = acquirer.settings, acquirer.clock
+    _learn_lag(acquirer, rng)
     snr = survey_instrument(acquirer, meter, list(settings.surface.random_patterns(LEVEL_PATTERNS, rng)))
     with meter.sending():
         read_s = median_s(lambda: meter.read(settings.hops), clock)
@@ -78,16 +96,19 @@ def set_levels(acquirer: Acquirer, rng: np.random.Generator) -> float:
     radios, surface = acquirer.radios, acquirer.settings.surface
     snrs = []
     for receiver in radios.receivers.values():
-        receiver.set_gain(receiver.gain_db)
+        receiver.restart_agc()
     for hop in acquirer.settings.hops:
         for _ in range(LEVEL_ATTEMPTS):
             radios.measure_floors()
             (heard,) = acquirer.read_each(surface.random_patterns(LEVEL_PATTERNS, rng), [hop])
+            if len(clear := [one for one in heard if not one.jammed]) > 1:  # a burst must not set the gain
+                heard = clear
             focus = 10 ** (_room_db(heard, len(surface.dead)) / 10)
             level_dbfs = 10 * np.log10(np.mean([_focused_power(one, radios.waveform, focus) for one in heard]) + 1e-12)
             error_db = float(np.clip(FOCUSED_DBFS - level_dbfs, -30, 30))
             if not radios.receivers[hop.receiver].change_gain(error_db) or abs(error_db) < NEAR_DB:
                 break
+        radios.check_offset(heard)
         snrs.append(np.mean([one.sinr for one in heard]))
     radios.measure_floors()
     return float(min(snrs))

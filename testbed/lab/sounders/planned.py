@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from controller.estimation.estimate import Interfered, NotFound
+from controller.groups import share
 from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.estimators import Clipped
 from testbed.lab.planning.plan import Plan
@@ -18,6 +19,12 @@ from testbed.lab.sounders.stepped import Steps
 from testbed.lab.sounders.sweep import Sweeps
 from testbed.support.progress import Progress
 
+SOUNDING_ATTEMPTS = 4  # each rejection makes the next sounding four times as sensitive
+REGRESSED = (
+    "beside so strong a direct path, the gains come from a linear regression on the magnitudes, and hold only their "
+    "parts in phase with that path"
+)
+
 
 class PlannedSounder:
     def __init__(
@@ -30,6 +37,8 @@ class PlannedSounder:
         self._rng = rng
         self._grouping = Grouping(settings, acquirer.clock, self._survey)
         self._last = self.planner.plan
+        if limit := self.planner.memory_limit():
+            acquirer.warn("memory", limit)
         # By `Plan.sounding`. Each has `sound(plan, lap, limit_s)`.
         self._ways: dict[str, Sweeps | Steps | FewReadings] = {
             "sweep": Sweeps(acquirer, settings, found.costs, rng),
@@ -50,6 +59,21 @@ class PlannedSounder:
         """A sounding with as many groups as the bench allows, whatever the deadline."""
         return self._sound(self.planner.finest(), untimed, math.inf)
 
+    def element_gains(self) -> np.ndarray:
+        """(links, N, M + 1) from the first fine sounding that succeeds. A group's elements get equal shares."""
+        for _ in range(SOUNDING_ATTEMPTS):
+            sounding = self.sound_finely()
+            if not sounding.failed:
+                break
+        self._acquirer.select(0)
+        if sounding.failed:
+            raise OSError(f"no sounding succeeded ({sounding.notes[0]}); `ris-testbed doctor` looks for the cause")
+        settings = self._settings
+        links = np.zeros((len(settings.links), settings.waveform.subcarriers, sounding.plan.count + 1), complex)
+        for link, estimate in sounding.estimates.items():
+            links[settings.links.index(link)] = estimate.links
+        return share(links, sounding.plan.groups)
+
     def learn(self, spent_s: float, snr: float, decay: float | None) -> None:
         self.planner.succeeded(spent_s, snr, decay)
 
@@ -57,8 +81,12 @@ class PlannedSounder:
         self._last = plan = self._grouping.suit(plan, lap)
         self._acquirer.prepare(plan.samples)
         sounding = self._grouping.take_in(self._ways[plan.sounding].sound(plan, lap, limit_s))
+        if doubt := self._acquirer.doubt:
+            sounding.doubts.append(doubt)
+        if any(estimate.regressed > 0.5 for estimate in sounding.estimates.values()):
+            self._acquirer.warn("regression", REGRESSED)
         if errors := [sounding.rejections[link] for link in sounding.failed]:
-            self._acquirer.meter.forget_floors()
+            self._acquirer.radios.forget_floors()
             if not any(isinstance(error, Clipped | Interfered) for error in errors):  # another plan cures neither
                 self.planner.rejected(too_weak=any(isinstance(error, NotFound) for error in errors))
         return sounding

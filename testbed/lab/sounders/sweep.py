@@ -112,7 +112,7 @@ class Sweeps:
             return np.repeat(opposite_states(table)[:, None], plan.count, axis=1)
         live = plan.groups >= 0
         pushed = np.zeros(plan.count, int)
-        pushed[plan.groups[live]] = self._acquirer._pushed[0, live]
+        pushed[plan.groups[live]] = self._acquirer.pushed[0, live]
         return np.sort([pushed, np.abs(table[pushed, None] - table).argmax(axis=1)], axis=0)
 
     def _capture_sweep(

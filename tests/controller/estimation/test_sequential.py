@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 import pytest
 
-from controller.estimation.estimate import Interfered, NotFound
+from controller.estimation.estimate import Interfered, NotFound, Rejected
+from controller.estimation.sequential import belief
 from controller.estimation.sequential.belief import Readings
 from controller.estimation.sequential.search import Search
 from controller.states import ideal_table
@@ -143,3 +144,14 @@ def test_a_surface_that_does_nothing_is_not_found(direct, jitter_db):
 def test_a_sounding_that_lost_most_readings_is_rejected(spoilt):
     with pytest.raises(Interfered):
         Bench(rich(np.random.default_rng(0), 64), 60, (8, 8), spoilt=spoilt).sound()
+
+
+def test_a_covariance_that_cannot_be_factorised_rejects_one_sounding(monkeypatch):
+    bench = Bench(rich(np.random.default_rng(0), 16), 32, (4, 4))
+    with monkeypatch.context() as patch:
+        patch.setattr(belief, "JITTER", -1.0)  # a negative variance
+        list(bench.search.sound(bench.read))
+    with pytest.raises(Rejected, match="broke down"):
+        bench.search.estimate(0)
+    list(bench.search.sound(bench.read))
+    assert bench.power(bench.search.best) > 0.7 * bench.power(bench.best_for(bench.link))

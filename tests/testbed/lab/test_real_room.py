@@ -8,7 +8,6 @@ import pytest
 from controller import InputError
 from testbed import open_lab, run_cycles
 from testbed.experiments.run import open_loop
-from testbed.lab.acquire.receiver import Receiver
 from tests.testbed.experiments.loop.benches import STILL, loss_db
 from tests.testbed.opened import opened
 
@@ -73,8 +72,7 @@ def test_the_first_noise_floor_is_not_taken_from_inside_a_burst():
     floors = []
     for seed in range(8):
         with opened(SMALL.changed(long_bursts), seed) as (_, parts, _):
-            receiver = Receiver(parts.acquirer.radios.by_role["relay"], 56, parts.settings.waveform)
-            floors.append(receiver.measure_floor(0)().power)
+            floors.append(parts.acquirer.radios.receivers["relay"].noise.power)
     assert max(floors) < 1.5 * min(floors)
 
 
