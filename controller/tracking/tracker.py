@@ -174,10 +174,11 @@ class Tracker:
             growth = max((time_s - past.times_s[-1]) / self._period_s, 1.0) ** 4
             # The blend's own error counts the sudden changes too, so where they are common they are no surprise.
             usual = np.inf if self._error is None else max(self._error, self._blend.error)
-            self._sudden = bool(min(errors[0], error) > SUDDEN * max(usual * growth - noise, noise / 2) + HARMLESS)
+            limit = SUDDEN * max(usual * growth - noise, noise / 2) + HARMLESS
+            self._sudden = bool(min(errors[0], error) > limit)
             self._blend.learn(errors)
-            if not self._sudden:
-                self._error = error if self._error is None else self._error + SMOOTHING * (error - self._error)
+            counted = min(error, limit)  # so that a burst of motion is one surprise, and not one in every cycle
+            self._error = counted if self._error is None else self._error + SMOOTHING * (counted - self._error)
         return self._sudden
 
 
