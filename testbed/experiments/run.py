@@ -2,6 +2,7 @@
 
 import gc
 import math
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -28,6 +29,7 @@ from testbed.lab.parts import Parts
 from testbed.lab.settings import settings_of
 from testbed.records.cycle import Cycle
 
+SLOW_S = 10.0  # loading a solver never takes so long, but compiling one does
 Notify = Callable[[str], None]
 
 
@@ -95,7 +97,8 @@ def open_loop(
         _announce_compiling(bench.solver.method, notify)
         stack.enter_context(threadpool_limits(1))  # on matrices this small, threads add only jitter
         parts, rig = stack.enter_context(open_parts(bench, seed, charge_host, notify))
-        solver.warm(parts.sounder.forecast.plan.count)
+        with _announcing_if_slow(notify):
+            solver.warm(parts.sounder.forecast.plan.count)
         stages = (
             stack.enter_context(_carrying(parts, traffic, seconds, notify)) if traffic else stages_of(parts, seconds)
         )
@@ -133,3 +136,14 @@ def _announce_compiling(method: str, notify: Notify) -> None:
 
     if not (fast.is_compiled() and pilots.is_compiled()) or (method in RELAXED and not sdr.is_compiled()):
         notify("Compiling the solver and the receiver. This happens once, and takes up to about a minute.")
+
+
+@contextmanager
+def _announcing_if_slow(notify: Notify) -> Iterator[None]:
+    """Each further objective has kernels of its own, which are compiled when they are first used."""
+    timer = threading.Timer(SLOW_S, notify, ["Still preparing the solver, which is compiled once, on first use."])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()

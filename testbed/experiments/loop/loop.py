@@ -7,7 +7,7 @@ from typing import cast
 
 from testbed.experiments.loop.answer import Answer, Outcome, outcome_of
 from testbed.experiments.loop.csi import Csi
-from testbed.experiments.loop.rollback import foreseen_fall_db, keep_better, may_roll_back, seeks_nulls
+from testbed.experiments.loop.rollback import foreseen_fall_db, keep_better, may_roll_back
 from testbed.experiments.loop.schedule import Schedule
 from testbed.experiments.loop.solving import Solver
 from testbed.experiments.loop.stages import Stages
@@ -121,10 +121,11 @@ class Loop:
         settings, old = self._settings, self._verifier.standing
         if not old or not may_roll_back(settings):
             return new
-        if not seeks_nulls(settings):
-            return keep_better(new, old, settings, self._try_again, self._verifier.motion_db(new))
-        fall_db = foreseen_fall_db(old.answer, given.links, given.groups, settings)
-        kept = keep_better(new, old, settings, self._try_again, fall_db)
+        if settings.seeks_nulls:  # motion fills a null far sooner than it spoils a beam
+            motion_db = foreseen_fall_db(old.answer, given.links, given.groups, settings)
+        else:
+            motion_db = self._verifier.motion_db(new)
+        kept = keep_better(new, old, settings, self._try_again, motion_db)
         self._solver.go_on_from(kept.answer)
         return kept
 

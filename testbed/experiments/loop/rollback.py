@@ -19,11 +19,6 @@ CLEARLY_FOR_NULLS_DB = 0.15  # about the noise in a reading
 SUSPECT = 2.0  # a fall of so many times that, since the last cycle, is worth a second look at the old pattern
 
 
-def seeks_nulls(settings: Settings) -> bool:
-    """Whether the objective may reward a weak signal at some receiver. A user's function may."""
-    return settings.objective.name not in ("sum-rate", "min-rate")
-
-
 def may_roll_back(settings: Settings) -> bool:
     """What a user's own method seeks is known only if the bench file names the objective."""
     if settings.solver.method in METHODS:
@@ -47,7 +42,7 @@ def keep_better(
 
     `motion_db` is the fall that the channel's motion alone would explain.
     """
-    clearly_db = CLEARLY_FOR_NULLS_DB if seeks_nulls(settings) else CLEARLY_DB
+    clearly_db = CLEARLY_FOR_NULLS_DB if settings.seeks_nulls else CLEARLY_DB
 
     def lead_db(other: Outcome) -> float:
         return settings.objective.difference_db(other.value, new.value, other.snr)

@@ -91,7 +91,7 @@ class Solver:
         return Answer(
             states=spread(states, given.groups),
             matching=solution.matching,
-            power=solution.allocation,
+            power=None if self._settings.objective.power == "equal" else solution.power,
             groups=given.groups,
             reflection=solution.reflection,
             predicted_snr=self._settings.objective.snrs(given.links, solution.reflection),

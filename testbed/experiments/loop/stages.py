@@ -11,7 +11,6 @@ from typing import Any, Protocol
 
 from firmware_iface.clock import Clock
 from testbed.experiments.loop.answer import Answer
-from testbed.experiments.loop.rollback import seeks_nulls
 from testbed.lab.parts import Parts
 from testbed.lab.reading import Reading
 from testbed.lab.settings import Settings
@@ -74,7 +73,7 @@ def stages_of(parts: Parts, seconds: float = math.inf) -> Stages:
     settings = parts.settings
     # A user's estimator would be judging itself, and a null is far deeper on an estimate than on the air.
     may_infer = (
-        settings.loop.verify == "auto" and not getattr(settings.loop, "estimator", None) and not seeks_nulls(settings)
+        settings.loop.verify == "auto" and not getattr(settings.loop, "estimator", None) and not settings.seeks_nulls
     )
     on_lab = _OnLab(parts, seconds)
     return Stages(settings, parts.clock, parts.sounder, on_lab, on_lab, on_lab, parts.acquirer.silence, may_infer)
@@ -108,7 +107,7 @@ class _OnLab:
         short_is_quicker = (slots + 1) * RESIZE_CALLS * costs.capture_s + long_s < slots * long_s
         samples = 0 if short_is_quicker or self._is_first or not plan.dwell_s else plan.samples
         self._is_first = False
-        if seeks_nulls(settings):  # at some receiver the training patterns are the loudest, so the gain must suit them
+        if settings.seeks_nulls:  # at some receiver the training patterns are the loudest, so the gain must suit them
             for receiver in self._parts.acquirer.radios.receivers.values():
                 receiver.leave_room()
         return self._parts.acquirer.measure(settings.links, samples)
