@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from controller.channels import Channels
 from controller.problem import Problem, Solution
 
 
@@ -16,9 +17,16 @@ def with_wired_hop(link: np.ndarray) -> np.ndarray:
     return links
 
 
+def as_relay(channels: Channels) -> Channels:
+    """A relay with the same rates as these channels, which may be a plain link's."""
+    return channels if channels.slots > 1 else Channels.from_links(with_wired_hop(channels.links[0]))
+
+
 def solve_single_link(method: Callable[[Problem], Solution], problem: Problem) -> Solution:
     """Maximises the sum of log2(1 + SNR)."""
     links = with_wired_hop(problem.links[0])
+    if problem.model:  # the user's network has never met a hop with no elements, and may divide by their gain
+        links[1] = 2 * links[0]
     start = None if problem.start is None else np.repeat(problem.start, 2, axis=0)
     relayed = method(replace(problem, links=links, start=start))
     plain = problem.solution(relayed.reflection[:1], None if relayed.states is None else relayed.states[:1])

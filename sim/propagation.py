@@ -32,8 +32,12 @@ def draw_channels(
     rng: np.random.Generator,
     carrier_hz: float = 2.4e9,
     sample_rate_hz: float = 4e6,
+    rows: int | None = None,
+    relayed: bool = True,
 ) -> Channels:
-    """An offline draw: all N subcarriers of an N-point DFT, and a surface as square as `elements` allows.
+    """An offline draw of a relay or a plain link, on all N subcarriers of an N-point DFT.
+
+    Without `rows`, the surface is as square as `elements` allows.
 
     Only a scene by geometry depends on the carrier and the sample rate. Its subcarriers run from the lowest up.
     With `scene.panels_m` the elements are shared equally among those places, and each panel is as square as it can be.
@@ -43,13 +47,15 @@ def draw_channels(
     each, left_over = divmod(elements, max(len(scene.panels_m), 1))
     if left_over:
         raise InputError(f"the {len(scene.panels_m)} places of scene.panels_m cannot share {elements} elements equally")
-    rows = max(n for n in range(1, math.isqrt(each) + 1) if each % n == 0)
+    rows = rows or max(n for n in range(1, math.isqrt(each) + 1) if each % n == 0)
     still = scene.model_copy(update={"coherence_ms": math.inf})
-    room = draw_room(still, lay_out(still, (rows, elements // rows), PATHS), PATHS, carrier_hz, sample_rate_hz, rng)
+    paths = PATHS if relayed else PATHS[-1:]
+    room = draw_room(still, lay_out(still, (rows, elements // rows), paths), paths, carrier_hz, sample_rate_hz, rng)
     frequencies = (np.arange(subcarriers) - subcarriers // 2 * (scene.propagation == "geometry")) / subcarriers
-    relay, forward, overheard = (
-        response(room.legs(path, np.zeros(1)).columns()[0], room.delays_samples, frequencies) for path in PATHS
-    )
+    links = [response(room.legs(path, np.zeros(1)).columns()[0], room.delays_samples, frequencies) for path in paths]
+    if not relayed:
+        return Channels.single_link(links[0][:, -1], links[0][:, :-1], scene.source_power_w, scene.noise_power_w)
+    relay, forward, overheard = links
     return Channels(
         g_sr=relay[:, -1],
         h_sir=relay[:, :-1],

@@ -40,7 +40,8 @@ def rescored(problem: Problem, objective: Objective, solution: Solution) -> Solu
     snr = objective.snrs(problem.links, solution.reflection)
     matching, power = settle(objective, snr)
     bits = objective.value(snr, matching, power)
-    return replace(solution, matching=matching, allocation=power, sum_bits=bits, history=(bits,))
+    allocation = None if objective.power == "equal" else power
+    return replace(solution, matching=matching, allocation=allocation, sum_bits=bits, history=(bits,))
 
 
 def solve_jointly(problem: Problem, objective: Objective) -> Solution:

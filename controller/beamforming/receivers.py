@@ -15,7 +15,7 @@ from controller.beamforming.reception import Reception
 # In the order of the kernel's kinds: the effort for continuous phases, and for states. Each was tuned on tapped,
 # ray-traced and independent channels of 64 elements.
 EFFORTS = {
-    "sum-rate": (Effort(8, 1, 40, 3e-3, 3), Effort(6, 1, 4, 3e-3, 3, state_steps=4, sweeps=12)),
+    "sum-rate": (Effort(12, 1, 40, 3e-3, 3), Effort(6, 1, 4, 3e-3, 3, state_steps=4, sweeps=12)),
     "min-rate": (Effort(3, 3, 15, 3e-3, 3), Effort(3, 1, 10, 3e-3, 3, sweeps=40, hot=0.15, cold=0.025)),
     "secrecy": (Effort(2, 3, 150, 3e-4, 3), Effort(2, 3, 50, 1e-3, 3, sweeps=80, hot=0.07, cold=0.005)),
     "null": (Effort(0, 1, 1000, 1e-4, 3), Effort(0, 1, 20, 1e-2, 3, sweeps=40, hot=0.15, cold=0.05)),

@@ -35,9 +35,10 @@ class Model:
     def check_fits(self, case: int, subcarriers: int, elements: int) -> None:
         for name, asked in (("case", case), ("subcarriers", subcarriers), ("elements", elements)):
             if getattr(self, name) not in (None, asked):
+                grouping = f". The loop solves for groups of elements, so there set loop.groups = {self.elements}"
                 raise InputError(
                     f"{self.path} was trained for {name} = {getattr(self, name)} and this problem has {asked}; "
-                    f"{_CURE} --{name} {asked}, or use the shipped model"
+                    f"{_CURE} --{name} {asked}, or use the shipped model{grouping * (name == 'elements')}"
                 )
 
     def noise(self, subcarriers: int, elements: int, seed: int) -> dict[str, np.ndarray]:

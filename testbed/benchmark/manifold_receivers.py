@@ -42,18 +42,16 @@ STAGES: dict[str, list[Smooth]] = {
 }
 
 
-def manifold(direct: np.ndarray, cascaded: np.ndarray, objective: str, starts: int = 1) -> list[np.ndarray]:
-    """An (M,) reflection from each of so many random starts.
+def manifold(direct: np.ndarray, cascaded: np.ndarray, objective: str) -> np.ndarray:
+    """An (M,) reflection from one random start, with pymanopt's own rules for stopping.
 
     The direct paths get a phase too, which is divided out at the end: that converges much sooner.
     """
     gains = np.concatenate([cascaded, direct[..., None]], axis=-1)
-    reflections = []
-    for point in np.exp(2j * np.pi * np.random.default_rng(0).random((starts, gains.shape[2]))):
-        for smooth in STAGES[objective]:
-            point = _descend(gains, smooth, point)
-        reflections.append(point[:-1] / point[-1])
-    return reflections
+    point = np.exp(2j * np.pi * np.random.default_rng(0).random(gains.shape[2]))
+    for smooth in STAGES[objective]:
+        point = _descend(gains, smooth, point)
+    return point[:-1] / point[-1]
 
 
 def _descend(gains: np.ndarray, smooth: Smooth, start: np.ndarray) -> np.ndarray:

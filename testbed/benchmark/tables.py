@@ -38,12 +38,12 @@ def compare(methods: Sequence[str], peers: Sequence[str], workload: Workload) ->
     """A row for each solver. Times are relative to the first; losses to the best that any found for each draw."""
     trials = {name: run_trial(name, workload) for name in methods}
     trials |= {name: run_trial(PEERS[name], workload) for name in peers}
-    best = np.max([trial.sum_bits for trial in trials.values()], axis=0)
+    best = np.max([trial.values for trial in trials.values()], axis=0)
     return [
-        _row("compare", name, workload, trial, trials[methods[0]])
+        row_of("compare", name, workload, trial, trials[methods[0]])
         | {
-            "loss_db": db_per_subcarrier(float((best - trial.sum_bits).mean()), workload.subcarriers),
-            "worst_loss_db": db_per_subcarrier(float((best - trial.sum_bits).max()), workload.subcarriers),
+            "loss_db": db_per_subcarrier(float((best - trial.values).mean()), workload.subcarriers),
+            "worst_loss_db": db_per_subcarrier(float((best - trial.values).max()), workload.subcarriers),
         }
         for name, trial in trials.items()
     ]
@@ -56,10 +56,10 @@ def growth(workload: Workload, sizes: Sequence[tuple[int, int]] = GROWTH_SIZES) 
         work = replace(workload, subcarriers=subcarriers, elements=elements, case=1, draws=min(workload.draws, 5))
         trial = run_trial("fast", work)
         first = first or trial
-        yield _row("growth", "fast", work, trial, first)
+        yield row_of("growth", "fast", work, trial, first)
 
 
-def _row(table: str, solver: str, work: Workload, trial: Trial, reference: Trial) -> dict[str, Any]:
+def row_of(table: str, solver: str, work: Workload, trial: Trial, reference: Trial) -> dict[str, Any]:
     return {
         "table": table,
         "solver": solver,

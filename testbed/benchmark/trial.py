@@ -33,8 +33,8 @@ class Workload:
 
 @dataclass(frozen=True)
 class Trial:
-    sum_bits: np.ndarray
-    """For each draw."""
+    values: np.ndarray
+    """The objective, such as sum_bits, for each draw."""
     time_s: float
     """The median over the draws."""
     memory_mb: float | None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from controller import Channels, InputError, solve
-from controller.single_link import with_wired_hop
+from controller.single_link import as_relay
 
 
 def solve_draws(
@@ -37,11 +37,12 @@ def solve_draws(
             "magnitudes": np.abs(solution.reflection).tolist(),
             "states": None if solution.states is None else numbers[solution.states].tolist(),
         }
+        if options.get("power") == "optimal":
+            answer["power"] = solution.power.tolist()
         if bound:
             from controller.bound import upper_bound_bits
 
-            hops = channels if channels.slots > 1 else Channels.from_links(with_wired_hop(channels.links[0]))
-            answer["upper_bound_bits"] = float(upper_bound_bits(hops, case))
+            answer["upper_bound_bits"] = float(upper_bound_bits(as_relay(channels), case))
         yield answer
 
 

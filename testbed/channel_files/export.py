@@ -56,8 +56,8 @@ def _row(answer: Mapping[str, Any]) -> dict[str, Any]:
     row = {name: value for name, value in answer.items() if not isinstance(value, list | None)}
     row["matching_index_base"] = 0
     row |= {f"matching_{p}": q for p, q in enumerate(answer["matching"])}
-    for name in ("phases_rad", "magnitudes", "states"):
-        for slot, values in enumerate(answer[name] or (), 1):
+    for name in ("phases_rad", "magnitudes", "states", "power"):
+        for slot, values in enumerate(answer.get(name) or (), 1):
             row |= {f"slot{slot}_{name}_{element}": value for element, value in enumerate(values)}
     return row
 

@@ -1,5 +1,6 @@
 """`benchmark`: our solvers beside their peers."""
 
+import itertools
 import json
 import sys
 from importlib.util import find_spec
@@ -21,11 +22,17 @@ def command(
         str | None,
         typer.Option(help="Other solvers: manifold (pymanopt), sdr (cvxpy), or none. Left out: those installed."),
     ] = None,
-    elements: Annotated[str, typer.Option(help="The number of elements, M; several with commas.")] = "32",
-    subcarriers: Annotated[str, typer.Option(help="The number of subcarriers, N; several with commas.")] = "4",
+    elements: Annotated[
+        str | None, typer.Option(help="The number of elements, M; several with commas. Left out: 32.")
+    ] = None,
+    subcarriers: Annotated[
+        str | None, typer.Option(help="The number of subcarriers, N; several with commas. Left out: 4.")
+    ] = None,
     case: Annotated[int, typer.Option(min=1, max=2, help="2: the destination also uses what it overhears.")] = 1,
     bits: Annotated[int | None, typer.Option(min=1, max=8, help="Phase bits. Left out: continuous phases.")] = None,
-    scene: Annotated[str, typer.Option(help="The preset to draw channels from: paper or lab.")] = "paper",
+    scene: Annotated[
+        str | None, typer.Option(help="The preset to draw channels from: paper, lab or room. Left out: paper.")
+    ] = None,
     draws: Annotated[int, typer.Option(min=1, max=100_000, help="How many random channels each solver is given.")] = 10,
     seed: Annotated[int, typer.Option(min=0, help="Another seed gives other draws.")] = 0,
     growth: Annotated[
@@ -35,6 +42,14 @@ def command(
     table: Annotated[
         Path | None, typer.Option(help="With --fit: your own table of patterns and powers. Left out: a made-up one.")
     ] = None,
+    objectives: Annotated[
+        str | None,
+        typer.Option(
+            help="Instead, time beamform beside pymanopt for these, with commas, or for all. The sizes then default to "
+            "48 subcarriers and 64 elements, and the scene to lab."
+        ),
+    ] = None,
+    receivers: Annotated[int, typer.Option(min=2, max=8, help="With --objectives: the number of receivers.")] = 2,
     as_json: Annotated[bool, typer.Option("--json", help="Print a line of JSON for each row.")] = False,
 ) -> None:
     """Run solvers and their peers on the same draws: time, loss, memory, and growth in M and N."""
@@ -44,21 +59,37 @@ def command(
 
     if fit or table:
         return _fit(table, draws, seed, growth, as_json)
-    if scene not in ("paper", "lab"):
-        raise InputError(f"--scene {scene} must be paper or lab")
+    usual = {"scene": "lab", "N": "48", "M": "64"} if objectives else {"scene": "paper", "N": "4", "M": "32"}
+    scene = usual["scene"] if scene is None else scene
+    if scene not in ("room", "paper", "lab"):
+        raise InputError(f"--scene {scene} must be room, paper or lab")
+    workloads = [
+        Workload(Scene.model_validate({"preset": scene}), n, m, case, bits, draws, seed)
+        for n in _sizes("--subcarriers", usual["N"] if subcarriers is None else subcarriers)
+        for m in _sizes("--elements", usual["M"] if elements is None else elements)
+    ]
+    phases = f"{bits}-bit" if bits else "continuous"
+    if objectives:
+        from testbed.benchmark.objectives import check, compare_objective
+
+        chosen = check(_split("--objectives", objectives), workloads)
+        if not as_json:
+            print(f"Scene {scene}, {receivers} receivers, {phases} phases, {draws} draws.")
+            print(f"Median {CLOCK} time on one thread; loss against the better answer, per subcarrier but for null.")
+        for objective, workload in itertools.product(chosen, workloads):
+            if not as_json:
+                print(f"\n{objective}\n{HEADING}{'loss dB':>9}{'worst dB':>10}")
+            for row in compare_objective(objective, receivers, workload):
+                print(json.dumps(row) if as_json else _line(row), flush=True)
+        return
     if peers is None:
         peers = "manifold,sdr" if find_spec("pymanopt") else "sdr"
         if peers == "sdr":
             print("Leaving out the peer manifold: pip install 'ris-testbed[benchmark]' adds it.", file=sys.stderr)
     ours, theirs = _split("--methods", methods), [] if peers == "none" else _split("--peers", peers)
-    workloads = [
-        Workload(Scene.model_validate({"preset": scene}), n, m, case, bits, draws, seed)
-        for n in _sizes("--subcarriers", subcarriers)
-        for m in _sizes("--elements", elements)
-    ]
     tables.check(ours, theirs, workloads)
     if not as_json:
-        print(f"Scene {scene}, case {case}, {f'{bits}-bit' if bits else 'continuous'} phases, {draws} draws.")
+        print(f"Scene {scene}, case {case}, {phases} phases, {draws} draws.")
         print(f"Median {CLOCK} time on one thread; loss per subcarrier against the best answer in this run.\n")
         print(f"{HEADING}{'loss dB':>9}{'worst dB':>10}", flush=True)
     for workload in workloads:

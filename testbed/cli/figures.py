@@ -13,8 +13,9 @@ def command(
         list[str] | None,
         typer.Option(
             metavar="NAME,...",
-            help="power-blocked, power-clear, height, elements, subcarriers, fading, snr-balance, matching, runtime "
-            "or training. Left out: all of these. Only when named: coherence, estimators, interference, readings.",
+            help="power-blocked, power-clear, height, elements, subcarriers, fading, snr-balance, matching, "
+            "relaying, surfaces, runtime or training. Left out: all of these. Only when named: coherence, estimators, "
+            "interference, readings.",
         ),
     ] = None,
     methods: Annotated[
@@ -33,7 +34,7 @@ def command(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Draw the paper's result figures, each as PNG, PDF and CSV."""
+    """Draw the paper's result figures and those that it leaves open, each as PNG, PDF and CSV."""
     from testbed.studies.figures.catalogue import write_figures
     from testbed.studies.figures.loop import LOOP_FIGURES
     from testbed.studies.monte_carlo import Plan

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from controller import InputError
+from controller.objective import objective_for
 from controller.solver import METHODS, check_method
 from testbed.cli.channel_options import Axes
 
@@ -16,6 +17,9 @@ def command(
     method: Annotated[str, typer.Option(help=f"The solver: {', '.join(METHODS)}, or module:function.")] = "fast",
     case: Annotated[int, typer.Option(min=1, max=2, help="2: the destination also uses what it overhears.")] = 1,
     bits: Annotated[int | None, typer.Option(min=1, max=8, help="Phase bits. Left out: continuous phases.")] = None,
+    relay: Annotated[str, typer.Option(help="decode, or amplify: the relay forwards its noise too.")] = "decode",
+    power: Annotated[str, typer.Option(help="equal, or optimal: shared out among the subcarriers.")] = "equal",
+    matching: Annotated[str, typer.Option(help="Of the subcarriers: best, none, or module:function.")] = "best",
     bench: Annotated[Path | None, typer.Option(help="Choose among the states of this bench file's surface.")] = None,
     model: Annotated[Path | None, typer.Option(help="Your own ONNX file, for the method learned.")] = None,
     time_limit_s: Annotated[float | None, typer.Option(min=0, help="The longest time to spend on each draw.")] = None,
@@ -46,7 +50,10 @@ def command(
     from testbed.channel_files.answers import solve_draws
     from testbed.channel_files.reader import PATTERNS
 
-    check_method(method)
+    choices = {"relay": relay, "power": power, "matching": matching}
+    check_method(method, objective_for("relay", relay=relay, power=power, matching=matching))
+    if bound and (relay, power) != ("decode", "equal"):
+        raise InputError("--bound is for a relay that decodes, at equal powers; leave it out")
     if model and method in METHODS and method != "learned":
         raise InputError("--model is for --method learned; add that, or leave it out")
     if out:
@@ -70,7 +77,7 @@ def command(
     answers = []
     try:
         for answer in solve_draws(
-            draws, case, bound, bits, bench, method=method, model=model, time_limit_s=time_limit_s, seed=seed
+            draws, case, bound, bits, bench, method=method, model=model, time_limit_s=time_limit_s, seed=seed, **choices
         ):
             if out:
                 answers.append(answer)

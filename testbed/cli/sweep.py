@@ -30,6 +30,8 @@ def command(
     ] = None,
     case: Annotated[str | None, typer.Option(metavar="1,2", help="Short for `--set case=...`.")] = None,
     bits: Annotated[str | None, typer.Option(metavar="1,2,none", help="Short for `--set bits=...`.")] = None,
+    relay: Annotated[str | None, typer.Option(metavar="decode,amplify", help="Short for `--set relay=...`.")] = None,
+    power: Annotated[str | None, typer.Option(metavar="equal,optimal", help="Short for `--set power=...`.")] = None,
     draws: Annotated[
         int | None,
         typer.Option(min=1, help=f"Channels for each combination. Left out: {DEFAULT_DRAWS}, or all of a file's."),
@@ -46,7 +48,8 @@ def command(
     from testbed.studies.monte_carlo import Plan
     from testbed.studies.parameter_sweep import FILES, open_source, parse_settings, sweep
 
-    short = [f"{key}={text}" for key, text in (("case", case), ("bits", bits)) if text is not None]
+    options = {"case": case, "bits": bits, "relay": relay, "power": power}
+    short = [f"{key}={text}" for key, text in options.items() if text is not None]
     grid = parse_settings([*(settings or ()), *short])
     base, stored = open_source(source, axes)
     with progress_bar() as progress:
@@ -60,6 +63,7 @@ def command(
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     for line in table:
         print("  ".join(map(str.rjust, line, widths)).rstrip())
+    print("The rates are bounds, from log2(1 + SNR).")
     print(f"Means of {plan.draws} draws, with 95% intervals. All of it is in {out / FILES[0]} and {out / FILES[1]}")
 
 

@@ -2,9 +2,10 @@
 
 import hashlib
 import json
+import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from importlib import metadata, util
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -51,10 +52,10 @@ def release() -> str:
 
 
 def trial_digest(trial: Trial) -> str:
-    """Of the settings, this release, and the user's own model or method file."""
+    """Of the settings, this release, and the user's own model, method and matching files."""
     files = [trial.model] if trial.method == "learned" else []
-    if ":" in trial.method:
-        with suppress(ImportError, ValueError, AttributeError):
-            files = [getattr(util.find_spec(trial.method.partition(":")[0]), "origin", None)]
+    for function in (trial.method, trial.matching):
+        if ":" in function:  # the trial's own check has imported it
+            files.append(getattr(sys.modules.get(function.strip().partition(":")[0]), "__file__", None))
     contents = [hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in files if file and Path(file).is_file()]
     return digest(trial.model_dump(exclude={"changed_keys"}), sorted(trial.changed_keys), release(), contents)

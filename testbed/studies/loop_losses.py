@@ -21,20 +21,40 @@ from testbed.lab.settings import settings_of
 SETTLING, SCORED = 8, 32  # cycles
 GREEDY_SETTLING, GREEDY_SCORED = 16, 4  # blocks: two passes over 64 elements, then half of one
 ATTEMPTS = 6
+SOUNDING_MS = 21.0  # for so long, each cycle of the default bench shows other patterns than the pushed ones
+LONGEST_PERIOD_MS = 5000.0
 
 
 def loss_on_moving_channel(strategy: str, coherence_ms: float, seed: int) -> float:
-    """The loss over time, in dB per subcarrier, of `tracking`, `full re-sounding` or `greedy search`."""
+    """The loss over time, in dB per subcarrier, of `tracking`, `full re-sounding` or `greedy search`.
+
+    The loop's rate counts as nothing while it sounds, so it is given the period that suits the coherence time. The
+    greedy search changes one element at a time, which data could survive, and so it is charged nothing for searching.
+    """
     bench = Bench().changed({"scene.coherence_ms": coherence_ms})
     if strategy == "greedy search":
         periods_s, losses = _greedy_losses(bench, seed)
     else:
+        bench = bench.changed({"loop.period_ms": suited_period_ms(coherence_ms)})
         if strategy != "tracking":
             bench = bench.changed({"loop.tracking": False, "loop.groups": bench.surface.geometry.elements})
         lines = [line for line in run_cycles(bench, SETTLING + SCORED, seed)[SETTLING:] if line["period_s"]]
         periods_s = [line["period_s"] for line in lines]
-        losses = [line["truth"]["perfect_csi_mean"] - line["truth"]["applied_mean"] for line in lines]
+        losses = [
+            line["truth"]["perfect_csi_mean"] - line["pushed_share"] * line["truth"]["applied_mean"] for line in lines
+        ]
     return db_per_subcarrier(np.average(losses, weights=periods_s), bench.waveform.subcarriers) if losses else math.nan
+
+
+def suited_period_ms(coherence_ms: float) -> float:
+    """Sounding costs SOUNDING_MS / period of the rate, and ageing a share that grows as (period / coherence time)^2.
+
+    Their sum is least at the cube root below, whose factor was fitted to the `lab` scene. A channel that is gone within
+    three soundings cannot be followed, and is best sounded seldom.
+    """
+    if coherence_ms < 3 * SOUNDING_MS:
+        return 20 * SOUNDING_MS
+    return min(1.5 * (SOUNDING_MS * coherence_ms**2) ** (1 / 3), LONGEST_PERIOD_MS)
 
 
 def loss_of_one_sounding(sounding: str, snr_db: float, seed: int) -> float:

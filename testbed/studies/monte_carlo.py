@@ -83,7 +83,7 @@ def summarise(results: Results, trial: Trial, baseline: Trial) -> dict[str, Any]
         "draws": len(bits),
         "unfinished": sum(result["status"] != "done" for result in results[trial]),
         **interval("sum_bits", bits),
-        **interval("rate_bps", bits * trial.subcarrier_spacing_hz / 2),
+        **interval("rate_bps", trial.rate_bps(bits)),
         "baseline": baseline.method,
         **interval("gain_db", gains_db(results, trial, baseline)),
     }

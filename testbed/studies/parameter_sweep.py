@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from controller import Channels, InputError
+from sim.frontend import NOMINAL_TX_GAIN_DB
 from testbed.bench.file import load_bench
-from testbed.channel_files.reader import read_two_hops
+from testbed.channel_files.reader import read_channels
 from testbed.files.csv_out import write_csv
 from testbed.studies import journal
 from testbed.studies.monte_carlo import Plan, measure, summarise
@@ -41,18 +42,34 @@ def open_source(path: Path | None, axes: str | None = None) -> tuple[Trial, Sequ
     if path is None:
         return Trial(), None
     if path.suffix.lower() == ".toml":
-        bench = load_bench(path)
-        return Trial().changed(
-            scene=bench.scene.model_dump(),
-            elements=bench.surface.rows * bench.surface.columns,
-            subcarriers=bench.waveform.subcarriers,
-            subcarrier_spacing_hz=bench.waveform.sample_rate_hz / bench.waveform.fft_size,
-            **{key: getattr(bench.solver, key) for key in ("method", "case", "model")},
-            bits=bench.solver.bits or bench.surface.bits,
-        ), None
-    stored = read_two_hops(path, axes)
+        return _trial_of_bench(path), None
+    stored = read_channels(path, axes)
     sizes = {key: getattr(stored[0], key) for key in ("elements", "subcarriers", "subcarrier_spacing_hz")}
-    return Trial().model_copy(update=sizes), stored
+    return Trial().model_copy(update=sizes | {"topology": "link" if stored[0].slots == 1 else "relay"}), stored
+
+
+def _trial_of_bench(path: Path) -> Trial:
+    bench = load_bench(path)
+    if bench.topology == "broadcast" or bench.solver.objective != "sum-rate":
+        raise InputError(
+            f"{path} is a {bench.topology} with the objective {bench.solver.objective}, and a sweep studies the "
+            "rate of a relay or a plain link; use `ris-testbed compare`, or call controller.beamform on your own draws"
+        )
+    scene = bench.scene.model_dump()
+    for sender in {link.sender for link in bench.all_links}:
+        scene[f"{sender}_power_w"] *= 10 ** ((getattr(bench.radios, sender).tx_gain_db - NOMINAL_TX_GAIN_DB) / 10)
+    return Trial().changed(
+        scene=scene,
+        topology=bench.topology,
+        elements=bench.surface.rows * bench.surface.columns,
+        rows=bench.surface.rows,
+        subcarriers=bench.waveform.subcarriers,
+        subcarrier_spacing_hz=bench.waveform.sample_rate_hz / bench.waveform.fft_size,
+        carrier_hz=bench.waveform.carrier_hz,
+        sample_rate_hz=bench.waveform.sample_rate_hz,
+        bits=bench.solver.bits or bench.surface.bits,
+        **{key: getattr(bench.solver, key) for key in ("method", "case", "model", "relay", "power", "matching")},
+    )
 
 
 def sweep(
@@ -85,7 +102,7 @@ def sweep(
     summary = [label | summarise(results, trial, baseline) for label, trial, baseline in labelled]
     write_csv(plan.out / FILES[0], summary)
     rows = (
-        label | result | {"draw": draw, "rate_bps": result["sum_bits"] * trial.subcarrier_spacing_hz / 2}
+        label | result | {"draw": draw, "rate_bps": trial.rate_bps(result["sum_bits"])}
         for label, trial, _ in labelled
         for draw, result in enumerate(results[trial])
     )
@@ -99,7 +116,7 @@ def _check_stored(stored: Sequence[Channels], grid: Mapping[str, Sequence[Any]],
         raise InputError(f"stored channels fix {fixed[0]}; with them you can set {', '.join(allowed)}")
     if draws > len(stored):
         raise InputError(f"--draws is {draws} and the file holds {len(stored)}; leave it out to use them all")
-    if 2 in grid.get("case", ()) and stored[0].h_sid is None:
+    if 2 in grid.get("case", ()) and stored[0].slots == 2 and stored[0].h_sid is None:
         raise InputError("case 2 needs h_sid, which the file lacks; add it, or sweep case 1 only")
 
 

@@ -26,7 +26,7 @@ from controller.kernels.objectives.surface import Surface, find_slope, listen
 from controller.kernels.steps import move_to_states, quantise, turn_to_slope, unit
 
 INERTIA = 0.25  # of a leap, and its momentum too
-LEAP_TOLERANCES = 4  # leaps close in so quickly that one which gains this many leaves about one to gain
+LEAP_TOLERANCES = 2  # leaps close in so quickly that one which gains this many leaves about one to gain
 
 
 @allocating
@@ -123,6 +123,8 @@ def _leap(surface: Surface, judge: Any, effort: np.ndarray, timer: np.ndarray, b
         leading = _leading(best[0])
         is_idle = abs(leading - before) <= LEAP_TOLERANCES * effort[TOLERANCE] * min(abs(leading), judge.full_scale)
         if is_idle and effort[STAGES] == 1 and slot.exact and len(slot.taps):
+            for m in range(len(slot.x)):  # the last leap has not been measured, but it is nearer still
+                slot.before[m] = slot.x[m]
             return True
         before = leading
     return False

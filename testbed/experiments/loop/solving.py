@@ -10,6 +10,7 @@ from controller import Solution
 from controller.groups import spread
 from controller.objective import Objective
 from controller.optimise import optimise
+from controller.power import settle
 from controller.solver import check_method
 from testbed.experiments.loop.answer import Answer
 from testbed.lab.settings import Settings, solver_states
@@ -33,7 +34,9 @@ class Solved:
 def parked(solution: Solution, links: np.ndarray, objective: Objective, table: np.ndarray) -> Solution:
     """The answer of `relay-only` on a real surface, which cannot vanish and so rests in state 0."""
     reflection = np.full(solution.reflection.shape, table[0])
-    return replace(solution, reflection=reflection, matching=objective.match(objective.snrs(links, reflection)))
+    matching, power = settle(objective, objective.snrs(links, reflection))
+    allocation = None if objective.power == "equal" else power
+    return replace(solution, reflection=reflection, matching=matching, allocation=allocation)
 
 
 class Solver:

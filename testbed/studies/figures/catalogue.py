@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from controller import InputError
 from testbed.files.csv_out import write_csv
+from testbed.studies.figures.beyond import RELAYING, SURFACES, Alternatives
 from testbed.studies.figures.curves import Curves
 from testbed.studies.figures.loop import LOOP_FIGURES
 from testbed.studies.figures.pairs import Pairs, paint_balance, paint_matching
@@ -18,7 +19,7 @@ from testbed.studies.trial import Trial
 from testbed.training.curves import draw_shipped
 
 _POWER = "power_dbm", (10, 15, 20, 25, 30, 35, 40), "Transmit power per subcarrier (dBm)"
-STUDIES: dict[str, Curves | Pairs] = {
+STUDIES: dict[str, Curves | Pairs | Alternatives] = {
     "power-blocked": Curves("20 dB of blockage: M = 64, N = 4, d = 8 m", setting(8, blockage_db=20), *_POWER, "cases"),
     "power-clear": Curves("No blockage: M = 64, N = 4, d = 8 m", setting(8), *_POWER, "cases"),
     "height": Curves(
@@ -41,6 +42,8 @@ STUDIES: dict[str, Curves | Pairs] = {
     ),
     "snr-balance": Pairs(paint_balance),
     "matching": Pairs(paint_matching),
+    "relaying": RELAYING,
+    "surfaces": SURFACES,
 }
 NAMES = (*STUDIES, "runtime", "training")
 

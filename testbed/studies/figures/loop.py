@@ -59,7 +59,7 @@ class LoopCurves:
         """(curves, values, draws) losses. Only what the journal lacks is run."""
         journal, version = Journal(plan.out), release()
         tasks = product(self.curves, self.values, range(plan.seed, plan.seed + plan.draws))
-        keyed = {digest(self.key, task, version): task for task in tasks}
+        keyed = {digest(self.key, self.loss, task, version): task for task in tasks}
         missing = {key: task for key, task in keyed.items() if key not in journal.results}
         with closing(parallel_map(self._run, missing.values(), plan.workers, plan.scheduler)) as losses:
             for done, (key, loss) in enumerate(zip(missing, losses, strict=True), len(keyed) - len(missing) + 1):
@@ -105,7 +105,7 @@ LOOP_FIGURES: dict[str, LoopCurves | SideBySide] = {
         (20, 50, 100, 200, 500, 2000, 10000),
         "Coherence time (ms)",
         "log",
-        "Loss over time to perfect CSI",
+        "Loss to perfect CSI, with sounding",
     ),
     "estimators": LoopCurves(
         loss_of_one_sounding,

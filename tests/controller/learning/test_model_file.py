@@ -144,3 +144,17 @@ def test_the_shipped_files_are_small_hold_no_path_and_match_their_readme():
         results = json.loads(open_model(file, 1).session.get_modelmeta().custom_metadata_map["results"])
         row = next(line for line in readme.splitlines() if line.startswith(f"| `{file.name}`"))
         assert all(f" {results[key]:.3f} |" in row for key in ("loss_db", "untrained_loss_db", "random_loss_db"))
+
+
+def test_a_network_that_normalises_its_input_serves_a_plain_link(tmp_path):
+    graph = FIRST_ROW.replace(
+        "reflection = Gather <axis = 1> (row, elements)",
+        "gains = Gather <axis = 1> (row, elements)\n sizes = Abs (gains)\n reflection = Div (gains, sizes)",
+    )
+    link = Channels.single_link(np.ones(4), np.full((4, 3), 2 - 1j))
+    answer = solve(link, "learned", model=write(tmp_path / "own.onnx", graph))
+    assert answer.reflection == pytest.approx(np.full((1, 3), np.exp(-0.25j * np.pi)))
+
+
+def test_a_wrong_number_of_elements_names_the_loops_groups(tmp_path):
+    assert "set loop.groups = 3" in refusal(write(tmp_path / "own.onnx"), Channels.from_links(np.ones((2, 4, 9))))

@@ -64,3 +64,13 @@ def test_bad_options_are_refused_at_once(cli, arguments, message):
     done = cli("benchmark", *arguments, status=2)
     assert message in done.stderr
     assert not done.stdout
+
+
+def test_each_objective_is_timed_beside_a_fair_rival(cli):
+    pytest.importorskip("pymanopt", reason="needs the extra benchmark")
+    options = ("--objectives", "all", "--subcarriers", 2, "--elements", 12, "--draws", 3, "--json")
+    rows = [json.loads(line) for line in cli("benchmark", *options).stdout.splitlines()]
+    assert [row["objective"] for row in rows[::2]] == ["sum-rate", "min-rate", "secrecy", "null"]
+    assert {row["solver"] for row in rows[1::2]} == {"manifold"}
+    assert max(row["loss_db"] for row in rows[::2]) < 0.1
+    assert np.median([row["loss_db"] for row in rows[1::2]]) < 0.5

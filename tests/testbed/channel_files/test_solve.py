@@ -151,3 +151,14 @@ def test_a_plain_link_is_solved_and_exported_with_one_slot(run, tmp_path, names)
     assert run("saved.mat", "--bits", "2", "--bound") == [answer]
     refusal = run("link.npz", "--case", "2", status=2)
     assert "plain link" in refusal and "relay" not in refusal
+
+
+def test_an_amplifying_relays_line_holds_its_powers(run, tmp_path):
+    line = run("in.npz", "--relay", "amplify", "--power", "optimal", "--out", "answers.csv")[0]
+    g_sr, h_sir, g_rd, h_rid, _ = (gains()[name][0] for name in NAMES)
+    v1, v2 = np.exp(1j * np.array(line["phases_rad"]))
+    a = line["power"][0] * abs(g_sr + h_sir @ v1) ** 2
+    b = (line["power"][1] * abs(g_rd + h_rid @ v2) ** 2)[line["matching"]]
+    assert line["sum_bits"] == pytest.approx(np.log2(1 + a * b / (a + b + 1)).sum())
+    assert "slot2_power_0" in (tmp_path / "answers.csv").read_text()
+    assert "--bound is for" in run("in.npz", "--power", "optimal", "--bound", status=2)

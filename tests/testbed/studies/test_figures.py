@@ -93,7 +93,10 @@ def test_a_figure_of_the_loop_goes_on_from_its_journal(tmp_path, monkeypatch, na
     monkeypatch.setitem(LOOP_FIGURES, name, short)
     list(write_figures([name], [], Plan(tmp_path, 1, workers=1)))
     losses = column(tmp_path / f"{name}.csv", "loss_db")
-    assert (losses < 1).tolist() == [curve != "greedy search" for curve in short.curves]
+    if name == "coherence":  # sounding takes 8% of the time, which costs over 2 of the 29 dB
+        assert 2 < min(losses[:2]) <= max(losses[:2]) < min(5, losses[2])
+    else:
+        assert max(losses) < 1
     monkeypatch.setitem(LOOP_FIGURES, name, replace(short, loss_db=None))
     list(write_figures([name], [], Plan(tmp_path, 1, workers=1)))
     assert column(tmp_path / f"{name}.csv", "loss_db").tolist() == losses.tolist()
@@ -103,3 +106,18 @@ def test_a_figure_of_the_loop_goes_on_from_its_journal(tmp_path, monkeypatch, na
 def test_an_unknown_name_is_refused_with_the_choices(tmp_path, names, methods):
     with pytest.raises(InputError, match="choose from"):
         list(write_figures(names, methods, Plan(tmp_path, 1)))
+
+
+def test_decoding_beats_amplifying_and_shared_power_matters_at_a_low_snr(folder):
+    def percent(curve):
+        return column(folder / "relaying.csv", "percent_of_first", curve=curve, panel="M = 64, N = 16, case I")
+
+    amplified, shared = percent("amplify, equal power"), percent("decode, optimal power")
+    assert (amplified < 100).all() and (np.diff(amplified) > 0).all()
+    assert shared[0] > 120 and 100 <= shared[-1] < 101
+
+
+def test_two_half_surfaces_lose_near_the_whole_one_and_win_near_the_second(folder):
+    where = {"curve": "two of 64, at 0 and 10 m", "panel": "With a relay half way"}
+    near, far = (column(folder / "surfaces.csv", "percent_of_first", value=x_m, **where) for x_m in (1, 10))
+    assert near < 100 < far

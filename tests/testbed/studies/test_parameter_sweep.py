@@ -222,3 +222,44 @@ def test_a_users_own_files_are_not_replaced(tmp_path):
     with pytest.raises(InputError, match="name a folder"):
         run(tmp_path / "summary.csv")
     assert (tmp_path / "summary.csv").read_text() == "mine"
+
+
+def bench_rate(tmp_path, text, grid=None):
+    (tmp_path / "bench.toml").write_text(text)
+    return run(tmp_path, grid, ["relay-only"], 2, open_source(tmp_path / "bench.toml")[0])[0]
+
+
+@pytest.mark.parametrize(("carrier_hz", "gain_db"), [(2.4e9, -20), (1.2e9, -20), (2.4e9, -30)])
+def test_a_plain_link_in_free_space_has_the_rate_of_friis(tmp_path, carrier_hz, gain_db):
+    (row,) = bench_rate(
+        tmp_path,
+        f'topology = "link"\n[waveform]\ncarrier_hz = {carrier_hz}\n[radios.source]\ntx_gain_db = {gain_db}\n'
+        '[scene]\npreset = "room"\nscatterers = 0\nantenna = "isotropic"\nsource_power_w = 1e-6\nnoise_dbm = -120\n'
+        "source_m = [-2, -1, 1]\ndestination_m = [2, -1, 1]\n",
+    )
+    snr = 1e9 * 10 ** ((gain_db + 20) / 10) * (299_792_458 / carrier_hz / (4 * np.pi * 4)) ** 2
+    assert row["rate_bps"] == pytest.approx(48 * np.log2(1 + snr) * 4e6 / 64, rel=1e-3)
+
+
+def test_the_benchs_sample_rate_sets_how_selective_its_room_is(tmp_path):
+    spreads = []
+    for sample_rate_hz in (2e6, 20e6):
+        (tmp_path / "bench.toml").write_text(f'[waveform]\nsample_rate_hz = {sample_rate_hz}\n[scene]\npreset = "room"')
+        direct = open_source(tmp_path / "bench.toml")[0].channels(0, 0).g_sr
+        spreads.append(np.abs(np.diff(direct)).mean())
+    assert spreads[1] == pytest.approx(10 * spreads[0], rel=0.5)
+
+
+def test_a_broadcast_is_not_swept_as_a_relay(tmp_path):
+    with pytest.raises(InputError, match="is a broadcast"):
+        bench_rate(tmp_path, 'topology = "broadcast"\nreceivers = ["a", "b"]')
+
+
+def test_relay_power_and_matching_are_swept(tmp_path):
+    grid = parse_settings(["relay=decode,amplify", "power=equal,optimal", "matching=best,none"])
+    summary, _ = run(tmp_path, grid, ["random"], base=SMALL.changed(power_dbm=-45))
+    bits = np.reshape([row["sum_bits"] for row in summary], (2, 2, 2))
+    assert (bits[0] > bits[1]).all() and (bits[:, 1] > bits[:, 0]).all() and (bits[..., 0] > bits[..., 1]).all()
+    for method, message in ("dcp", "dcp cannot serve"), ("bound", "the bound is for a relay that decodes"):
+        with pytest.raises(InputError, match=message):
+            run(tmp_path, grid, [method])
