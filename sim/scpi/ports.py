@@ -27,18 +27,21 @@ class SimPort:
 
     def __init__(self, instrument: ScpiInstrument, clock: SimClock) -> None:
         self._instrument, self._clock, self._unread = instrument, clock, b""
+        self._took_s = 0.0
 
     def write(self, line: str) -> None:
         with self._clock.paused():
             self._clock.sleep(ROUND_TRIP_S)
+            asked_s = self._clock.now_s()
             self._unread += self._instrument.answer(line)
+            self._took_s = self._clock.now_s() - asked_s
 
     def read_line(self, timeout_s: float) -> bytes:
         return self.read_bytes(self._unread.find(b"\n") + 1 or len(self._unread) + 1, timeout_s)
 
     def read_bytes(self, count: int, timeout_s: float) -> bytes:
-        if count > len(self._unread):
-            self._clock.sleep(timeout_s)
+        if count > len(self._unread) or self._took_s > timeout_s:
+            self._clock.sleep(timeout_s - self._took_s)
             raise TimeoutError
         read, self._unread = self._unread[:count], self._unread[count:]
         return read

@@ -1,5 +1,7 @@
 """A virtual signal generator, and a spectrum analyser and a power meter that read its tone through the room."""
 
+import math
+
 import numpy as np
 
 from firmware_iface.clock import Clock
@@ -11,6 +13,9 @@ RANGE_HZ = (10e6, 67e9)
 SWEEP_S = 5e-3
 SPECTRUM_NOISE_DBM_HZ, RESOLUTIONS = -150.0, 100  # a span holds this many resolution bandwidths
 METER_NOISE_DBM = -75.0  # the rms of a diode sensor's reading
+# Each reading that a meter averages. A Keysight U2000 takes 5.2 s for 128, and an R&S sensor two apertures of 5 ms.
+READING_S = {"keysight": 0.041, "rohde-schwarz": 0.01}
+MOST_AUTO_AVERAGES, AUTO_NOISE_SHARE = 256, 0.0023  # it aims for a reading that is steady to 0.01 dB
 
 
 class SignalGenerator(ScpiInstrument):
@@ -85,17 +90,35 @@ class SpectrumAnalyser(_PowerReader):
 
 
 class PowerMeter(_PowerReader):
+    """It starts by choosing its own count of averages, which is the highest for the weakest signals."""
+
     def __init__(
         self, channel: Channel, source: SignalGenerator, dialect: str, serial: str, rng: np.random.Generator
     ) -> None:
         super().__init__(channel, source, f"{MAKERS[dialect]},Power meter,{serial},1.0", rng)
         self._filter = ("TRIG:DEL:AUTO", "0", "1") if dialect == "keysight" else ("AVER:TCON", "MOV", "REP")
         self.add_choice(*self._filter)
+        self._reading_s, self._count = READING_S[dialect], 1
+        self.add_choice("AVER", "1", "0")
+        self.add_choice("AVER:COUN:AUTO", "1", "0")
+        self.add_number("AVER:COUN", 4, 1, 1024)
         self.add_number("FREQ", 50e6, *RANGE_HZ)
         self.handlers["FETC?"] = lambda _: self._written(self.trace()[0].real)
+
+    def trigger(self) -> None:
+        self._count = round(self.value("AVER:COUN")) if self.value("AVER") else 1
+        if self.value("AVER") and self.value("AVER:COUN:AUTO"):
+            steady_mw = AUTO_NOISE_SHARE * abs(self._tone(np.array([self.clock.now_s()]))) ** 2
+            wanted = (10 ** (METER_NOISE_DBM / 10) / max(steady_mw, 1e-20)) ** 2
+            self._count = math.ceil(min(wanted, MOST_AUTO_AVERAGES))
+        super().trigger()
+
+    def points_s(self) -> np.ndarray:
+        return np.array([self._count * self._reading_s])
 
     def averages(self) -> bool:
         return self.values[self._filter[0]] == self._filter[1]
 
     def measure(self, first: int, times_s: np.ndarray) -> np.ndarray:
-        return np.abs(abs(self._tone(times_s)) ** 2 + self.rng.normal(0, 10 ** (METER_NOISE_DBM / 10), 1))
+        noise_mw = 10 ** (METER_NOISE_DBM / 10) / self._count**0.5
+        return np.abs(abs(self._tone(times_s)) ** 2 + self.rng.normal(0, noise_mw, 1))

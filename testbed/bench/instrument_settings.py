@@ -7,7 +7,17 @@ from pydantic import AfterValidator, Field
 
 from testbed.bench.sections import Section
 
-FIELDS = ("carrier_hz", "start_hz", "stop_hz", "span_hz", "points", "power_dbm", "if_bandwidth_hz", "parameter")
+FIELDS = (
+    "carrier_hz",
+    "start_hz",
+    "stop_hz",
+    "span_hz",
+    "points",
+    "power_dbm",
+    "if_bandwidth_hz",
+    "parameter",
+    "averages",
+)
 """What a command may hold in braces."""
 
 
@@ -50,6 +60,9 @@ class InstrumentSettings(Section):
     )
     if_bandwidth_hz: float = Field(
         10e3, ge=1, le=30e6, description="A network analyser's IF bandwidth: lower is quieter and slower"
+    )
+    averages: int = Field(
+        1, ge=1, le=1024, description="Readings that a power meter averages for each pattern, at about 40 ms each"
     )
     noise_dbm: float = Field(
         -90.0, ge=-300, le=100, description="snr_db is the received power over this level; simulated: the scene's"

@@ -20,7 +20,7 @@ class WaveformSettings(Section):
         2.4e9, ge=70e6, le=1e12, description="Carrier frequency. A stock Pluto covers 325e6 to 3.8e9"
     )
     sample_rate_hz: float = Field(
-        4e6, ge=521e3, le=61.44e6, description="Sample rate. A Pluto's USB link carries about 5e6 samples a second"
+        4e6, ge=521e3, le=61.44e6, description="Sample rate. A Pluto's USB link carries about 3.7e6 samples a second"
     )
     fft_size: Literal[16, 32, 64, 128, 256, 512, 1024] = Field(
         64, description="Points of the FFT: a power of two, 16 to 1024"

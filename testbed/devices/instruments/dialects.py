@@ -27,7 +27,9 @@ _NETWORK = _OUTPUT | {"frequency": "SENS1:FREQ:CENT?"}
 _PEAK = {"frequency": "FREQ:CENT?", "sweep": "INIT:IMM;*OPC?", "read": "CALC:MARK1:MAX;:CALC:MARK1:Y?"}
 _SPECTRUM = ("INIT:CONT OFF", "FREQ:CENT {carrier_hz}", "FREQ:SPAN {span_hz}", "UNIT:POW DBM")
 _FETCH = {"frequency": "SENS:FREQ?", "sweep": "INIT:IMM;*OPC?", "read": "FETC?"}
-_METER = ("INIT:CONT OFF", "TRIG:SOUR IMM", "SENS:FREQ {carrier_hz}", "UNIT:POW DBM")
+# Left to itself, a meter averages up to 256 readings of a weak signal, which takes ten seconds.
+_AVERAGES = ("SENS:AVER:COUN:AUTO OFF", "SENS:AVER:COUN {averages}", "SENS:AVER:STAT ON")
+_METER = ("INIT:CONT OFF", "TRIG:SOUR IMM", "SENS:FREQ {carrier_hz}", "UNIT:POW DBM", *_AVERAGES)
 
 TABLES: dict[str, dict[str, dict[str, Any]]] = {
     "network-analyser": {
@@ -69,11 +71,15 @@ TABLES: dict[str, dict[str, dict[str, Any]]] = {
     },
 }
 _GENERATOR = _OUTPUT | {"setup": ("FREQ {carrier_hz}", "POW {power_dbm}"), "frequency": "FREQ?"}
+# Of makers that have a dialect, the models that speak another: FieldFox, HP's 85xx and 87xx, and NRP-Z sensors.
+_OTHER_MODELS = re.compile(r"\s*(N99\d\d|8[57]\d\d|NRP-Z)")
 
 
 def dialect_of(identity: str) -> str | None:
     """From the answer to *IDN?."""
     maker, _, model = identity.upper().partition(",")
+    if _OTHER_MODELS.match(model):
+        return None
     if re.search("KEYSIGHT|AGILENT|HEWLETT", maker):
         return "keysight-ena" if re.match(r"\s*E50[67]", model) else "keysight"
     return "rohde-schwarz" if "ROHDE" in maker else None

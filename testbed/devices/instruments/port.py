@@ -39,6 +39,11 @@ def versions() -> str:
 def check_uri(uri: str, role: str) -> str:
     """The VISA resource. It must be one instrument's whole address, since nothing is searched for."""
     resource, pyvisa = uri.removeprefix("visa:").strip(), load_pyvisa()
+    if resource.upper().startswith("RSNRP::"):
+        raise InputError(
+            f"the {role}'s uri {uri!r} is an NRP-Z sensor's, which needs its maker's own library; read it in a "
+            'function that returns dBm, and give uri = "python:module:function" (see docs/other-gear.md)'
+        )
     with suppress(ValueError):
         if not set("?*") & set(resource) and pyvisa.rname.parse_resource_name(resource):
             return resource

@@ -19,6 +19,7 @@ from testbed.devices.instruments.session import OVERRIDE, Session
 from testbed.devices.radios.radio import WrongRadio
 
 SLOWEST_SWEEP = 4  # times points over IF bandwidth: a two-port calibration sweeps both ways, and points take settling
+SLOWEST_AVERAGE_S = 0.1  # twice what a Keysight U2000 takes for each reading that it averages
 LARGEST_S, LARGEST_DBM = 1e4, 200.0  # SCPI writes 9.9e37 for "no value", and swapped bytes give such numbers too
 
 
@@ -143,7 +144,8 @@ class PowerReader(ScpiDevice):
     coherent = False
 
     def read(self) -> np.ndarray:
-        return amplitude_of(self._measure(1, LARGEST_DBM)[0], self.settings.noise_dbm)
+        averaging_s = SLOWEST_AVERAGE_S * self.settings.averages * (self.settings.kind == "power-meter")
+        return amplitude_of(self._measure(1, LARGEST_DBM, averaging_s)[0], self.settings.noise_dbm)
 
 
 def kind_of(role: str, settings: InstrumentSettings) -> str:
@@ -179,7 +181,11 @@ def _fields(waveform: WaveformSettings, bins: np.ndarray, settings: InstrumentSe
     start_hz, stop_hz = waveform.carrier_hz + bins[[0, -1]] * waveform.sample_rate_hz / waveform.fft_size
     numbers = {"carrier_hz": waveform.carrier_hz, "start_hz": start_hz, "stop_hz": stop_hz}
     numbers |= {"span_hz": stop_hz - start_hz, "points": bins[-1] - bins[0] + 1}
-    numbers |= {"power_dbm": settings.power_dbm, "if_bandwidth_hz": settings.if_bandwidth_hz}
+    numbers |= {
+        "power_dbm": settings.power_dbm,
+        "if_bandwidth_hz": settings.if_bandwidth_hz,
+        "averages": settings.averages,
+    }
     return {name: f"{number:.14g}" for name, number in numbers.items()} | {"parameter": settings.parameter}
 
 

@@ -3,7 +3,7 @@
 import json
 import subprocess
 import sys
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 
 import numpy as np
 import pytest
@@ -19,6 +19,7 @@ from testbed.devices.instruments.port import check_uri
 from testbed.devices.instruments.scpi import open_scpi
 from testbed.devices.mute import mute_bench
 from testbed.devices.radios.radio import WrongRadio
+from testbed.devices.rig import open_rig
 from testbed.experiments.run import run_cycles
 from tests.testbed.emulated import emulated
 from tests.testbed.truth import loss_db, true_links
@@ -200,14 +201,37 @@ def test_a_uri_that_would_need_a_search_is_refused(uri):
         check_uri(uri, "destination")
 
 
+def test_an_nrp_z_sensor_is_refused_with_the_way_to_use_it():
+    with pytest.raises(InputError, match=r"NRP-Z.*python:module:function"):
+        check_uri("visa:RSNRP::0x0095::104015::INSTR", "destination")
+
+
+@pytest.mark.parametrize(
+    ("changes", "reading_s"),
+    [({}, 0.041), ({"averages": 256}, 10.5), ({"commands": {"extra": ["SENS:AVER:COUN:AUTO ON"]}}, None)],
+)
+def test_a_meter_averages_a_weak_signal_as_often_as_it_is_told_and_is_given_the_time(changes, reading_s):
+    bench = Bench().changed({"topology": "link", "instrument": {"kind": "power-meter", "power_dbm": -60} | changes})
+    with open_rig(bench, charge_host=False) as rig:
+        meter, clock = rig.devices.instrument, rig.devices.clock
+        rig.devices.generator.set_output(True)
+        start_s = clock.now_s()
+        with pytest.raises(InstrumentError, match="timed out") if reading_s is None else nullcontext():
+            meter.read()
+        assert reading_s is None or clock.now_s() - start_s == pytest.approx(reading_s, abs=0.02)
+
+
 def test_the_dialect_follows_from_the_maker_and_model():
     identities = [
         "Agilent Technologies,N5230C,1,1",
         "Keysight Technologies,E5063A,1,1",
         "ROHDE&SCHWARZ,NRP8S",
         "Anritsu",
+        "Keysight Technologies,N9918A,1,1",
+        "HEWLETT PACKARD,8753E,0,1",
+        "ROHDE&SCHWARZ,NRP-Z21,1,1",
     ]
-    assert list(map(dialect_of, identities)) == ["keysight", "keysight-ena", "rohde-schwarz", None]
+    assert list(map(dialect_of, identities)) == ["keysight", "keysight-ena", "rohde-schwarz", *[None] * 4]
 
 
 ANALYSER = {"topology": "link", "surface.port": "loop://", "radios.destination.uri": "visa:TCPIP::127.0.0.1::1::SOCKET"}
