@@ -3,12 +3,16 @@
 import json
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from testbed.cli import loop_options as options
 from testbed.cli.progress import time_left
+from testbed.support.interrupts import uninterrupted
+
+if TYPE_CHECKING:
+    from testbed.experiments.compare.statistics import Result
 
 
 def command(
@@ -28,41 +32,58 @@ def command(
     ] = None,
     warm_up: Annotated[int, typer.Option(min=0, max=1000, help="Cycles before each block that do not count.")] = 1,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write summary.csv, compare.png and every cycle here.")
+        Path | None,
+        typer.Option(metavar="DIR", help="Write summary.csv, compare.png and each cycle here, or go on there."),
     ] = None,
     seed: Annotated[int, typer.Option(min=0, max=2**63 - 1, help="Draws the blocks' order, and a simulated room.")] = 0,
     repeatable: options.Repeatable = False,
     as_json: options.Json = False,
 ) -> None:
     """Compare variants of one bench fairly, in interleaved blocks of random order."""
-    from testbed.experiments.compare.recording import FIGURE, SUMMARY, recording
-    from testbed.experiments.compare.rounds import Sample, default_block, run_rounds
-    from testbed.experiments.compare.statistics import summarise
+    from testbed.experiments.compare.recording import plan_of, read_samples, recording
+    from testbed.experiments.compare.rounds import run_rounds
+    from testbed.experiments.compare.statistics import Result
     from testbed.experiments.compare.variants import load_variants
-    from testbed.files.csv_out import write_csv
-    from testbed.views.compare_summary import draw, table
 
-    variants, block, samples = load_variants(path, settings or ()), block or default_block(cycles), list[Sample]()
-    plan, done = {"seed": seed, "cycles": cycles, "block": block, "warm_up": warm_up}, 0
+    variants = load_variants(path, settings or ())
+    plan = plan_of(variants, cycles, seed, block, warm_up, not repeatable)
+    results = [Result(variant) for variant in plan.variants]
+    done = 0
     try:
         with ExitStack() as stack:
-            store = stack.enter_context(recording(out, variants, plan)) if out else lambda sample: None
+            store = stack.enter_context(recording(out, plan)) if out else lambda sample: None
             progress = stack.enter_context(time_left("cycles", cycles * len(variants)))
-            rounds = run_rounds(
-                variants, cycles, seed, block=block, warm_up=warm_up, charge_host=not repeatable, notify=options.notify
-            )
-            options.notify(f"Comparing {len(variants)} variants in {-(-cycles // block)} rounds.")
+            options.notify(f"Comparing {len(variants)} variants in {-(-cycles // plan.block)} rounds.")
+            for sample in read_samples(out, plan) if out else ():
+                results[sample.variant].add(sample)
+                done += not sample.warm_up
+            rounds = run_rounds(variants, plan, read_samples(out, plan) if out else (), options.notify)
             for sample in stack.enter_context(closing(rounds)):
-                store(sample)
-                samples.append(sample)
-                progress(done := done + (sample.outcome != "warm-up"))
+                with uninterrupted():
+                    store(sample)
+                    results[sample.variant].add(sample)
+                    done += not sample.warm_up
+                progress(done)
     finally:
-        if samples:
-            rows = summarise(variants, samples)
-            if out:
-                write_csv(out / SUMMARY, rows)
-                draw(rows, out / FIGURE)
-            print("\n".join(map(json.dumps, rows)) if as_json else table(rows))
-            options.notify(f"See {out / SUMMARY} and {out / FIGURE}." if out else "Nothing was saved; add --out DIR.")
-    if not any(sample.sum_bits is not None for sample in samples):
-        raise OSError(f"no cycle succeeded ({samples[-1].note}); `ris-testbed doctor` looks for the cause")
+        if done:
+            show(results, out, as_json)
+        if out and 0 < done < cycles * len(variants):
+            options.notify("The same command goes on from here.")
+    if all(result.tally.summary().all_cycles_value is None for result in results):
+        last = results[-1].tally.last
+        raise OSError(f"no cycle succeeded ({last and last.note}); `ris-testbed doctor` looks for the cause")
+
+
+def show(results: "list[Result]", folder: Path | None, as_json: bool) -> None:
+    """It prints before it writes, so that a full disk does not hide what was found."""
+    from testbed.experiments.compare.recording import FIGURE, SUMMARY
+    from testbed.files.csv_out import write_csv
+    from testbed.views.compare_figure import draw
+    from testbed.views.compare_summary import rows_of, table
+
+    rows = rows_of(results)
+    print("\n".join(map(json.dumps, rows)) if as_json else table(results), flush=True)
+    if folder:
+        write_csv(folder / SUMMARY, rows)
+        draw(results, folder / FIGURE)
+    options.notify(f"See {folder / SUMMARY} and {folder / FIGURE}." if folder else "Nothing was saved; add --out DIR.")

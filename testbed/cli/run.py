@@ -112,7 +112,7 @@ def command(
 def _check_ending(tally: "Tally") -> None:
     """A run that was still failing when it ended has failed, so that a script can tell."""
     summary = tally.summary()
-    if tally.last and summary.failed_in_a_row == summary.cycles:
+    if tally.last and summary.failed_in_a_row and summary.statuses["failed"] == summary.cycles:
         raise OSError(f"no cycle succeeded ({tally.last.note}); `ris-testbed doctor` looks for the cause")
     if tally.last and summary.is_failing:
         raise OSError(

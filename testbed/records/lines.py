@@ -1,16 +1,22 @@
-"""The file of a record's lines: plain, or compressed for a long run.
+"""The append-only log of a run, a scan or a comparison: plain, or compressed for a long run.
 
 cycles.jsonl.gz is a chain of gzip members, which any gzip reader takes for one file. Each batch is flushed, so a crash
 loses no more than from the plain file. Each member has its own checksum, so damage costs only the member that it hits.
 """
 
+import codecs
 import os
+import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from controller import InputError
+from testbed.files.atomic import writing
+
 MAX_LINE_BYTES = 4 * 2**20
+SYNC_S = 5.0  # a power cut loses at most this much
 MEMBER_BYTES = 2**20  # before compression; longer members would save under 1%
 DAMAGED = b"a damaged stretch of the compressed file\n"
 """What is read in place of a member that is lost."""
@@ -20,29 +26,42 @@ _CHUNK_BYTES = 2**16
 
 
 class LineWriter:
-    def __init__(self, path: Path) -> None:
-        self._file, self._compressed = path.open("ab"), path.suffix == ".gz"
+    """Goes on after the file's whole lines. `sync_first` puts on the disk whatever the lines speak of."""
+
+    def __init__(self, path: Path, sync_first: Callable[[], None] = lambda: None) -> None:
+        self._path = path
+        self._compressed = path.suffix == ".gz"
+        self._sync_first = sync_first
+        self._synced_s = time.monotonic()
         self._deflater, self._member_bytes = zlib.compressobj(wbits=_GZIP), 0
+        with writing(path):
+            self._file = path.open("ab")
+            if not self._compressed:
+                self._file.truncate(sum(map(len, whole_lines(path))))
 
     def append(self, lines: list[bytes]) -> None:
-        for line in lines:
-            if self._member_bytes >= MEMBER_BYTES:
-                self._end_member()
-            self._file.write(self._deflater.compress(line) if self._compressed else line)
-            self._member_bytes += self._compressed * len(line)
-        if self._member_bytes:
-            self._file.write(self._deflater.flush(zlib.Z_SYNC_FLUSH))
-        self._file.flush()
+        with writing(self._path):
+            for line in lines:
+                if self._member_bytes >= MEMBER_BYTES:
+                    self._end_member()
+                self._file.write(self._deflater.compress(line) if self._compressed else line)
+                self._member_bytes += self._compressed * len(line)
+            if self._member_bytes:
+                self._file.write(self._deflater.flush(zlib.Z_SYNC_FLUSH))
+            self._file.flush()
+            if time.monotonic() > self._synced_s + SYNC_S:
+                self._sync()
 
-    def sync(self) -> None:
-        """After this, a power cut cannot touch the lines so far."""
+    def close(self) -> None:
+        with writing(self._path), self._file:
+            self._sync()
+
+    def _sync(self) -> None:
+        self._sync_first()
         self._end_member()
         self._file.flush()
         os.fsync(self._file.fileno())
-
-    def close(self) -> None:
-        self._end_member()
-        self._file.close()
+        self._synced_s = time.monotonic()
 
     def _end_member(self) -> None:
         if self._member_bytes:
@@ -64,6 +83,16 @@ def read_lines(path: Path) -> Iterator[bytes]:
             except zlib.error:
                 text, start = DAMAGED, _next_member(file, (start or 0) + 1)
             yield from text.splitlines(keepends=True)
+
+
+def whole_lines(path: Path) -> Iterator[bytes]:
+    """Those before a crash, which leaves a line with no end, or after a power cut zeros. A missing file has none."""
+    for line in read_lines(path) if path.exists() else ():
+        if line.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # its zeros are no crash
+            raise InputError(f"{path} has been saved as UTF-16; save it as UTF-8, as it was written")
+        if not line.endswith(b"\n") or b"\0" in line:
+            return
+        yield line
 
 
 def _member(file: BinaryIO, start: int) -> tuple[bytes, int | None]:

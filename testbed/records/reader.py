@@ -1,7 +1,6 @@
 """Opening a record: finished, still running, or cut off by a crash. Nothing that it names is ever imported."""
 
 import codecs
-import json
 import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,13 +10,15 @@ from typing import TYPE_CHECKING
 from pydantic import ValidationError
 
 from controller import Channels, InputError
-from testbed.files.text import read_text
 from testbed.records import layout
+from testbed.records.folder import Format
 from testbed.records.lines import DAMAGED, MAX_LINE_BYTES, read_lines
 from testbed.records.schema import Header, Line, first_fault
 
 if TYPE_CHECKING:
     from testbed.records.estimates import Estimates
+
+RECORD = Format("record", layout.VERSION, layout.HEADER, Header, layout.LINES, Line)
 
 
 @dataclass(frozen=True)
@@ -82,24 +83,7 @@ def open_record(path: str | Path) -> Record:
     if not is_record(directory):
         fault = f"has no {layout.HEADER}" if directory.is_dir() else "is not a folder"
         raise InputError(f"{directory} {fault}; give the folder that `ris-testbed run --out` made")
-    return Record(directory, read_header(directory))
-
-
-def read_header(directory: Path) -> Header:
-    path = directory / layout.HEADER
-    text = read_text(path)
-    try:
-        values = json.loads(text)
-        if values["format"] != layout.FORMAT:
-            raise ValueError
-        version = values["version"]
-        if version <= layout.VERSION:
-            return Header.model_validate(values)
-    except ValidationError as error:
-        raise InputError(f"{path} is damaged ({first_fault(error)}); copy the whole record again") from None
-    except (ValueError, LookupError, TypeError, RecursionError):
-        raise InputError(f"{path} is cut short, or is not from `ris-testbed run --out`; copy it again") from None
-    raise InputError(f"{path} has format version {version} and this release reads up to {layout.VERSION}; upgrade it")
+    return Record(directory, RECORD.read_header(directory))
 
 
 def _folder(path: Path) -> Path:

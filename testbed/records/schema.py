@@ -13,12 +13,13 @@ from controller.objective import NAMED
 from controller.rate import db_per_subcarrier
 from testbed.bench.receivers import check_names
 from testbed.bench.topology import Link, Topology, links_in_use, links_of, slot_count, unused_keys
+from testbed.records.cycle import Cause
 
 if TYPE_CHECKING:
     from testbed.bench.file import Bench
 
 Table = Annotated[list[tuple[float, float]], Field(min_length=1)]
-Outcome = Literal["counted", "failed", "doubtful", "held", "stand-in", "untrusted"]
+Outcome = Literal["counted", "failed", "unverified", "doubtful", "held", "stand-in", "untrusted"]
 
 
 class Run(BaseModel):
@@ -202,7 +203,7 @@ class Line(BaseModel):
     def outcome(self) -> Outcome:
         """`counted` if the method's own new answer has SNRs that can be trusted; else the reason why not."""
         if self.value_measured is None:
-            return "failed"
+            return "unverified" if Cause.NOT_VERIFIED in (self.causes or ()) else "failed"
         if self.doubtful:
             return "doubtful"
         if self.status == "held":

@@ -43,11 +43,7 @@ class Forecast:
         self._cycles += 1
         if self._cycles == 1:
             self._first_s = line["time_s"]
-            loop, stage_s = header.bench["loop"], line.get("stage_s", {})
-            # The first cycle is verified by pilots, but after a sweep most of the others are not.
-            by_pilots = line.get("sounding") != "sweep" or line.get("payload") or loop.get("verify") == "pilots"
-            busy_s = sum(seconds for stage, seconds in stage_s.items() if by_pilots or stage != "verify")
-            period_s = max(busy_s, loop.get("period_ms", 0) / 1e3)
+            period_s = line.get("planned_period_s") or sum(line.get("stage_s", {}).values())
         elif self._cycles == FORECAST_CYCLES:
             period_s = (line["time_s"] - self._first_s) / (self._cycles - 1)
         else:

@@ -3,7 +3,8 @@
 import math
 import re
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -84,6 +85,8 @@ class Summary:
     loss_db: float | None
     """Against perfect knowledge of a simulated channel: at the push, and as `mean_loss_db` over time."""
     mean_loss_db: float | None
+    receiver_loss_db: float | None
+    """What the simulated receivers' own noise costs on top of `loss_db`."""
     lost_to_interference: float | None
 
     @property
@@ -116,6 +119,7 @@ def figures_of(line: Line, run: Run, before: Line | None) -> dict[str, float]:
     if line.status == "failed" or line.pushed_share is not None:
         figures["value_share"] = line.pushed_share if line.outcome == "counted" else 0.0
     figures["loss_db"] = db_over(truth.get("perfect_csi"), truth.get("applied"))
+    figures["receiver_loss_db"] = db_over(truth.get("applied"), truth.get("received"))
     figures["mean_loss_db"] = db_over(truth.get("perfect_csi_mean"), truth.get("applied_mean"))
     if data := line.data:
         figures["delivered_bps"] = (line.delivered_bits or 0) / data.elapsed_s if data.elapsed_s else None
@@ -124,8 +128,8 @@ def figures_of(line: Line, run: Run, before: Line | None) -> dict[str, float]:
     figures["cycle_s"] = None if was_cut_short else line.cycle_s
     stage_s = {stage: s for stage, s in line.stage_s.items() if not (was_cut_short and stage in TIMED_STAGES)}
     parts = {"truth": truth, "stage_s": stage_s, "payload": line.payload or (), "data": line.data or ()}
-    for part, fields in parts.items():
-        figures |= {f"{part}.{name}": value for name, value in dict(fields).items()}
+    for part, named in parts.items():
+        figures |= {f"{part}.{name}": value for name, value in dict(named).items()}
     foreign = _RESULTS * bool(line.stand_in) + _EARLIER_RESULTS * bool(before and before.stand_in)
     return {
         f"stand_in.{name}" if name in foreign else name: value
@@ -181,7 +185,8 @@ class Tally:
         self._counts["inferred"] += "value" in figures and line.snr_origin == "inferred"
         self._counts["by_instrument"] += line.verified_by == "instrument"
         self._counts["charged"] += bool(line.host_s)
-        self._counts["failed_in_a_row"] = self._counts["failed_in_a_row"] + 1 if line.status == "failed" else 0
+        failed = self._counts["failed_in_a_row"] + (line.outcome == "failed")
+        self._counts["failed_in_a_row"] = failed if line.status == "failed" else 0
         if line.note:
             self._add_reason(line, line.note)
         if line.doubtful:
@@ -207,12 +212,12 @@ class Tally:
         reasons = [(self.examples[key], count) for key, count in self._reasons.most_common() if key]
         charges = self.run.charges_computing
         bound_bps = means.get("rate_bps")
-        plain = ("value", "baseline_value", "gain_db", "all_cycles_value", "cycle_s", "deadline_s", "period_s")
-        plain += ("value_share", "pattern_age_s", "pushed_share", "loss_db", "mean_loss_db", "lost_to_interference")
-        return Summary(
+        same_named: dict[str, Any] = {field.name: means.get(field.name) for field in fields(Summary)}
+        same_named |= {name: self._counts[name] for name in ("inferred", "by_instrument", "misses", "failed_in_a_row")}
+        return replace(
+            Summary(**same_named),
             quantity=quantity,
             unit=unit,
-            **{name: means.get(name) for name in plain},
             delivered_bps=delivered_bps,
             share_of_bound=delivered_bps / bound_bps if delivered_bps is not None and bound_bps else None,
             latency_median_ms=self._latency_ms(0.5),
@@ -223,7 +228,6 @@ class Tally:
             cycles=self._statuses.total(),
             statuses=dict(self._statuses.most_common()),
             outcomes=dict(self._outcomes.most_common()),
-            **{name: self._counts[name] for name in ("inferred", "by_instrument", "misses", "failed_in_a_row")},
             doubtful_cycles=list(self._doubtful),
             reasons=[Reason(line.status, line.causes or [], line.note or "", line.cycle, n) for line, n in reasons],
             unlisted_reasons=self._reasons[None],

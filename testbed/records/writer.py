@@ -128,10 +128,7 @@ class RunWriter:
     def _start(self) -> None:
         if room_bytes(self.directory) <= 0:
             raise OSError(f"cannot record in {self.directory}: its disk is nearly full; free some space")
-        try:
-            replace_text(self.directory / layout.HEADER, self._header.model_dump_json(indent=2) + "\n")
-        except OSError as error:
-            raise OSError(f"cannot record in {self.directory}: {error.strerror}; free some space") from None
+        replace_text(self.directory / layout.HEADER, self._header.model_dump_json(indent=2) + "\n")
         self._process = start_child("testbed.records.writer_process", self.directory)
         assert self._process.stdout
         try:

@@ -13,7 +13,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -22,34 +22,36 @@ from testbed.records.entry import Entry
 from testbed.records.estimates import EstimateWriter
 from testbed.records.iq import IqWriter
 from testbed.records.lines import LineWriter
-from testbed.records.reader import read_header
+from testbed.records.reader import RECORD
 from testbed.support.children import become_child
 
 BATCH_S = 0.2
 BATCH_CYCLES = 32
-SYNC_S = 5.0
 
 
-def record(directory: Path, to_run: IO[bytes]) -> None:
-    header = read_header(directory)
-    estimates = EstimateWriter(directory / layout.CHANNELS, header)
-    iq = IqWriter(directory / layout.IQ, header) if header.iq else None
-    lines = LineWriter(directory / (layout.COMPRESSED_LINES if header.channels_every else layout.LINES))
-    _tell(to_run, "ready")
-    synced_s = time.monotonic()
-    for batch in _batches():
-        estimates.append(batch)
+def record(directory: Path, to_parent: IO[bytes]) -> None:
+    header = RECORD.read_header(directory)
+    with _naming(directory / layout.CHANNELS, to_parent):
+        estimates = EstimateWriter(directory / layout.CHANNELS, header)
+    with _naming(directory / layout.IQ, to_parent):
+        iq = IqWriter(directory / layout.IQ, header) if header.iq else None
+    lines_path = directory / (layout.COMPRESSED_LINES if header.channels_every else layout.LINES)
+    with _naming(lines_path, to_parent):
+        lines = LineWriter(lines_path, estimates.sync)
+        to_parent.write(b"ready\n")
+        to_parent.flush()
+        for batch in _batches():
+            with _naming(directory / layout.CHANNELS, to_parent):
+                estimates.append(batch)
+            if iq:
+                with _naming(directory / layout.IQ, to_parent):
+                    iq.append(batch)
+            lines.append([(json.dumps(cycle.line) + "\n").encode() for cycle in batch])
+        lines.close()
+    with _naming(directory, to_parent):
+        estimates.close()
         if iq:
-            iq.append(batch)
-        lines.append([(json.dumps(cycle.line) + "\n").encode() for cycle in batch])
-        if time.monotonic() > synced_s + SYNC_S:  # against a power cut
-            estimates.sync()
-            lines.sync()
-            synced_s = time.monotonic()
-    lines.close()
-    estimates.close()
-    if iq:
-        iq.close()
+            iq.close()
 
 
 def _batches() -> Iterator[list[Entry]]:
@@ -77,26 +79,18 @@ def _batches() -> Iterator[list[Entry]]:
         yield batch
 
 
-def _reason(error: Exception) -> str:
-    """HDF5 buries the system's error in a page of its own."""
-    number = re.search(r"errno ?=? (\d+)", str(error), re.IGNORECASE)
-    return os.strerror(int(number[1])) if number else f"{type(error).__name__}: {error}"
-
-
-def _tell(to_run: IO[bytes], text: str) -> None:
-    to_run.write(f"{text}\n".encode(errors="replace"))
-    to_run.flush()
-
-
-def _main(directory: Path) -> None:
-    to_run = become_child()
+@contextmanager
+def _naming(path: Path, to_parent: IO[bytes]) -> Iterator[None]:
+    """If writing fails, tells the run what and why, and ends. HDF5 buries the system's error in a page of its own."""
     try:
-        record(directory, to_run)
+        yield
     except Exception as error:
-        with suppress(OSError):
-            _tell(to_run, _reason(error))
+        number = re.search(r"errno ?=? (\d+)", str(error), re.IGNORECASE)
+        reason = os.strerror(int(number[1])) if number else getattr(error, "strerror", None) or repr(error)
+        with suppress(OSError), to_parent:
+            to_parent.write(f"{path.name}: {reason}\n".encode(errors="replace"))
         os._exit(1)  # HDF5 would try the failed write again on the way out
 
 
 if __name__ == "__main__":
-    _main(Path(sys.argv[1]))
+    record(Path(sys.argv[1]), become_child())

@@ -1,79 +1,198 @@
-"""A comparison as a table for the terminal and a figure for a paper. Both take the rows of summary.csv."""
+"""A comparison as the rows of summary.csv, and as a table for the terminal."""
 
-import textwrap
+import math
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from testbed.experiments.compare.statistics import LEFT_OUT
+from testbed.experiments.compare.statistics import Estimate, Result
+from testbed.records.summary import Summary
+from testbed.views.summary import columns
 
-Row = dict[str, Any]
-
-
-def table(rows: Sequence[Row]) -> str:
-    counts = ("counted", "misses", *(name for name in LEFT_OUT if name == "stand_ins" or any(r[name] for r in rows)))
-    unit, scale = _rate_unit(rows)
-    cells = [["variant", unit, f"dB over {rows[0]['variant']}", *(name.replace("_", "-") for name in counts)]]
-    for row in rows:
-        estimates = _estimate(row, "rate_bps", scale, ""), _estimate(row, "difference_db", 1, "+")
-        cells.append([row["variant"], *estimates, *(str(row[name]) for name in counts)])
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ["  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in cells]
-    where = " on a simulated bench, whose times are modelled" if rows[0]["times"] == "modelled" else ""
-    lines.append(
-        f"Rates were measured after each push{where}. Differences are in dB per subcarrier. Intervals are 95%."
-    )
-    if any(row["counted"] < row["cycles"] for row in rows):
-        lines.append("A mean holds only the counted cycles: those in which the variant's own new answer was measured.")
-    return "\n".join(lines)
+LEFT_OUT = {
+    "stand_ins": "stand-in",
+    "held": "held",
+    "failed": "failed",
+    "untrusted": "untrusted",
+    "doubtful": "doubtful",
+}
+NOT_A_SCALE = ("solver.case",)  # its numbers are names
 
 
-def draw(rows: Sequence[Row], path: Path) -> None:
-    from testbed.views.paper_figure import paper_figure
+class Measure(NamedTuple):
+    """One of a `Result`'s figures, as it is shown."""
 
-    (unit, scale), labels = _rate_unit(rows), ["\n".join([*textwrap.wrap(r["variant"], 24), *_notes(r)]) for r in rows]
-    pitch_in = max(0.3, 0.06 + 0.125 * max(label.count("\n") + 1 for label in labels))
-    width_in = 2.9 + 0.06 * max(len(line) for label in labels for line in label.split("\n"))
-    with paper_figure(path, 0.85 + pitch_in * len(rows), max(width_in, 3.5)) as figure:
-        rates, differences = figure.subplots(1, 2, sharey=True)
-        for place, row in enumerate(rows):
-            if row["rate_bps"] is None:
-                rates.text(0.03, place, "no counted cycle", va="center", transform=rates.get_yaxis_transform())
-                continue
-            error = {"xerr": _half(row, "rate_bps", scale), "error_kw": {"capsize": 2, "elinewidth": 0.8}}
-            rates.barh(place, scale * row["rate_bps"], 0.55, color="0.75" if place else "0.5", **error)
-            if (difference_db := row["difference_db"]) is not None:
-                differences.errorbar(difference_db, place, None, _half(row, "difference_db", 1), "ko", capsize=2)
-        differences.axvline(0, color="0.3", linewidth=0.8)
-        differences.plot(0, 0, "o", color="0.3", markerfacecolor="white")
-        differences.margins(x=0.12)
-        rates.set_yticks(range(len(rows)), labels)
-        rates.set(ylim=(len(rows) - 0.5, -0.5), xlim=(0, None), xlabel=f"Measured rate\n({unit})")
-        differences.set_xlabel("Difference from the first\n(dB per subcarrier)")
-        for axes in (rates, differences):
-            axes.grid(False, axis="y")
-            axes.tick_params(left=False)
-        cycles = sorted({row["cycles"] for row in rows})
-        bench = "Simulated bench, " if rows[0]["times"] == "modelled" else ""
-        span = f"{cycles[0]}" + f" to {cycles[-1]}" * (len(cycles) > 1)
-        figure.suptitle(f"{bench}{span} cycles each, 95% intervals", fontsize=8)
+    name: str
+    title: str
+    unit: str
+    scale: float = 1.0
 
 
-def _notes(row: Row) -> list[str]:
-    notes = [f"{row[name]} {word}" for name, word in (("misses", "late"), *LEFT_OUT.items()) if row[name]]
-    return textwrap.wrap(f"({', '.join(notes)})", 24) if notes else []
+def measures(results: Sequence[Result]) -> tuple[Measure, Measure]:
+    """What leads the comparison, and the figure whose paired difference is shown."""
+    quantities = {result.variant.run.quantity for result in results}
+    if any(result.estimate("delivered_bps").rounds for result in results):
+        delivered = _rate(results, "delivered_bps", "delivered rate")
+        return delivered, delivered
+    quantity, unit = quantities.pop() if len(quantities) == 1 else ("each one's own objective", "")
+    value = _rate(results, "value", quantity) if unit == "bit/s" else Measure("value", quantity, unit)
+    return value, Measure("value_db", quantity, "dB per subcarrier") if unit else value
 
 
-def _rate_unit(rows: Sequence[Row]) -> tuple[str, float]:
-    return ("Mbit/s", 1e-6) if max(row["rate_bps"] or 0 for row in rows) >= 1e6 else ("kbit/s", 1e-3)
+def numeric_key(results: Sequence[Result]) -> str | None:
+    """The varied key along which curves can be drawn: of those whose values are numbers, the one that has most."""
+    if len({tuple(result.variant.values.items()) for result in results}) < len(results):
+        return None
+    values = {key: {number_or_text(each.variant.values[key]) for each in results} for key in results[0].variant.values}
+    keys = [key for key, own in values.items() if all(x == "inf" or not isinstance(x, str) for x in own)]
+    return max((key for key in keys if key not in NOT_A_SCALE), key=lambda key: len(values[key]), default=None)
 
 
-def _half(row: Row, name: str, scale: float) -> float | None:
-    return None if row[f"{name}_high"] is None else scale * (row[f"{name}_high"] - row[name])
+def peers(results: Sequence[Result]) -> list[Result] | None:
+    """For each variant, the first with its value of the numeric key. None unless other keys are varied too."""
+    key = numeric_key(results)
+    if key is None or len(results[0].variant.values) == 1:
+        return None
+    return [next(first for first in results if first.variant.values[key] == own.variant.values[key]) for own in results]
 
 
-def _estimate(row: Row, name: str, scale: float, sign: str) -> str:
-    if row[name] is None:
+def difference(result: Result, other: Result, name: str) -> Estimate:
+    """Values of different objectives have none."""
+    is_comparable = name == "delivered_bps" or result.variant.run.quantity == other.variant.run.quantity
+    return result.difference(other, name) if is_comparable else Estimate(None, None, 0)
+
+
+def rows_of(results: Sequence[Result]) -> list[dict[str, Any]]:
+    first, lead, within = results[0], measures(results)[0], peers(results)
+    rows = []
+    for place, result in enumerate(results):
+        summary = result.tally.summary()
+        row: dict[str, Any] = {"variant": result.variant.label}
+        row |= {key: number_or_text(text) for key, text in result.variant.values.items()}
+        if lead.name == "delivered_bps":
+            row |= _interval("delivered_bps", result.estimate("delivered_bps"))
+        value = result.estimate("value")
+        row |= _interval("rate_bps", value if summary.unit == "bit/s" else None) | _interval("value", value)
+        row["sum_bits"] = result.estimate("sum_bits").mean
+        row |= _differences(result, first, lead, "")
+        if within:
+            row |= _differences(result, within[place], lead, "within_")
+        row["rounds"] = (difference(result, first, lead.name) if place else result.estimate(lead.name)).rounds
+        row |= {"cycles": summary.cycles, **_counts(summary)}
+        row["all_cycles_rate_bps"] = summary.all_cycles_value if summary.unit == "bit/s" else None
+        rows.append(row | {name: figure for name, figure in columns(summary).items() if name not in row})
+    return rows
+
+
+def table(results: Sequence[Result]) -> str:
+    summaries = [result.tally.summary() for result in results]
+    lead, gap = measures(results)
+    cells = {"variant": [result.variant.label for result in results]}
+    cells[f"{lead.title} {lead.unit}".strip()] = [_cell(result.estimate(lead.name), lead, "") for result in results]
+    unit = gap.unit.split(" ")[0] or "value"
+    for title, others in (
+        (results[0].variant.label, [results[0]] * len(results)),
+        (peer_title(results), peers(results)),
+    ):
+        if others:
+            estimates = [difference(result, other, gap.name) for result, other in zip(results, others, strict=True)]
+            cells[f"{unit} over {title}"] = [_cell(estimate, gap, "+") for estimate in estimates]
+    if lead.name == "delivered_bps":
+        cells["of the bound"] = [_share(summary.share_of_bound) for summary in summaries]
+        cells["frames lost"] = [f"{summary.data.get('frames_lost', 0):.0f}" for summary in summaries]
+        cells["bytes sent again"] = [f"{summary.data.get('retransmitted_bits', 0) / 8:.0f}" for summary in summaries]
+        if any(summary.latency_median_ms is not None for summary in summaries):
+            cells["latency ms (median, p99)"] = [_latency(summary) for summary in summaries]
+    elif summaries[0].unit == "bit/s":
+        cells["holds for"] = [_share(summary.value_share) for summary in summaries]
+    counts = [_counts(summary) | {"inferred": summary.inferred} for summary in summaries]
+    for name in counts[0]:
+        if name in ("counted", "misses", "stand_ins") or any(count[name] for count in counts):
+            cells[name.replace("_", "-")] = [str(count[name]) for count in counts]
+    widths = [max(map(len, [title, *column])) for title, column in cells.items()]
+    lines = [list(cells), *map(list, zip(*cells.values(), strict=True))]
+    aligned = ["  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in lines]
+    return "\n".join([*aligned, *_footnotes(summaries, lead, gap)])
+
+
+def peer_title(results: Sequence[Result]) -> str:
+    key = numeric_key(results)
+    return f"{curve_label(results[0], key)} at the same {str(key).rpartition('.')[2]}"
+
+
+def curve_label(result: Result, key: str | None) -> str:
+    """The variant's values of the other keys."""
+    others = {other: text for other, text in result.variant.values.items() if other != key}
+    return ", ".join(text if k == "solver.method" else f"{k.partition('.')[2]} {text}" for k, text in others.items())
+
+
+def number_or_text(text: str) -> float | str:
+    """A spreadsheet should get -20 as a number."""
+    for kind in (int, float):
+        try:
+            return kind(text) if math.isfinite(kind(text)) else text
+        except ValueError:
+            continue
+    return text
+
+
+def _footnotes(summaries: Sequence[Summary], lead: Measure, gap: Measure) -> list[str]:
+    first = summaries[0]
+    if lead.name == "delivered_bps":
+        notes = ["A delivered rate is the user's bits over all the time of the variant's cycles."]
+    else:
+        origin = "measured after each push" + ", but for those marked inferred" * any(s.inferred for s in summaries)
+        notes = [f"SNRs were {origin}."]
+        if first.unit == "bit/s":
+            notes[0] += " A bound is from log2(1 + SNR), and holds only while the surface shows the chosen patterns."
+        if any(summary.outcomes.get("counted", 0) < summary.cycles for summary in summaries):
+            notes.append("A mean holds only the counted cycles: with trusted SNRs of the variant's own new answer.")
+    if first.by_instrument:
+        band = ", and one power gives no rate for the band" * (first.quantity == "SNR")
+        notes.append(f"An SNR is the instrument's reading over the chosen level instrument.noise_dbm{band}.")
+    computing = "measured" if any(summary.charges_computing for summary in summaries) else "not charged"
+    bench = f" The bench is simulated: devices modelled, computing {computing}." * (first.times == "modelled")
+    return [*notes, f"Differences are paired{f', in {gap.unit}' * bool(gap.unit)}. Intervals are 95%.{bench}"]
+
+
+def _differences(result: Result, other: Result, lead: Measure, prefix: str) -> dict[str, Any]:
+    value = difference(result, other, "value")
+    row: dict[str, Any] = {f"{prefix}baseline": other.variant.label}
+    if lead.name == "delivered_bps":
+        row |= _interval(f"{prefix}difference_delivered_bps", difference(result, other, "delivered_bps"))
+    row |= _interval(f"{prefix}difference_db", difference(result, other, "value_db"))
+    row |= _interval(f"{prefix}difference_bps", value if result.variant.run.quantity[1] == "bit/s" else None)
+    return row | (_interval(f"{prefix}difference_value", value) if lead.unit == "" else {})
+
+
+def _counts(summary: Summary) -> dict[str, int]:
+    counts = {"counted": summary.outcomes.get("counted", 0), "misses": summary.misses}
+    counts |= {name: summary.outcomes.get(outcome, 0) for name, outcome in LEFT_OUT.items()}
+    counts["failed"] += summary.outcomes.get("unverified", 0)
+    return counts
+
+
+def _rate(results: Sequence[Result], name: str, title: str) -> Measure:
+    is_fast = any((result.estimate(name).mean or 0) >= 1e6 for result in results)
+    return Measure(name, title, "Mbit/s", 1e-6) if is_fast else Measure(name, title, "kbit/s", 1e-3)
+
+
+def _interval(name: str, estimate: Estimate | None) -> dict[str, float | None]:
+    mean, half, _ = estimate or (None, None, 0)
+    low, high = (None, None) if mean is None or half is None else (mean - half, mean + half)
+    return {name: mean, f"{name}_low": low, f"{name}_high": high}
+
+
+def _cell(estimate: Estimate, measure: Measure, sign: str) -> str:
+    if estimate.mean is None:
         return "-"
-    half = _half(row, name, scale)
-    return f"{scale * row[name]:{sign}.2f}" + ("" if half is None else f" +- {half:.2f}")
+    digits = ".2f" if measure.unit else ".4g"
+    half = "" if estimate.half_width is None else f" +- {measure.scale * estimate.half_width:{digits}}"
+    return f"{measure.scale * estimate.mean:{sign}{digits}}{half}"
+
+
+def _share(share: float | None) -> str:
+    return "-" if share is None else f"{share:.0%}"
+
+
+def _latency(summary: Summary) -> str:
+    return "-" if summary.latency_median_ms is None else f"{summary.latency_median_ms:g}, {summary.latency_p99_ms:g}"

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 from testbed.records.summary import Summary
 
 NOTABLE_LOSS = 0.005  # less would print as 0%
+NOTABLE_DB = 1.0  # a receiver whose gain suits its signal costs less
 REASONS_IN_TEXT = 3
 LEFT_OUT = {
     "failed": "failed",
+    "unverified": "cut off between the push and its check",
     "doubtful": "doubtful",
     "held": "kept the last patterns",
     "stand-in": "answered by a stand-in for the method",
@@ -178,6 +180,8 @@ def _truth(summary: Summary) -> Iterator[Fact]:
     if summary.mean_loss_db is not None:
         words += f", and {summary.mean_loss_db:z.2f} over time"
     words += ", against perfect knowledge of the simulated channel"
+    if (summary.receiver_loss_db or 0) > NOTABLE_DB:
+        words += f"; the receivers' own noise costs {summary.receiver_loss_db:.1f} dB more"
     yield Fact("Truth", f"a loss of {summary.loss_db:z.2f} dB", words, " ")
 
 

@@ -1,46 +1,145 @@
-"""A comparison's folder, with each cycle on disk as soon as it is measured."""
+"""A comparison's folder, with each cycle on disk as soon as it is measured. The same command goes on with it."""
 
-import json
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from controller import InputError
-from testbed.experiments.compare.rounds import Sample
-from testbed.experiments.compare.variants import Variant
-from testbed.records.schema import bench_values
+from pydantic import BaseModel, Field, model_validator
+from pydantic_core import to_json
 
-FORMAT, VERSION = "ris-testbed comparison", 1
-HEADER, LINES, SUMMARY, FIGURE = "compare.json", "compare.jsonl", "summary.csv", "compare.png"
+from controller import InputError
+from testbed.experiments.compare.variants import GREEDY, Variant
+from testbed.records.benches import KeptBench, flat_keys, keep_bench
+from testbed.records.folder import Format
+from testbed.records.schema import Line, reads_one_power
+
+SUMMARY, FIGURE = "summary.csv", "compare.png"
+ROUNDS = 40  # by default, if there are cycles enough: many short blocks give a narrower interval than few long ones
+MOST_BLOCK = 10  # cycles, by default: a longer block would save little, and let the channel drift further
+
+
+class Sample(Line):
+    """One cycle of one variant: its line without the arrays, and its place in the comparison."""
+
+    variant: int = Field(ge=0)
+    round: int = Field(ge=0)
+    warm_up: bool = False
+    groups: int = 0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_version_1(cls, values: Any) -> Any:
+        """It kept the rate, and the outcome in place of the fields that decide it."""
+        if not isinstance(values, dict) or "status" in values:
+            return values
+        outcome = values.get("outcome")
+        return values | {
+            "cycle": 0,
+            "status": outcome if outcome in ("held", "failed") else "late" if values.get("late") else "ok",
+            "warm_up": outcome == "warm-up",
+            "sum_bits_measured": values.get("sum_bits"),
+            "stand_in": "fast" if outcome == "stand-in" else None,
+        }
+
+
+class Entry(KeptBench):
+    """A variant, as the header has it."""
+
+    label: str
+    greedy: bool
+    values: dict[str, str] = Field(default_factory=dict)
+    """What sets it apart, as typed."""
+
+
+class Plan(BaseModel):
+    """compare.json."""
+
+    format: str = "ris-testbed comparison"
+    version: int = 2
+    started: str = Field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
+    seed: int
+    cycles: int = Field(ge=1)
+    block: int = Field(ge=1)
+    warm_up: int = Field(ge=0)
+    times: str
+    variants: list[Entry] = Field(min_length=2)
+
+    @property
+    def is_repeatable(self) -> bool:
+        return self.variants[0].run.charges_computing is False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_version_1(cls, values: Any) -> Any:
+        """It kept each variant's whole bench, but not the keys that were varied, nor a `Run`."""
+        if values.get("version") != 1:
+            return values
+        variants = values["variants"]
+        keys = [dict(flat_keys(v["bench"])) | ({"solver.method": GREEDY} if v["greedy"] else {}) for v in variants]
+        varied = [key for key, value in keys[0].items() if any(other.get(key) != value for other in keys)]
+        for variant, own in zip(variants, keys, strict=True):
+            variant["values"] = {key: str(own.get(key)) for key in varied}
+            variant["run"] = {
+                **{name: own[f"surface.{name}"] or 1 for name in ("rows", "columns")},
+                **{name: [(1, 0)] for name in ("state_table", "solver_table")},  # not kept, and nothing shows them
+                "name": "",
+                "started": values["started"],
+                "simulated": values["times"] == "modelled",
+                "method": own["solver.method"],
+                "case": own.get("solver.case", 1),
+                "topology": own["topology"],
+                "dead": [],
+                "subcarriers": own["waveform.subcarriers"],
+                "subcarrier_spacing_hz": own["waveform.sample_rate_hz"] / own["waveform.fft_size"],
+                "one_power": reads_one_power(variant["bench"]),
+            }
+        return values
+
+
+COMPARISON = Format("comparison", 2, "compare.json", Plan, "compare.jsonl", Sample, (SUMMARY, FIGURE))
+
+
+def plan_of(
+    variants: Sequence[Variant], cycles: int, seed: int, block: int | None, warm_up: int, charge_host: bool
+) -> Plan:
+    block = block or min(max(cycles // ROUNDS, 1), MOST_BLOCK)
+    entries = [
+        Entry(label=v.label, greedy=v.greedy, values=v.values, **keep_bench(v.bench, charge_host)) for v in variants
+    ]
+    times = "modelled" if variants[0].bench.simulated else "measured"
+    return Plan(seed=seed, cycles=cycles, block=block, warm_up=warm_up, times=times, variants=entries)
+
+
+def read_samples(folder: Path, plan: Plan) -> Iterator[Sample]:
+    count = len(plan.variants)
+    return COMPARISON.read_lines(
+        folder, lambda sample: f"it has no variant {sample.variant}" * (sample.variant >= count)
+    )
 
 
 @contextmanager
-def recording(folder: Path, variants: Sequence[Variant], plan: dict[str, Any]) -> Iterator[Callable[[Sample], None]]:
-    """Gives the function that stores a cycle. A comparison that ends before its first leaves no file."""
-    if taken := [name for name in (HEADER, LINES, SUMMARY, FIGURE) if (folder / name).exists()]:
-        raise InputError(f"{folder} holds {taken[0]} already; name another folder")
-    header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "started": datetime.now(UTC).isoformat(timespec="seconds"),
-        **plan,
-        "times": "modelled" if variants[0].bench.simulated else "measured",
-        "variants": [{"label": v.label, "greedy": v.greedy, "bench": bench_values(v.bench)} for v in variants],
-    }
-    with ExitStack() as stack:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            file = stack.enter_context((folder / LINES).open("x", encoding="utf-8", buffering=1))
-            (folder / HEADER).write_text(json.dumps(header, indent=1), encoding="utf-8")
-        except OSError as error:
-            raise InputError(f"--out {folder}: {error.strerror}; name a new folder that you can write to") from None
-        try:
-            yield lambda sample: print(json.dumps(asdict(sample)), file=file)
-        finally:
-            stack.close()
-            if not (folder / LINES).stat().st_size:
-                (folder / LINES).unlink()
-                (folder / HEADER).unlink()
+def recording(folder: Path, plan: Plan) -> Iterator[Callable[[Sample], None]]:
+    """Gives the function that stores a cycle."""
+    with COMPARISON.resuming(folder, plan, _difference) as (_, log):
+
+        def store(sample: Sample) -> None:
+            outcome = "warm-up" if sample.warm_up else sample.outcome
+            line = {"outcome": outcome, "sum_bits": sample.sum_bits_measured, "note": ""}
+            log.append([to_json(line | sample.model_dump(exclude_none=True), inf_nan_mode="null") + b"\n"])
+
+        yield store
+
+
+def _difference(old: Plan, new: Plan) -> str | None:
+    if old.version == 1:
+        raise InputError("--out holds a comparison of format version 1, which cannot go on; name another folder")
+    if (labels := [variant.label for variant in old.variants]) != [variant.label for variant in new.variants]:
+        return f"other variants ({'; '.join(labels)})"
+    for name in ("seed", "cycles", "block", "warm_up"):
+        if getattr(old, name) != getattr(new, name):
+            return f"--{name.replace('_', '-')} {getattr(old, name)}"
+    if old.times == new.times and old.is_repeatable != new.is_repeatable:
+        return "--repeatable" if old.is_repeatable else "no --repeatable"
+    return next(filter(None, map(Entry.difference, old.variants, new.variants)), None)

@@ -4,10 +4,10 @@ A block is a short run of its own. It gets a new `Sounder` and a new `Loop`, so 
 passes to the next, and an unlucky plan costs a variant one block and not all of them.
 """
 
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
-from itertools import count, islice
+from itertools import islice, product
 from typing import Any, cast
 
 import numpy as np
@@ -16,113 +16,101 @@ from threadpoolctl import threadpool_limits
 from testbed.bench.file import Bench
 from testbed.devices.rig import Rig, open_rig
 from testbed.devices.surface import load_surface
+from testbed.experiments.compare.recording import Plan, Sample
 from testbed.experiments.compare.variants import Variant
-from testbed.experiments.greedy import blocks_a_pass, greedy_search
+from testbed.experiments.greedy import greedy_cycles
 from testbed.experiments.loop.loop import Loop
 from testbed.experiments.loop.solving import Solver
 from testbed.experiments.loop.stages import stages_of
 from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.parts import Parts, start_parts
 from testbed.lab.settings import Settings, settings_of
-from testbed.records.cycle import Cycle
+from testbed.records.cycle import Cause, Cycle
 
-ROUNDS = 40  # by default, if there are cycles enough: many short blocks give a narrower interval than few long ones
-MOST_BLOCK = 10  # cycles, by default: a longer block would save little, and let the channel drift further
-WARM_UP = 1  # cycle: it gives the solver its warm start, and shows the AGC how loud this variant is
-ATTEMPTS, RETRY_S = 3, 0.5  # the drivers reconnect by themselves, so a device is given a moment to come back
-_UNTRUSTED = ("the measurement clipped", "interference destroyed the measurement")  # as the loop's notes say it
-
-
-@dataclass(frozen=True)
-class Sample:
-    """One cycle of one variant."""
-
-    variant: int
-    round: int
-    time_s: float
-    outcome: str
-    """`counted`, or why not: `warm-up`, `failed`, `held`, `stand-in` or `untrusted`."""
-    sum_bits: float | None
-    """Measured by pilots, under whatever was on the board."""
-    cycle_s: float
-    late: bool
-    groups: int
-    note: str
-
-
-def default_block(cycles: int) -> int:
-    return min(max(cycles // ROUNDS, 1), MOST_BLOCK)
+PATIENCE_S, RETRY_S = 30.0, 0.5  # for a device that is away: a Pluto takes about 20 s to boot
+CYCLES_AN_OPENING = 100  # of a repeatable bench: opening costs about as much as five of them
+_ARRAYS = {"states": None, "matching": None, "snr_db": None}
+Notify = Callable[[str], None]
 
 
 def run_rounds(
-    variants: Sequence[Variant],
-    cycles: int,
-    seed: int = 0,
-    *,
-    block: int | None = None,
-    warm_up: int = WARM_UP,
-    charge_host: bool = True,
-    notify: Callable[[str], None] = lambda message: None,
+    variants: Sequence[Variant], plan: Plan, earlier: Iterable[Sample] = (), notify: Notify = lambda message: None
 ) -> Generator[Sample, None, None]:
-    """`cycles` cycles of each variant, in blocks of `block` that each follow `warm_up` more. Close it to end early."""
-    block, rng = block or default_block(cycles), np.random.default_rng([seed, 7])
+    """The cycles of the plan that are left after the `earlier` ones. Close it to end early.
+
+    A repeatable bench is opened afresh every few rounds, and what follows depends only on the round and the time. It
+    goes on from the last such round, and so gives exactly what it would have given without the interruption.
+    """
+    rounds = range(-(-plan.cycles // plan.block))
+    rounds_an_opening = -(-CYCLES_AN_OPENING // (len(variants) * (plan.block + plan.warm_up)))
+    blocks = product(rounds, range(len(variants)))
+    wanted = Counter({(number, index): min(plan.block, plan.cycles - number * plan.block) for number, index in blocks})
+    left, stored, ended_s = wanted.copy(), Counter[int](), {-1: 0.0}
+    for sample in earlier:
+        left[sample.round, sample.variant] -= not sample.warm_up
+        stored[sample.round] += 1
+        ended_s[sample.round] = sample.time_s
+    if not (unfinished := +left):
+        return
+    first, start_s, repeats = min(unfinished)[0], max(ended_s.values()), 0
+    if stored:
+        notify(f"Going on from round {first + 1}.")
+    if plan.is_repeatable:
+        first -= first % rounds_an_opening
+        left, start_s, repeats = wanted, ended_s.get(first - 1, 0.0), sum(stored[n] for n in rounds[first:])
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
-        entrants = [stack.enter_context(closing(_Entrant(each, seed, charge_host))) for each in variants]
-        station = stack.enter_context(closing(_Station(seed, charge_host, rng)))
+        entrants = [stack.enter_context(closing(_Entrant(each, plan))) for each in variants]
+        station = stack.enter_context(closing(_Station(plan, start_s)))
         for entrant in entrants:  # one that cannot run is refused before anything is measured
             entrant.warm(station.start(entrant.variant.opening, entrant.settings))
-        origin_s = station.now_s
-        for number, first in enumerate(range(0, cycles, block)):
-            for index in rng.permutation(len(variants)).tolist():
-                for outcome, cycle in _block(station, entrants[index], warm_up, min(block, cycles - first), notify):
-                    measured = cycle.sum_bits_measured, cycle.cycle_s, cycle.late, cycle.groups, cycle.note
-                    yield Sample(index, number, station.now_s - origin_s, outcome, *measured)
+        for number in rounds[first:]:
+            if plan.is_repeatable and number % rounds_an_opening == 0:
+                station.rewind(ended_s.get(number - 1, 0.0))
+            station.rng = np.random.default_rng([plan.seed, 7, number])
+            for index in station.rng.permutation(len(variants)).tolist():
+                for cycle, is_warm_up in _block(station, entrants[index], plan.warm_up, left[number, index], notify):
+                    ended_s[number] = station.now_s
+                    place = {"variant": index, "round": number, "warm_up": is_warm_up, "time_s": ended_s[number]}
+                    if (repeats := repeats - 1) < 0:
+                        yield Sample.model_validate(cycle.line | _ARRAYS | place)
 
 
 def _block(
-    station: "_Station", entrant: "_Entrant", warm_up: int, wanted: int, notify: Callable[[str], None]
-) -> Iterator[tuple[str, Cycle]]:
-    """Each cycle with its outcome. If a device fails outside the loop, the rest of the block starts afresh."""
+    station: "_Station", entrant: "_Entrant", warm_up: int, wanted: int, notify: Notify
+) -> Iterator[tuple[Cycle, bool]]:
+    """Each cycle, and whether it is a warm-up. After a device fails, the rest starts afresh once it answers again."""
     warm_up = min(warm_up, 1) if entrant.variant.greedy else warm_up  # one pass takes it away from its random start
-    for attempt in range(1, ATTEMPTS + 1):
+    while wanted > 0:
         try:
             parts = station.start(entrant.variant.opening, entrant.settings)
             for cycle in entrant.cycles(parts, warm_up + wanted, station.rng):
                 wanted -= cycle.number >= warm_up
-                yield _outcome(cycle) if cycle.number >= warm_up else "warm-up", cycle
-            return
+                yield cycle, cycle.number < warm_up
+                if Cause.DEVICE_FAILED in cycle.causes:
+                    raise OSError(cycle.note)
+                if cycle.number >= warm_up:
+                    station.away_since_s = None
         except OSError as error:
-            station.recover()
-            if attempt == ATTEMPTS:
-                raise
-            notify(f"Warning: {error}. Trying again.")
-
-
-def _outcome(cycle: Cycle) -> str:
-    if cycle.sum_bits_measured is None:
-        return "failed"
-    if cycle.held:
-        return "held"
-    if cycle.stand_in:
-        return "stand-in"
-    return "untrusted" if any(note.startswith(_UNTRUSTED) for note in cycle.notes) else "counted"
+            if station.away_since_s is None:
+                notify(f"Warning: {error}. Trying again for {PATIENCE_S:.0f} s.")
+            station.recover(error)
 
 
 class _Entrant:
     """A variant with its solver, which lasts, because a slow method's process takes seconds to start."""
 
-    def __init__(self, variant: Variant, seed: int, charge_host: bool) -> None:
+    def __init__(self, variant: Variant, plan: Plan) -> None:
         bench, self.variant = variant.bench, variant
         self.settings = settings_of(bench, load_surface(bench.surface, bench.waveform.carrier_hz))
-        self._solver = Solver(self.settings, seed, charge_host or not bench.simulated)
+        self._solver = Solver(self.settings, plan.seed, not plan.is_repeatable)
 
     def warm(self, parts: Parts) -> None:
         self._solver.warm(parts.sounder.forecast.plan.count)
 
     def cycles(self, parts: Parts, limit: int, rng: np.random.Generator) -> Iterator[Cycle]:
         if self.variant.greedy:
-            return islice(_greedy_cycles(parts, rng), limit)
+            return islice(greedy_cycles(parts, rng), limit)
         seed = int(rng.integers(2**31))
         self._solver.restart(seed)
         return Loop(stages_of(parts), self._solver).cycles(limit)
@@ -134,28 +122,42 @@ class _Entrant:
 class _Station:
     """The open devices. They are opened again when a variant needs them set otherwise."""
 
-    def __init__(self, seed: int, charge_host: bool, rng: np.random.Generator) -> None:
-        self._seed, self._charge_host, self.rng = seed, charge_host, rng
+    def __init__(self, plan: Plan, now_s: float) -> None:
+        self._plan = plan
+        self.rng = np.random.default_rng([plan.seed, 7])
         self._stack = ExitStack()
         self._opening: Bench | None = None
         self._rig: Rig | None = None
         self._parts: Parts | None = None
+        self.rewind(now_s)
 
     @property
     def now_s(self) -> float:
-        return self._rig.devices.clock.now_s() if self._rig else 0.0
+        """Since the comparison began, but for the time between two commands."""
+        return self._origin_s + (self._rig.devices.clock.now_s() if self._rig else 0.0)
+
+    def rewind(self, now_s: float) -> None:
+        """Closes the devices. They will be opened as at this time."""
+        self.close()
+        self._rig = None
+        self._origin_s = now_s
+        self.away_since_s: float | None = None
 
     def start(self, opening: Bench, settings: Settings) -> Parts:
         if self._parts is None or not self._adapt(opening):
             closed_s = self.now_s
             self.close()
-            self._rig = self._stack.enter_context(open_rig(opening, self._seed, self._charge_host))
+            self._rig = self._stack.enter_context(open_rig(opening, self._plan.seed, not self._plan.is_repeatable))
             if self._rig.world:  # the same room, from where it was, with other noise
                 self._rig.devices.clock.sleep(closed_s)
                 self._rig.world.redraw_noise(self.rng.spawn(1)[0])
+            self._origin_s = 0.0 if self._rig.world else closed_s - self._rig.devices.clock.now_s()
             acquirer = Acquirer(self._rig.devices, settings_of(opening, self._rig.surface))
             self._parts = start_parts(acquirer, int(self.rng.integers(2**31)))
             self._opening = opening
+        if self.away_since_s is not None:  # no cycle is spent on a device that is still away
+            self._parts.acquirer.show(np.zeros(len(settings.surface.dead), int))
+            self._parts.acquirer.measure(self._parts.settings.links)
         return self._parts.renewed(settings, int(self.rng.integers(2**31)))
 
     def _adapt(self, opening: Bench) -> bool:
@@ -168,30 +170,16 @@ class _Station:
                 self._opening = opened = opened.changed({f"radios.{role}.tx_gain_db": gain_db})
         return opened.model_dump() == opening.model_dump()
 
-    def recover(self) -> None:
+    def recover(self, error: OSError) -> None:
+        """Mutes and waits. Raises the error if the device has been away for too long."""
         if self._parts:
             self._parts.acquirer.silence()
-            self._parts.clock.sleep(RETRY_S)
+        if self.away_since_s is None:
+            self.away_since_s = self.now_s
+        if self.now_s > self.away_since_s + PATIENCE_S:
+            raise error
+        cast(Rig, self._rig).devices.clock.sleep(RETRY_S)
 
     def close(self) -> None:
         self._opening = self._parts = None
         self._stack.close()
-
-
-def _greedy_cycles(parts: Parts, rng: np.random.Generator) -> Iterator[Cycle]:
-    """A cycle is one pass over all the elements."""
-    search, settings = greedy_search(parts, rng), parts.settings
-    for number in count():
-        start_s = parts.clock.now_s()
-        *_, (states, matching) = islice(search, blocks_a_pass(parts))
-        parts.acquirer.push(states, matching)
-        stage_s = {"sound": parts.clock.now_s() - start_s, "estimate": 0.0, "solve": 0.0, "push": 0.0}
-        reading = parts.acquirer.measure(settings.links)
-        notes = tuple(note for note, is_so in zip(_UNTRUSTED, (reading.clipped, reading.jammed), strict=True) if is_so)
-        elements = int(np.count_nonzero(~settings.surface.dead))
-        yield Cycle(
-            *(number, start_s, stage_s, settings.deadline_s, "greedy", elements, "stepped"),
-            states=states,
-            sum_bits_measured=reading.sum_bits,
-            notes=notes,
-        )

@@ -1,19 +1,23 @@
-"""Each variant's mean rate, and its paired difference from the first."""
+"""Each variant's `Summary`, with intervals, and the paired difference between any two."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from controller.rate import db_per_subcarrier
-from testbed.bench.topology import slot_count
-from testbed.experiments.compare.rounds import Sample
-from testbed.experiments.compare.variants import Variant
+from testbed.experiments.compare.recording import Entry, Sample
+from testbed.records.summary import Tally, weight_of
 
 CONFIDENCE = 0.95
-LEFT_OUT = {"stand_ins": "stand-in", "held": "held", "failed": "failed", "untrusted": "untrusted"}
+_COMPARED = ("delivered_bps", "value", "value_db", "sum_bits")
+
+
+class Estimate(NamedTuple):
+    mean: float | None
+    half_width: float | None
+    rounds: int
 
 
 def half_width(values: Sequence[float]) -> float | None:
@@ -34,70 +38,42 @@ def half_width(values: Sequence[float]) -> float | None:
     return float(stdtrit(worth - 1, (1 + CONFIDENCE) / 2) * np.sqrt(squares / count / (worth - 1)))
 
 
-def bps_per_bit(variant: Variant) -> float:
-    """From `sum_bits` to the rate."""
-    waveform = variant.bench.waveform
-    return waveform.sample_rate_hz / waveform.fft_size / slot_count(variant.bench.topology)
+class Result:
+    """What one variant has given so far. `name` is `delivered_bps`, `value`, `value_db` or `sum_bits`."""
 
+    def __init__(self, variant: Entry) -> None:
+        self.variant = variant
+        self.tally = Tally(variant.run)
+        self._blocks = {name: defaultdict[int, np.ndarray](lambda: np.zeros(2)) for name in _COMPARED}
+        """By round, the weight and the weighted sum."""
 
-def block_means(samples: Sequence[Sample], variant: int) -> dict[int, float]:
-    """By round, the mean `sum_bits` of the variant's counted cycles."""
-    blocks = defaultdict(list)
-    for sample in samples:
-        if sample.variant == variant and sample.outcome == "counted":
-            blocks[sample.round].append(sample.sum_bits or 0.0)
-    return {number: float(np.mean(bits)) for number, bits in blocks.items()}
-
-
-def summarise(variants: Sequence[Variant], samples: Sequence[Sample]) -> list[dict[str, Any]]:
-    """The rows of summary.csv. A difference pairs the blocks of one round, which met nearly the same channel."""
-    rows, first, baseline = [], block_means(samples, 0), variants[0]
-    for index, variant in enumerate(variants):
-        own = [sample for sample in samples if sample.variant == index and sample.outcome != "warm-up"]
-        blocks, scale = block_means(samples, index), bps_per_bit(variant)
-        pairs = [(bits, first[number]) for number, bits in blocks.items() if index and number in first]
-        heard = [sample.sum_bits for sample in own if sample.sum_bits is not None]
-        rows.append(
-            {
-                "variant": variant.label,
-                **{key: _number_or_text(text) for key, text in variant.values.items()},
-                **_interval("rate_bps", [scale * bits for bits in blocks.values()]),
-                "sum_bits": _mean(list(blocks.values())),
-                "baseline": baseline.label,
-                **_interval("difference_db", [_db(bits, variant) - _db(other, baseline) for bits, other in pairs]),
-                **_interval("difference_bps", [scale * bits - bps_per_bit(baseline) * other for bits, other in pairs]),
-                "rounds": len(pairs) if index else len(blocks),
-                "cycles": len(own),
-                "counted": sum(sample.outcome == "counted" for sample in own),
-                "misses": sum(sample.late for sample in own),
-                **{name: sum(sample.outcome == outcome for sample in own) for name, outcome in LEFT_OUT.items()},
-                "all_cycles_rate_bps": _mean([scale * bits for bits in heard]),
-                "cycle_s": _mean([sample.cycle_s for sample in own if sample.outcome != "failed"]),
-                "times": "modelled" if variant.bench.simulated else "measured",
+    def add(self, sample: Sample) -> None:
+        if sample.warm_up:
+            return
+        figures = self.tally.add(sample)
+        counted = {}
+        if "value" in figures:
+            counted = {
+                "value_db": self.variant.run.db(sample.value_measured or 0),
+                "sum_bits": sample.sum_bits_measured,
             }
-        )
-    return rows
+        for name, blocks in self._blocks.items():
+            if (figure := counted.get(name, figures.get(name))) is not None:
+                blocks[sample.round] += weight_of(name, figures) * np.array([1, figure])
 
+    def estimate(self, name: str) -> Estimate:
+        """The mean over its cycles. The interval is from each block's part in the error of that mean."""
+        if not (blocks := self._blocks[name]):
+            return Estimate(None, None, 0)
+        weights, totals = np.array(list(blocks.values())).T
+        mean = float(totals.sum() / weights.sum())
+        return Estimate(mean, half_width((totals - mean * weights) / weights.mean()), len(blocks))
 
-def _db(bits: float, variant: Variant) -> float:
-    return db_per_subcarrier(bits, variant.bench.waveform.subcarriers)
+    def difference(self, other: "Result", name: str) -> Estimate:
+        """From the blocks of the same round, which met nearly the same channel."""
+        own, others = self._means(name), other._means(name)
+        differences = [mean - others[number] for number, mean in own.items() if number in others and other is not self]
+        return Estimate(float(np.mean(differences)) if differences else None, half_width(differences), len(differences))
 
-
-def _mean(values: Sequence[float]) -> float | None:
-    return float(np.mean(values)) if values else None
-
-
-def _interval(name: str, values: Sequence[float]) -> dict[str, float | None]:
-    mean, half = _mean(values), half_width(values)
-    low, high = (None, None) if mean is None or half is None else (mean - half, mean + half)
-    return {name: mean, f"{name}_low": low, f"{name}_high": high}
-
-
-def _number_or_text(text: str) -> float | str:
-    """A spreadsheet should get -20 as a number."""
-    for kind in (int, float):
-        try:
-            return kind(text) if np.isfinite(kind(text)) else text
-        except ValueError:
-            continue
-    return text
+    def _means(self, name: str) -> dict[int, float]:
+        return {number: total / weight for number, (weight, total) in self._blocks[name].items()}

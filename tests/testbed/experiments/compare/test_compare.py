@@ -1,9 +1,12 @@
 import csv
 import json
+import shutil
 import signal
 import subprocess
 import sys
 from collections import Counter
+from itertools import islice
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,11 +15,17 @@ from scipy import stats
 
 from controller import InputError
 from testbed import Bench, Lab
+from testbed.cli import report
+from testbed.cli.compare import command
 from testbed.devices.surface import load_surface
-from testbed.experiments.compare.rounds import Sample, run_rounds
-from testbed.experiments.compare.statistics import half_width, summarise
+from testbed.experiments.compare import rounds
+from testbed.experiments.compare.recording import Sample, plan_of
+from testbed.experiments.compare.rounds import run_rounds
+from testbed.experiments.compare.statistics import Result, half_width
 from testbed.experiments.compare.variants import load_variants
 from testbed.experiments.loop.solving import Solver
+from testbed.views import compare_figure
+from testbed.views.compare_summary import rows_of
 
 SMALL = [
     *("surface.rows=4", "surface.columns=4", "waveform.fft_size=16", "waveform.dc_guard=1"),
@@ -25,10 +34,18 @@ SMALL = [
 STILL = [*SMALL, "scene.coherence_ms=inf"]
 
 
-def compared(settings, cycles, seed=0, **options):
+def summarise(plan, samples):
+    results = [Result(variant) for variant in plan.variants]
+    for sample in samples:
+        results[sample.variant].add(sample)
+    return rows_of(results)
+
+
+def compared(settings, cycles, seed=0, block=None, warm_up=1):
     variants = load_variants(None, settings)
-    samples = list(run_rounds(variants, cycles, seed, charge_host=False, **options))
-    return {row["variant"]: row for row in summarise(variants, samples)}, samples
+    plan = plan_of(variants, cycles, seed, block, warm_up, charge_host=False)
+    samples = list(run_rounds(variants, plan))
+    return {row["variant"]: row for row in summarise(plan, samples)}, samples
 
 
 def test_the_interval_covers_a_correlated_mean_and_is_students_without_correlation():
@@ -42,14 +59,19 @@ def test_the_interval_covers_a_correlated_mean_and_is_students_without_correlati
 
 
 def test_only_a_variants_own_cycles_enter_its_mean_and_the_rest_are_counted():
-    outcomes = [("warm-up", 1), ("counted", 10), ("stand-in", 90), ("held", 50), ("failed", None), ("untrusted", 2)]
-    samples = [Sample(1, 0, 0, outcome, bits, 1, outcome == "stand-in", 4, "") for outcome, bits in outcomes]
-    samples += [Sample(0, number, 0, "counted", bits, 1, False, 4, "") for number, bits in enumerate([6, 100])]
-    row = summarise(load_variants(None, [*SMALL, "solver.method=fast,bnb"]), samples)[1]
+    def sample(variant, number, bits, **fields):
+        line = {"cycle": 0, "time_s": 0, "status": "ok", "causes": [], "sum_bits_measured": bits} | fields
+        return Sample(variant=variant, round=number, **line)
+
+    samples = [sample(0, 0, 6), sample(0, 1, 100), sample(1, 0, 1, warm_up=True), sample(1, 0, 10)]
+    samples += [sample(1, 0, 90, stand_in="fast", late=True), sample(1, 0, 50, status="held")]
+    samples += [sample(1, 0, None, status="failed"), sample(1, 0, 2, jammed=True), sample(1, 0, 3, doubtful=True)]
+    plan = plan_of(load_variants(None, [*SMALL, "solver.method=fast,bnb"]), 2, 0, 1, 1, True)
+    row = summarise(plan, samples)[1]
     assert row["rate_bps"] == 10 * 4e6 / 16 / 2
     assert row["difference_db"] == pytest.approx(3.0103)
-    counts = ("cycles", "counted", "misses", "stand_ins", "held", "failed", "untrusted", "rounds")
-    assert [row[name] for name in counts] == [5, 1, 1, 1, 1, 1, 1, 1]
+    counts = ("cycles", "counted", "misses", "stand_ins", "held", "failed", "untrusted", "doubtful", "rounds")
+    assert [row[name] for name in counts] == [6, 1, 1, 1, 1, 1, 1, 1, 1]
 
 
 def test_a_variant_does_not_differ_from_itself_on_a_drifting_bench():
@@ -90,6 +112,55 @@ def test_a_device_that_comes_back_costs_no_cycle(monkeypatch):
     monkeypatch.setattr(Lab, "measure", failing)
     settings = [*STILL, "topology=link", "solver.method=greedy", "solver.bits=1,2"]
     assert [row["counted"] for row in compared(settings, 2, block=2, warm_up=0)[0].values()] == [2, 2]
+
+
+def test_a_radio_that_is_away_for_seconds_costs_one_cycle_at_most_and_one_that_stays_away_ends_it(monkeypatch):
+    settings = [*STILL, "topology=link", "solver.bits=1,2"]
+    rows, samples = compared([*settings, 'faults.radio_outages=[["destination", 0.6, 3]]'], 6)
+    assert np.diff([sample.time_s for sample in samples]).max() > 2
+    assert [row["cycles"] for row in rows.values()] == [6, 6] and sum(row["counted"] for row in rows.values()) >= 11
+    monkeypatch.setattr(rounds, "PATIENCE_S", 1)
+    with pytest.raises(OSError, match="destination"):
+        compared([*settings, 'faults.radio_outages=[["destination", 0.6, 30]]'], 6)
+
+
+def test_a_comparison_that_is_cut_anywhere_and_resumed_is_the_same(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(rounds, "CYCLES_AN_OPENING", 8)
+    monkeypatch.setattr(compare_figure, "draw", lambda *_: None)
+    log = tmp_path / "compare.jsonl"
+
+    def run(*more):
+        settings = [*SMALL, "topology=link", "radios.source.tx_gain_db=-20,-10", *more]
+        command(settings=settings, cycles=5, out=tmp_path, repeatable=True)
+        return capsys.readouterr().out, log.read_bytes(), (tmp_path / "summary.csv").read_text()
+
+    whole = run()
+    for share in (0.15, 0.62, 0.99, 1):
+        log.write_bytes(whole[1][: int(share * len(whole[1]))])
+        assert run() == whole
+    with pytest.raises(InputError, match=r"with loop\.tracking = True"):
+        run("loop.tracking=false")
+
+
+def test_without_repeatable_it_goes_on_with_exactly_the_cycles_that_are_left():
+    variants = load_variants(None, [*STILL, "topology=link", "solver.bits=1,2"])
+    plan = plan_of(variants, 4, 0, 2, 1, charge_host=True)
+    first = list(islice(run_rounds(variants, plan), 5))
+    samples = first + list(run_rounds(variants, plan, first))
+    assert [row["cycles"] for row in summarise(plan, samples)] == [4, 4] and len(samples) == 12 + 1
+    assert (np.diff([sample.time_s for sample in samples]) > 0).all()
+
+
+def test_report_opens_a_comparison_of_version_1(tmp_path, capsys):
+    """The sample is as `compare` wrote it, and must open for ever: never make it again."""
+    folder = shutil.copytree(Path(__file__).with_name("sample_v1"), tmp_path / "old")
+    with (folder / "summary.csv").open() as file:
+        released = list(csv.DictReader(file))
+    report.command(folder, as_json=True)
+    for old, new in zip(released, map(json.loads, capsys.readouterr().out.splitlines()), strict=True):
+        for name, text in old.items():
+            assert str(new[name] or "") == text or new[name] == pytest.approx(float(text)), name
+    assert (folder / "compare.png").stat().st_size > 10_000
 
 
 def test_the_active_elements_are_a_block_in_the_centre():
@@ -141,6 +212,6 @@ def test_ctrl_c_keeps_what_was_measured_and_the_folder_is_not_written_over(cli, 
     lines = [json.loads(line) for line in (tmp_path / "out/compare.jsonl").read_text().splitlines()]
     with (tmp_path / "out/summary.csv").open() as file:
         counted = sum(int(row["counted"]) for row in csv.DictReader(file))
-    assert counted == pytest.approx(sum(line["outcome"] == "counted" for line in lines), abs=1) and counted
+    assert counted == sum(line["outcome"] == "counted" for line in lines) > 0
     assert (tmp_path / "out/compare.png").stat().st_size > 10_000
-    assert "name another folder" in cli(*arguments, status=2).stderr
+    assert "--cycles 100000" in cli(*arguments, status=2).stderr
