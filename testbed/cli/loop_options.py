@@ -32,6 +32,7 @@ Set = Annotated[
 Repeatable = Annotated[
     bool, typer.Option("--repeatable", help="Simulated bench: charge no computing time, so that a seed repeats.")
 ]
+Traffic = Annotated[bool, typer.Option("--traffic", help="Fill the link with test data, and count what is delivered.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON lines only.")]
 
 
@@ -63,6 +64,11 @@ def bench_with(
             "scene.coherence_ms": coherence_ms,
         }
     )
+
+
+def check_seconds(seconds: float | None) -> None:
+    if seconds is not None and not 0 < seconds < float("inf"):
+        raise InputError(f"--seconds {seconds:g}: give a time above 0")
 
 
 def notify(message: str) -> None:

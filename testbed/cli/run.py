@@ -1,6 +1,7 @@
 """`run`."""
 
 import json
+import math
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -15,10 +16,31 @@ if TYPE_CHECKING:
     from testbed.records.cycle import Cycle
     from testbed.records.summary import Tally
 
+CYCLES = 100
+
 
 def command(
     path: options.BenchPath = None,
-    cycles: Annotated[int, typer.Option(min=0, max=2**62, help="How many cycles to run; 0: until Ctrl-C.")] = 100,
+    cycles: Annotated[
+        int | None,
+        typer.Option(
+            min=0,
+            max=2**62,
+            help=f"How many cycles; 0: until Ctrl-C. Left out: {CYCLES}, but 0 with --send, --udp-in or --seconds.",
+        ),
+    ] = None,
+    seconds: Annotated[float | None, typer.Option(metavar="S", help="End after so long on the bench's clock.")] = None,
+    send: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Carry this file over the bench, and end when it has arrived.")
+    ] = None,
+    receive: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The name that it gets, once all of it has arrived.")
+    ] = None,
+    udp_in: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Carry each UDP datagram that comes in here over the bench.")
+    ] = None,
+    udp_out: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Send the datagrams on to here.")] = None,
+    test_traffic: options.Traffic = False,
     seed: options.Seed = 0,
     method: options.Method = None,
     case: options.Case = None,
@@ -26,7 +48,7 @@ def command(
     deadline_ms: options.DeadlineMs = None,
     coherence_ms: options.CoherenceMs = None,
     model: options.Model = None,
-    payload: Annotated[bool, typer.Option("--payload", help="Send data across the bench after each push.")] = False,
+    payload: Annotated[bool, typer.Option("--payload", help="Send one test packet after each push.")] = False,
     modulation: Annotated[str, typer.Option(help="The payload's modulation: qpsk, 16qam or 64qam.")] = "16qam",
     out: Annotated[Path | None, typer.Option(help="Record the run in this new folder.")] = None,
     iq: Annotated[bool, typer.Option("--iq", help="Record the raw captures too, as SigMF.")] = False,
@@ -49,7 +71,9 @@ def command(
     settings: options.Set = None,
     as_json: options.Json = False,
 ) -> None:
-    """Run the loop: sound, estimate, solve, quantise, push, verify."""
+    """Run the loop: sound, estimate, solve, quantise, push, verify. It can carry a file or datagrams meanwhile."""
+    from testbed.experiments.link.file_transfer import FileTransfer
+    from testbed.experiments.link.opening import open_traffic
     from testbed.experiments.run import open_loop
     from testbed.records.schema import Line, describe_run
     from testbed.records.summary import Tally
@@ -61,10 +85,15 @@ def command(
         raise InputError(f"{'--iq' if iq else '--channels-every'} needs a record to write into; add --out DIR")
     if iq and bench.instrument:
         raise InputError("--iq needs radios, since an instrument gives no IQ samples; leave it out")
+    options.check_seconds(seconds)
+    if cycles is None:
+        cycles = 0 if send or udp_in or seconds else CYCLES
+    traffic = None
     tally = Tally(describe_run(bench, out.resolve().name if out else "", not repeatable))
     say = options.notify if as_json else print
     try:
         with ExitStack() as stack:
+            traffic = stack.enter_context(open_traffic(send, receive, udp_in, udp_out, seed if test_traffic else None))
             sinks: list[Any] = []
             if out:
                 from testbed.records import RunWriter
@@ -81,6 +110,8 @@ def command(
                     seed,
                     cycles=cycles or None,
                     charge_host=not repeatable,
+                    seconds=seconds or math.inf,
+                    traffic=traffic,
                     payload=modulation.lower() if payload else None,
                     notify=options.notify,
                 )
@@ -101,12 +132,19 @@ def command(
     except KeyboardInterrupt:
         if not tally.last:
             say("No cycle ran.")
-        if cycles:
+        if cycles or seconds or send:
             raise typer.Exit(130) from None
     finally:
         if tally.last:
             say(text(tally.summary()))
-    _check_ending(tally)
+        if isinstance(traffic, FileTransfer) and tally.last and not traffic.finished:
+            say(f"{traffic.arrived_bytes:,} of {traffic.size_bytes:,} bytes arrived, so {receive} was not written.")
+    if not isinstance(traffic, FileTransfer):
+        _check_ending(tally)
+    elif traffic.finished:
+        say(f"{receive} arrived identical to {send}: {traffic.size_bytes:,} bytes, with the same SHA-256.")
+    else:
+        raise OSError(f"the run ended before {send} had arrived; leave out --cycles and --seconds, or raise them")
 
 
 def _check_ending(tally: "Tally") -> None:

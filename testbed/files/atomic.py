@@ -15,9 +15,10 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno is None:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        if not is_full and path.name not in str(error.filename):
             raise
-        cure = "free some space, or " if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else ""
+        cure = "free some space, or " * is_full
         named = type(error)(f"cannot write {path}: {error.strerror}; {cure}give another place to write to")
         named.strerror = error.strerror
         raise named from None

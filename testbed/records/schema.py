@@ -125,8 +125,8 @@ class Data(BaseModel):
     frames: int = 0
     frames_lost: int = 0
     retransmitted_bits: int = 0
-    underflows: int = 0
-    overflows: int = 0
+    underflows: int | None = None
+    overflows: int | None = None
     datagrams: int = 0
     datagrams_dropped: int = 0
     latencies_ms: list[FiniteFloat] = Field(default_factory=list)

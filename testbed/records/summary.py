@@ -45,6 +45,8 @@ class Summary:
     baseline_value: float | None
     gain_db: float | None
     """Each counted cycle against its own random patterns."""
+    gain_cycles: int
+    """Those that have random patterns, which a sounding inside the data does not show."""
     all_cycles_value: float | None
     """Over every cycle that has SNRs, counted or not."""
     value_share: float | None
@@ -119,6 +121,8 @@ def figures_of(line: Line, run: Run, before: Line | None) -> dict[str, float]:
     if line.status == "failed" or line.pushed_share is not None:
         figures["value_share"] = line.pushed_share if line.outcome == "counted" else 0.0
     figures["loss_db"] = db_over(truth.get("perfect_csi"), truth.get("applied"))
+    if truth.get("perfect_csi_received") is not None:  # see `Truth.loss`
+        figures["loss_db"] = db_over(truth["perfect_csi_received"], truth.get("received"))
     figures["receiver_loss_db"] = db_over(truth.get("applied"), truth.get("received"))
     figures["mean_loss_db"] = db_over(truth.get("perfect_csi_mean"), truth.get("applied_mean"))
     if data := line.data:
@@ -218,6 +222,7 @@ class Tally:
             Summary(**same_named),
             quantity=quantity,
             unit=unit,
+            gain_cycles=round(self._weights.get("gain_db", 0)),
             delivered_bps=delivered_bps,
             share_of_bound=delivered_bps / bound_bps if delivered_bps is not None and bound_bps else None,
             latency_median_ms=self._latency_ms(0.5),

@@ -112,6 +112,8 @@ def _uncounted(result: Result) -> str:
 
 
 def _caption(results: Sequence[Result]) -> str:
-    cycles = sorted({result.tally.summary().cycles for result in results})
+    summaries = [result.tally.summary() for result in results]
+    noun = "s of data" if any(summary.data for summary in summaries) else "cycles"
+    sizes = sorted({round(s.data.get("elapsed_s", 0), 1) if noun != "cycles" else s.cycles for s in summaries})
     bench = "Simulated bench, " if results[0].variant.run.simulated else ""
-    return f"{bench}{cycles[0]}{f' to {cycles[-1]}' * (len(cycles) > 1)} cycles each, 95% intervals"
+    return f"{bench}{sizes[0]:g}{f' to {sizes[-1]:g}' * (len(sizes) > 1)} {noun} each, 95% intervals"

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from testbed.experiments.compare.statistics import Estimate, Result
+from testbed.experiments.compare.variants import FIXED, SCHEDULE
 from testbed.records.summary import Summary
 from testbed.views.summary import columns
 
@@ -70,6 +71,8 @@ def rows_of(results: Sequence[Result]) -> list[dict[str, Any]]:
         row |= {key: number_or_text(text) for key, text in result.variant.values.items()}
         if lead.name == "delivered_bps":
             row |= _interval("delivered_bps", result.estimate("delivered_bps"))
+        if best := best_fixed_period(results):
+            row["is_best_period"] = result is best
         value = result.estimate("value")
         row |= _interval("rate_bps", value if summary.unit == "bit/s" else None) | _interval("value", value)
         row["sum_bits"] = result.estimate("sum_bits").mean
@@ -86,7 +89,8 @@ def rows_of(results: Sequence[Result]) -> list[dict[str, Any]]:
 def table(results: Sequence[Result]) -> str:
     summaries = [result.tally.summary() for result in results]
     lead, gap = measures(results)
-    cells = {"variant": [result.variant.label for result in results]}
+    best = best_fixed_period(results)
+    cells = {"variant": [result.variant.label + " (the best period)" * (result is best) for result in results]}
     cells[f"{lead.title} {lead.unit}".strip()] = [_cell(result.estimate(lead.name), lead, "") for result in results]
     unit = gap.unit.split(" ")[0] or "value"
     for title, others in (
@@ -112,6 +116,12 @@ def table(results: Sequence[Result]) -> str:
     lines = [list(cells), *map(list, zip(*cells.values(), strict=True))]
     aligned = ["  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])]) for line in lines]
     return "\n".join([*aligned, *_footnotes(summaries, lead, gap)])
+
+
+def best_fixed_period(results: Sequence[Result]) -> Result | None:
+    """Among the variants of `compare --tracking`."""
+    fixed = [result for result in results if result.variant.values.get(SCHEDULE, "").startswith(FIXED)]
+    return max(fixed, key=lambda result: result.estimate("delivered_bps").mean or 0, default=None)
 
 
 def peer_title(results: Sequence[Result]) -> str:

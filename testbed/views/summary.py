@@ -27,22 +27,27 @@ class Fact(NamedTuple):
     joint: str = ", "
     """Between the two, where they stand on one line."""
 
+    def __str__(self) -> str:
+        return f"{self.name:<11} {self.joint.join(filter(None, (self.figure, self.detail)))}"
+
 
 def facts(summary: Summary) -> list[Fact]:
     """What the run was for comes first."""
-    return [*_delivery(summary), *_objective(summary), *_cycles(summary), *_timing(summary), *_truth(summary)]
+    return [*delivery(summary), *_objective(summary), *_cycles(summary), *_timing(summary), *_truth(summary)]
 
 
 def text(summary: Summary) -> str:
     if not summary.cycles:
         return "No cycle ran."
-    rows = [(fact.name, fact.joint.join(filter(None, (fact.figure, fact.detail)))) for fact in facts(summary)]
+    rows = facts(summary)
     listed = summary.reasons[:REASONS_IN_TEXT]
     for reason in listed:
-        rows.append(("Note", f"{cycles(reason.cycles)} {reason.status}, from {reason.first_cycle}: {reason.note}"))
+        rows.append(
+            Fact("Note", "", f"{cycles(reason.cycles)} {reason.status}, from {reason.first_cycle}: {reason.note}")
+        )
     if others := summary.unlisted_reasons + sum(reason.cycles for reason in summary.reasons[len(listed) :]):
-        rows.append(("Note", f"{cycles(others)} with other notes"))
-    return "\n".join(f"{name:<11} {words}" for name, words in rows)
+        rows.append(Fact("Note", "", f"{cycles(others)} with other notes"))
+    return "\n".join(map(str, rows))
 
 
 def columns(summary: Summary) -> dict[str, Any]:
@@ -75,7 +80,7 @@ def tally(summary: Summary) -> str:
     return ", ".join(f"{count:,} {status}" for status, count in summary.statuses.items())
 
 
-def _delivery(summary: Summary) -> Iterator[Fact]:
+def delivery(summary: Summary) -> Iterator[Fact]:
     data, payload = summary.data, summary.payload
     if summary.delivered_bps is not None:
         parts = [f"{data['delivered_bits'] / 8:,.0f} bytes in {data['elapsed_s']:.2f} s, all costs counted"]
@@ -85,14 +90,13 @@ def _delivery(summary: Summary) -> Iterator[Fact]:
             mode = max(summary.modes, key=summary.modes.__getitem__)
             parts.append(f"{mode} for {summary.modes[mode]:.0%} of the time")
         yield Fact("Delivered", amount(summary.delivered_bps, "bit/s"), "; ".join(parts))
-        yield Fact(
-            "Frames lost",
-            f"{data['frames_lost']:,.0f} of {data['frames']:,.0f}",
-            f"{data['retransmitted_bits'] / 8:,.0f} bytes sent again; "
-            f"{data['underflows']:,.0f} underflows, {data['overflows']:,.0f} overflows",
-        )
+        parts = [f"{data['retransmitted_bits'] / 8:,.0f} bytes sent again"]
+        parts += [f"{data[name]:,.0f} {name}" for name in ("underflows", "overflows") if name in data]
+        yield Fact("Frames lost", f"{data['frames_lost']:,.0f} of {data['frames']:,.0f}", ", ".join(parts))
     if summary.latency_median_ms is not None:
-        yield Fact("Latency", f"median {summary.latency_median_ms:g} ms", f"p99 {summary.latency_p99_ms:g} ms")
+        what = "datagram, by the wall clock" if data.get("datagrams") else "frame's data, by the bench's clock"
+        median, p99 = summary.latency_median_ms, summary.latency_p99_ms
+        yield Fact("Latency", f"median {median:g} ms", f"p99 {p99:g} ms, for each {what}")
     if data.get("datagrams") or data.get("datagrams_dropped"):
         yield Fact("Datagrams", f"{data['datagrams']:,.0f}", f"{data['datagrams_dropped']:,.0f} dropped")
     if payload:
@@ -112,7 +116,8 @@ def _objective(summary: Summary) -> Iterator[Fact]:
         return
     parts = [summary.quantity] if is_users else []
     if summary.gain_db is not None:
-        parts.append(gain(summary.gain_db, summary.unit))
+        where = f" (known in {cycles(summary.gain_cycles)})" * (summary.gain_cycles < summary.outcomes["counted"])
+        parts.append(gain(summary.gain_db, summary.unit) + where)
     elif summary.baseline_value is not None:
         parts.append(f"random patterns give {amount(summary.baseline_value, summary.unit)}")
     if (counted := summary.outcomes["counted"]) < summary.cycles:

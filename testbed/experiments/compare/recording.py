@@ -28,6 +28,11 @@ class Sample(Line):
     warm_up: bool = False
     groups: int = 0
 
+    @property
+    def work(self) -> float:
+        """How much of its block it is: its seconds of data, or else one cycle."""
+        return 0 if self.warm_up else self.data.elapsed_s if self.data else 1
+
     @model_validator(mode="before")
     @classmethod
     def _fill_version_1(cls, values: Any) -> Any:
@@ -63,8 +68,15 @@ class Plan(BaseModel):
     cycles: int = Field(ge=1)
     block: int = Field(ge=1)
     warm_up: int = Field(ge=0)
+    seconds: float | None = Field(None, gt=0)
+    """If set, each block carries test traffic for so long, and `cycles` is the number of blocks."""
     times: str
     variants: list[Entry] = Field(min_length=2)
+
+    @property
+    def blocks(self) -> list[float]:
+        """By round, the length of each variant's block, in the unit of `Sample.work`."""
+        return [self.seconds or min(self.block, self.cycles - first) for first in range(0, self.cycles, self.block)]
 
     @property
     def is_repeatable(self) -> bool:
@@ -102,20 +114,26 @@ COMPARISON = Format("comparison", 2, "compare.json", Plan, "compare.jsonl", Samp
 
 
 def plan_of(
-    variants: Sequence[Variant], cycles: int, seed: int, block: int | None, warm_up: int, charge_host: bool
+    variants: Sequence[Variant],
+    cycles: int,
+    seed: int,
+    block: int | None,
+    warm_up: int,
+    charge_host: bool,
+    seconds: float | None = None,
 ) -> Plan:
     block = block or min(max(cycles // ROUNDS, 1), MOST_BLOCK)
     entries = [
         Entry(label=v.label, greedy=v.greedy, values=v.values, **keep_bench(v.bench, charge_host)) for v in variants
     ]
     times = "modelled" if variants[0].bench.simulated else "measured"
-    return Plan(seed=seed, cycles=cycles, block=block, warm_up=warm_up, times=times, variants=entries)
+    return Plan(seed=seed, cycles=cycles, block=block, warm_up=warm_up, seconds=seconds, times=times, variants=entries)
 
 
 def read_samples(folder: Path, plan: Plan) -> Iterator[Sample]:
-    count = len(plan.variants)
+    count, rounds = len(plan.variants), len(plan.blocks)
     return COMPARISON.read_lines(
-        folder, lambda sample: f"it has no variant {sample.variant}" * (sample.variant >= count)
+        folder, lambda sample: "it is not of this comparison" * (sample.variant >= count or sample.round >= rounds)
     )
 
 
@@ -126,6 +144,8 @@ def recording(folder: Path, plan: Plan) -> Iterator[Callable[[Sample], None]]:
 
         def store(sample: Sample) -> None:
             outcome = "warm-up" if sample.warm_up else sample.outcome
+            if sample.data:
+                sample.data.constellation = None
             line = {"outcome": outcome, "sum_bits": sample.sum_bits_measured, "note": ""}
             log.append([to_json(line | sample.model_dump(exclude_none=True), inf_nan_mode="null") + b"\n"])
 
@@ -137,6 +157,8 @@ def _difference(old: Plan, new: Plan) -> str | None:
         raise InputError("--out holds a comparison of format version 1, which cannot go on; name another folder")
     if (labels := [variant.label for variant in old.variants]) != [variant.label for variant in new.variants]:
         return f"other variants ({'; '.join(labels)})"
+    if (old.seconds or new.seconds) and (old.seconds, old.cycles) != (new.seconds, new.cycles):
+        return f"--seconds {old.seconds:g} and --rounds {old.cycles}" if old.seconds else "no traffic"
     for name in ("seed", "cycles", "block", "warm_up"):
         if getattr(old, name) != getattr(new, name):
             return f"--{name.replace('_', '-')} {getattr(old, name)}"

@@ -6,19 +6,21 @@ passes to the next, and an unlucky plan costs a variant one block and not all of
 
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing
-from itertools import islice, product
+from contextlib import ExitStack, closing, contextmanager
+from itertools import islice
 from typing import Any, cast
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from controller import InputError
 from testbed.bench.file import Bench
 from testbed.devices.rig import Rig, open_rig
 from testbed.devices.surface import load_surface
 from testbed.experiments.compare.recording import Plan, Sample
 from testbed.experiments.compare.variants import Variant
 from testbed.experiments.greedy import greedy_cycles
+from testbed.experiments.link.traffic import RandomTraffic
 from testbed.experiments.loop.loop import Loop
 from testbed.experiments.loop.solving import Solver
 from testbed.experiments.loop.stages import stages_of
@@ -29,6 +31,7 @@ from testbed.records.cycle import Cause, Cycle
 
 PATIENCE_S, RETRY_S = 30.0, 0.5  # for a device that is away: a Pluto takes about 20 s to boot
 CYCLES_AN_OPENING = 100  # of a repeatable bench: opening costs about as much as five of them
+LEAST_WORK = 1e-3  # seconds of data: what is left of a block after rounding
 _ARRAYS = {"states": None, "matching": None, "snr_db": None}
 Notify = Callable[[str], None]
 
@@ -41,27 +44,28 @@ def run_rounds(
     A repeatable bench is opened afresh every few rounds, and what follows depends only on the round and the time. It
     goes on from the last such round, and so gives exactly what it would have given without the interruption.
     """
-    rounds = range(-(-plan.cycles // plan.block))
-    rounds_an_opening = -(-CYCLES_AN_OPENING // (len(variants) * (plan.block + plan.warm_up)))
-    blocks = product(rounds, range(len(variants)))
-    wanted = Counter({(number, index): min(plan.block, plan.cycles - number * plan.block) for number, index in blocks})
-    left, stored, ended_s = wanted.copy(), Counter[int](), {-1: 0.0}
+    rounds = range(len(blocks := plan.blocks))
+    rounds_an_opening = 1 if plan.seconds else -(-CYCLES_AN_OPENING // (len(variants) * (plan.block + plan.warm_up)))
+    left = [[work] * len(variants) for work in blocks]
+    stored = Counter[int]()
+    ended_s = {-1: 0.0}
     for sample in earlier:
-        left[sample.round, sample.variant] -= not sample.warm_up
+        left[sample.round][sample.variant] -= sample.work
         stored[sample.round] += 1
         ended_s[sample.round] = sample.time_s
-    if not (unfinished := +left):
+    if (first := next((number for number in rounds if max(left[number]) > LEAST_WORK), None)) is None:
         return
-    first, start_s, repeats = min(unfinished)[0], max(ended_s.values()), 0
     if stored:
         notify(f"Going on from round {first + 1}.")
+    repeats = 0
     if plan.is_repeatable:
         first -= first % rounds_an_opening
-        left, start_s, repeats = wanted, ended_s.get(first - 1, 0.0), sum(stored[n] for n in rounds[first:])
+        left = [[work] * len(variants) for work in blocks]
+        repeats = sum(stored[number] for number in rounds[first:])
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
         entrants = [stack.enter_context(closing(_Entrant(each, plan))) for each in variants]
-        station = stack.enter_context(closing(_Station(plan, start_s)))
+        station = stack.enter_context(closing(_Station(plan, max(ended_s.values()))))
         for entrant in entrants:  # one that cannot run is refused before anything is measured
             entrant.warm(station.start(entrant.variant.opening, entrant.settings))
         for number in rounds[first:]:
@@ -69,28 +73,31 @@ def run_rounds(
                 station.rewind(ended_s.get(number - 1, 0.0))
             station.rng = np.random.default_rng([plan.seed, 7, number])
             for index in station.rng.permutation(len(variants)).tolist():
-                for cycle, is_warm_up in _block(station, entrants[index], plan.warm_up, left[number, index], notify):
-                    ended_s[number] = station.now_s
-                    place = {"variant": index, "round": number, "warm_up": is_warm_up, "time_s": ended_s[number]}
-                    if (repeats := repeats - 1) < 0:
-                        yield Sample.model_validate(cycle.line | _ARRAYS | place)
+                place = {"variant": index, "round": number}
+                with closing(_block(station, entrants[index], left[number][index], place, notify)) as samples:
+                    for sample in samples:
+                        ended_s[number] = sample.time_s
+                        if (repeats := repeats - 1) < 0:
+                            yield sample
 
 
 def _block(
-    station: "_Station", entrant: "_Entrant", warm_up: int, wanted: int, notify: Notify
-) -> Iterator[tuple[Cycle, bool]]:
-    """Each cycle, and whether it is a warm-up. After a device fails, the rest starts afresh once it answers again."""
-    warm_up = min(warm_up, 1) if entrant.variant.greedy else warm_up  # one pass takes it away from its random start
-    while wanted > 0:
+    station: "_Station", entrant: "_Entrant", work: float, place: dict[str, int], notify: Notify
+) -> Generator[Sample, None, None]:
+    """After a device fails, the rest of the block starts afresh once it answers again."""
+    while work > LEAST_WORK:
         try:
             parts = station.start(entrant.variant.opening, entrant.settings)
-            for cycle in entrant.cycles(parts, warm_up + wanted, station.rng):
-                wanted -= cycle.number >= warm_up
-                yield cycle, cycle.number < warm_up
-                if Cause.DEVICE_FAILED in cycle.causes:
-                    raise OSError(cycle.note)
-                if cycle.number >= warm_up:
-                    station.away_since_s = None
+            with entrant.running(parts, work, station.rng) as cycles:
+                for cycle in cycles:
+                    when = {"warm_up": cycle.number < entrant.warm_up, "time_s": station.now_s}
+                    sample = Sample.model_validate(cycle.line | _ARRAYS | place | when)
+                    work -= sample.work
+                    yield sample
+                    if Cause.DEVICE_FAILED in cycle.causes:
+                        raise OSError(cycle.note)
+                    if not sample.warm_up:
+                        station.away_since_s = None
         except OSError as error:
             if station.away_since_s is None:
                 notify(f"Warning: {error}. Trying again for {PATIENCE_S:.0f} s.")
@@ -101,19 +108,33 @@ class _Entrant:
     """A variant with its solver, which lasts, because a slow method's process takes seconds to start."""
 
     def __init__(self, variant: Variant, plan: Plan) -> None:
-        bench, self.variant = variant.bench, variant
-        self.settings = settings_of(bench, load_surface(bench.surface, bench.waveform.carrier_hz))
+        if variant.greedy and plan.seconds:
+            raise InputError("greedy searches with pilots alone, and carries no data; leave out it or --traffic")
+        self.variant = variant
+        self.settings = settings_of(
+            variant.bench, load_surface(variant.bench.surface, variant.bench.waveform.carrier_hz)
+        )
+        self.warm_up = min(plan.warm_up, 1) if variant.greedy else plan.warm_up  # one pass leaves its random start
+        self._has_traffic = bool(plan.seconds)
         self._solver = Solver(self.settings, plan.seed, not plan.is_repeatable)
 
     def warm(self, parts: Parts) -> None:
         self._solver.warm(parts.sounder.forecast.plan.count)
 
-    def cycles(self, parts: Parts, limit: int, rng: np.random.Generator) -> Iterator[Cycle]:
-        if self.variant.greedy:
-            return islice(greedy_cycles(parts, rng), limit)
+    @contextmanager
+    def running(self, parts: Parts, work: float, rng: np.random.Generator) -> Iterator[Iterator[Cycle]]:
         seed = int(rng.integers(2**31))
         self._solver.restart(seed)
-        return Loop(stages_of(parts), self._solver).cycles(limit)
+        if self.variant.greedy:
+            yield islice(greedy_cycles(parts, rng), self.warm_up + int(work))
+        elif not self._has_traffic:
+            yield Loop(stages_of(parts), self._solver).cycles(self.warm_up + int(work))
+        else:
+            from testbed.experiments.link.link import DataLink  # a comparison with no data needs no modem
+
+            with closing(DataLink(parts, RandomTraffic(seed), work)) as link:
+                yield Loop(link.stages(), self._solver).cycles()
+            parts.acquirer.meter.forget_floors()  # which also gives the radios' buffers the sounding's length again
 
     def close(self) -> None:
         self._solver.close()

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import reduce
 from pathlib import Path
@@ -15,6 +15,9 @@ from testbed.bench.file import Bench, check_bench, load_with_settings, parse_set
 
 GREEDY = "greedy"
 MAX_VARIANTS = 64
+SCHEDULE, FIXED = "schedule", "every"  # the key that `--tracking` varies, and how its fixed periods' labels begin
+FIXED_PERIODS_MS = (100, 250, 500, 1000)
+NEVER_MS = 86_400_000  # the longest loop.period_ms
 # These only change what the controller does, so the devices stay open. Any other key is set as they open.
 WHILE_OPEN = ("solver.*", "loop.*", "surface.dead", "surface.active_elements", "surface.calibration")
 REWIRING = {
@@ -77,6 +80,21 @@ def load_variants(path: Path | None, settings: Sequence[str]) -> list[Variant]:
             )
         )
     return variants
+
+
+def tracking_variants(path: Path | None, settings: Sequence[str]) -> list[Variant]:
+    """Tracking inside the data, against the other things that a surface could do while the data flows."""
+    for setting in settings:
+        if len(_split(setting)) > 1 or parse_setting(setting)[0] == "loop.period_ms":
+            raise InputError(f"--set {setting}: --tracking chooses the variants; leave it out, or use --traffic")
+    periods_ms = {"tracking": 0, "frozen": NEVER_MS, **{f"{FIXED} {ms} ms": ms for ms in FIXED_PERIODS_MS}}
+    found = load_variants(path, [*settings, f"loop.period_ms={','.join(map(str, periods_ms.values()))}"])
+    named = dict(zip(periods_ms, found, strict=True))
+    frozen = named["frozen"].bench
+    # A bench file takes this method only for a relay, because of its name. It leaves every element in state 0.
+    solver = frozen.solver.model_copy(update={"method": "relay-only"})
+    named["at rest"] = replace(named["frozen"], bench=frozen.model_copy(update={"solver": solver}))
+    return [replace(variant, label=label, values={SCHEDULE: label}) for label, variant in named.items()]
 
 
 def _split(setting: str) -> list[str]:

@@ -101,7 +101,7 @@ def test_what_ends_the_run_does_not_end_its_writer(tmp_path):
 def test_a_full_disk_ends_the_run_and_keeps_the_record(tmp_path, limit, capfd):
     import resource
 
-    message = "^cannot go on recording in .*: File too large. What was written until then can be opened"
+    message = "^cannot go on recording in .*: [a-z.5]+: File too large. What was written until then can be opened"
     with pytest.raises(OSError, match=message), RunWriter(tmp_path, made_up.bench(), 0, True) as recording:
         resource.prlimit(recording._process.pid, resource.RLIMIT_FSIZE, (limit, limit))
         for number in itertools.count():
