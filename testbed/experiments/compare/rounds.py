@@ -134,7 +134,7 @@ class _Entrant:
 
             with closing(DataLink(parts, RandomTraffic(seed), work)) as link:
                 yield Loop(link.stages(), self._solver).cycles()
-            parts.acquirer.meter.forget_floors()  # which also gives the radios' buffers the sounding's length again
+            parts.acquirer.radios.forget_floors()  # which also gives the radios' buffers the sounding's length again
 
     def close(self) -> None:
         self._solver.close()
