@@ -73,11 +73,10 @@ class Frame:
 
         It is measured against the points sent, or, without a payload, against soft decisions and the header.
         """
-        counted = self._counted(self._layout.data)
-        logical = self.symbol_sinr[counted].mean(axis=0)
+        logical = self._shares @ self.symbol_sinr
         if self.payload is not None:
-            misfits = np.abs(self.symbols - self._cells(self.payload)) ** 2 * self.symbol_sinr
-            logical /= _scales(misfits[counted])
+            errors = self.symbols - self._cells(self.payload)
+            logical /= self._noise_scales((errors.real**2 + errors.imag**2) * self.symbol_sinr)
         sinr = np.empty(len(logical))
         sinr[self._physical] = logical
         return sinr
@@ -115,7 +114,7 @@ class Frame:
         energies = sent.real**2 + sent.imag**2
         misfits = np.abs(equalised.values - sent) ** 2 * sinr * (energies > 0)
         if payload is not None:
-            scales = _scales(misfits[layout.data][self._counted(layout.data)])
+            scales = self._noise_scales(misfits[layout.data])
             sinr, misfits = sinr / scales, misfits / scales
         # A symbol that fits far worse than the others holds a burst that the empty subcarriers did not show.
         worse = misfits.mean(axis=1, keepdims=True)
@@ -131,6 +130,18 @@ class Frame:
         clean = self._equalised.clean[part]
         return clean | ~clean.any()
 
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        """(S,) the weights of a mean over the data's clean symbols."""
+        counted = self._counted(self._layout.data)
+        return counted / np.float32(np.count_nonzero(counted))
+
+    def _noise_scales(self, misfits: np.ndarray) -> np.ndarray:
+        """(N,) the true noise over the assumed, from the data's (S, N) squared errors over their assumed variances."""
+        own = self._shares @ misfits
+        pooled = FEWEST_SYMBOLS / (len(misfits) + FEWEST_SYMBOLS)
+        return (1 - pooled) * own + (pooled * float(own.sum()) / len(own) + 1e-6)
+
     def _cells(self, payload: bytes) -> np.ndarray:
         if payload is self.payload:
             return self._decoded_cells
@@ -139,11 +150,6 @@ class Frame:
     @cached_property
     def _decoded_cells(self) -> np.ndarray:
         return encode_payload(self.number, self.payload or b"", self.mcs, self.symbols.shape[1])
-
-
-def _scales(misfits: np.ndarray) -> np.ndarray:
-    """(N,) the true noise over the assumed, from (S, N) squared errors over their assumed variances."""
-    return (misfits.sum(axis=0) + FEWEST_SYMBOLS * misfits.mean()) / (len(misfits) + FEWEST_SYMBOLS) + 1e-6
 
 
 def checked_matching(matching: np.ndarray | None, waveform: Waveform) -> np.ndarray:

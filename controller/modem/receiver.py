@@ -9,7 +9,7 @@ from controller.modem.equaliser import Equalised, equalise
 from controller.modem.frame import Frame, checked_matching
 from controller.modem.layout import Layout, symbol_samples
 from controller.modem.payload import decode_payload
-from controller.modem.search import Search
+from controller.modem.search import HISTORY_HALVES, Search
 from controller.modem.tracking import walk_rad2
 from controller.modem.windows import Arrival
 from controller.ofdm.noise import Noise
@@ -70,7 +70,7 @@ class FrameReceiver:
             self._awaited = None
             number = layout.header.number
             frames.append(self._receive(layout, arrival, matching_of(number), overheard_of(number)))
-        spent = min(max(self._cursor - 4 * self._search.half - self._origin, 0), len(self._kept))
+        spent = min(max(self._cursor - (HISTORY_HALVES + 2) * self._search.half - self._origin, 0), len(self._kept))
         self._kept = self._kept[spent:] if spent < len(self._kept) // 2 else self._kept[spent:].copy()
         self._origin += spent
         return frames
@@ -88,7 +88,8 @@ class FrameReceiver:
         while self.samples_fed - self._cursor >= 4 * half:
             first = self._cursor
             last = min(first + self._halves * half, self.samples_fed)
-            found = search.candidate(self._cleaned(first, last), self.noise.sample_power(self.waveform))
+            stretch = self._cleaned(first - HISTORY_HALVES * half, last)
+            found = search.candidate(stretch, self.noise.sample_power(self.waveform))
             if found is None:
                 self._cursor = last - 2 * half
                 self._halves = FAR_HALVES
@@ -108,7 +109,8 @@ class FrameReceiver:
                 if arrival.needs(search.longest_head) > self.samples_fed:
                     self._cursor = max(peak - half, first)
                     return False
-            self._cursor = peak + half // 4
+            self._cursor = peak + half // 2
+            self._halves = NEAR_HALVES
         return False
 
     def _head(self, origin: int) -> np.ndarray:

@@ -15,9 +15,10 @@ from controller.modem.shapes import mean_power, smooth_shapes
 from controller.modem.windows import Arrival, demodulate
 from controller.ofdm.waveform import MAX_OFFSET, Waveform, phasor
 
+HISTORY_HALVES = 3
 PLAIN_LIKENESS = 0.5  # between the halves; data reaches it once in a million tries
 # Less likeness will do where the power is little above the noise's. Both must stand this many deviations clear.
-LIKENESS_SIGMAS, POWER_SIGMAS = 2.0, 2.5
+LIKENESS_SIGMAS, POWER_SIGMAS = 2.2, 3.2
 EXPECTED_SHARE = 0.55  # of the likeness that a preamble of that power would have
 # The share of the repeating power that the strongest path must hold. A wrong offset shows less than the first.
 SURE_MATCH, FAINTEST_MATCH = 0.4, 0.1
@@ -48,15 +49,24 @@ class Search:
         self._folder = np.resize(np.eye(CELLS, dtype=complex), (block * waveform.subcarriers, CELLS))
 
     def candidate(self, samples: np.ndarray, noise_power: float) -> tuple[int, complex] | None:
-        """The first place where two halves are alike, and their correlation. `noise_power` is per sample."""
-        half = self.half
-        products = _running_sums(samples[half:] * samples[:-half].conj(), half, complex)
-        powers = _running_sums(samples.real**2 + samples.imag**2, 2 * half, float) / 2 + 1e-12
+        """The first place where two halves are alike, and their correlation. `noise_power` is per sample.
+
+        The place counts from the end of the first HISTORY_HALVES. Tones, a sender's carrier leak and soundings are
+        alike everywhere, so a preamble must also differ from what came before it.
+        """
+        half, history = self.half, HISTORY_HALVES * self.half
+        totals = _totals(samples[half:] * samples[:-half].conj(), complex)
+        products = totals[history + half :] - totals[history:-half]
+        steady = (totals[history:-half] - totals[: -history - half]) * (1 / HISTORY_HALVES)
+        recent = samples[history:]
+        totals = _totals(recent.real**2 + recent.imag**2, float)
+        powers = (totals[2 * half :] - totals[: -2 * half]) / 2 + 1e-12
         likeness = np.abs(products) / powers
-        signal_share = 1 - noise_power * half / powers
-        faint = likeness > np.maximum(EXPECTED_SHARE * signal_share, LIKENESS_SIGMAS / math.sqrt(half))
+        novelty = np.minimum(likeness, np.abs(products - steady) / powers)
+        signal_share = 1 - (noise_power * half + np.abs(steady)) / powers
+        faint = novelty > np.maximum(EXPECTED_SHARE * signal_share, LIKENESS_SIGMAS / math.sqrt(half))
         faint &= signal_share > POWER_SIGMAS / math.sqrt(2 * half)
-        alike = faint | (likeness > PLAIN_LIKENESS)
+        alike = faint | (novelty > PLAIN_LIKENESS)
         first = int(alike.argmax())
         if not alike[first]:
             return None
@@ -133,10 +143,11 @@ class Search:
         return np.abs(filtered) ** 2 / (np.vdot(middle, middle).real + 1e-12)
 
 
-def _running_sums(values: np.ndarray, count: int, kind: type) -> np.ndarray:
+def _totals(values: np.ndarray, kind: type) -> np.ndarray:
+    """The sums of the first 0, 1, 2 ... values."""
     totals: np.ndarray = np.zeros(len(values) + 1, kind)
     np.cumsum(values, dtype=kind, out=totals[1:])
-    return totals[count:] - totals[:-count]
+    return totals
 
 
 def _spin(blocks: np.ndarray) -> float:

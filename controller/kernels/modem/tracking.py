@@ -10,6 +10,73 @@ from controller.kernels.modem.grades import GAIN_INFORMATION, PRECISION
 
 
 @kernel
+def _divide(
+    heard: np.ndarray, channel: np.ndarray, grades: np.ndarray, values: np.ndarray, inverses: np.ndarray
+) -> tuple[float, int]:
+    """Equalises one symbol, and notes 1 / |h|^2. Returns the sum of |h|^2, and how many cells are not erased."""
+    energy, used = np.float32(1e-12), 0
+    for n in range(len(channel)):
+        energy += power(channel[n])
+        used += grades[n] > 0
+        inverses[n] = np.float32(1) / (power(channel[n]) + np.float32(1e-12))
+        values[n] = heard[n] * channel[n].conjugate() * inverses[n]
+    return energy, used
+
+
+@kernel
+def _score(
+    values: np.ndarray,
+    means: np.ndarray,
+    doubts: np.ndarray,
+    grades: np.ndarray,
+    facts: np.ndarray,
+    scores: np.ndarray,
+    informations: np.ndarray,
+) -> tuple[complex, float, float]:
+    """The slope of the log likelihood in each subcarrier's relative gain, and its mean curvature.
+
+    Returns their sums, and that of the squared errors over the noise.
+    """
+    score, information, misfit = np.complex64(0), np.float32(1e-9), np.float32(0)
+    for n in range(len(values)):
+        error, precision = values[n] - means[n], facts[PRECISION, grades[n]]
+        informations[n] = facts[GAIN_INFORMATION, grades[n]]
+        scores[n] = (error * means[n].conjugate() - doubts[n]) * precision
+        score += scores[n]
+        information += informations[n]
+        misfit += power(error) * precision
+    return score, information, misfit
+
+
+@kernel
+def _follow_own(
+    channel: np.ndarray,
+    inverses: np.ndarray,
+    scores: np.ndarray,
+    informations: np.ndarray,
+    common: complex,
+    trust: float,
+    variances: np.ndarray,
+    following: np.ndarray,
+) -> float:
+    """A Kalman filter for each subcarrier alone, on what a `common` change of gain leaves of its score.
+
+    `scores` become what is then left, in the channel itself. Returns a typical subcarrier's information on that.
+    """
+    weights, squares = np.float32(1e-20), np.float32(0)
+    for n in range(len(channel)):
+        weight = informations[n] * inverses[n] * trust
+        score = (scores[n] - common * informations[n]) * channel[n] * (inverses[n] * trust)
+        variance = variances[n] / (np.float32(1) + variances[n] * weight)
+        variances[n] = variance
+        following[n] = channel[n] + score * variance
+        scores[n] = score * (np.float32(1) - variance * weight)
+        weights += weight
+        squares += weight * weight
+    return squares / weights
+
+
+@kernel
 def _follow_shape(
     channel: np.ndarray, scores: np.ndarray, information: float, basis: np.ndarray, variances: np.ndarray
 ) -> None:
@@ -58,24 +125,10 @@ def follow(
     gain_variance = carrier[4]
     for s in range(len(heard)):
         channel, following, grade = channels[s], channels[s + 1], grades[s]
-        energy, used = np.float32(1e-12), 0
-        for n in range(len(channel)):
-            energy += power(channel[n])
-            used += grade[n] > 0
-            inverses[n] = np.float32(1) / (power(channel[n]) + np.float32(1e-12))
-            values[n] = heard[s, n] * channel[n].conjugate() * inverses[n]
+        energy, used = _divide(heard[s], channel, grade, values, inverses)
         cost, _ = soften(values, grade, table, facts, means, doubts)
         costs[s] = cost + used * math.log(energy)  # of what was heard, and not of the equalised values
-
-        # The score is the slope of the log likelihood in each subcarrier's relative gain.
-        score, information, misfit = np.complex64(0), np.float32(1e-9), np.float32(0)
-        for n in range(len(channel)):
-            error, precision = values[n] - means[n], facts[PRECISION, grade[n]]
-            informations[n] = facts[GAIN_INFORMATION, grade[n]]
-            scores[n] = (error * means[n].conjugate() - doubts[n]) * precision
-            score += scores[n]
-            information += informations[n]
-            misfit += power(error) * precision
+        score, information, misfit = _score(values, means, doubts, grade, facts, scores, informations)
         trust = 1 / max(1.0, misfit / (2 * len(channel)))
 
         # What the symbol says of the common gain and phase.
@@ -95,16 +148,10 @@ def follow(
 
         # What is left speaks of each subcarrier alone, and of the smooth shapes.
         common = np.complex64(change * (1 - 0.5 / (trust * information * noise)) + gain * (1 - flutter / noise))
-        weights, squares = np.float32(1e-20), np.float32(0)
-        for n in range(len(channel)):
-            weight = informations[n] * inverses[n] * np.float32(trust)
-            scores[n] = (scores[n] - common * informations[n]) * channel[n] * (inverses[n] * np.float32(trust))
-            own_variances[n] /= np.float32(1) + own_variances[n] * weight
-            following[n] = channel[n] + scores[n] * own_variances[n]
-            scores[n] *= np.float32(1) - own_variances[n] * weight
-            weights += weight
-            squares += weight * weight
-        _follow_shape(following.view(np.float32), scores.view(np.float32), squares / weights, basis, shape_variances)
+        weight = _follow_own(
+            channel, inverses, scores, informations, common, np.float32(trust), own_variances, following
+        )
+        _follow_shape(following.view(np.float32), scores.view(np.float32), weight, basis, shape_variances)
         for k in range(len(shape_steps)):
             shape_variances[k] += shape_steps[k]
         factor = np.complex64(complex(math.cos(turn), math.sin(turn)) * (1 + min(max(gain, -0.2), 0.2)))
