@@ -104,6 +104,9 @@ class LoopSettings(Section):
         description="With no timer: the most patterns a slot in one cycle, each chosen from the readings so far. "
         "Left out: four random ones a group",
     )
+    estimator: str | None = Field(
+        None, description="Your own channel estimator, as module:function. Left out: the one that suits the sounding"
+    )
     tracking: bool = Field(True, description="Predict the channel from the last few soundings")
     period_ms: float = Field(
         0.0, ge=0, le=86_400_000, description="The time from one sounding to the next; 0: back to back"
@@ -112,3 +115,10 @@ class LoopSettings(Section):
         "auto",
         description="pilots: measure every push with its own pilots; auto: use the next sounding while they agree",
     )
+
+    @field_validator("estimator")
+    @classmethod
+    def _is_a_function(cls, name: str | None) -> str | None:
+        if name is not None and ":" not in name:
+            raise ValueError("give module:function, as in my_estimator:estimate for my_estimator.py")
+        return name

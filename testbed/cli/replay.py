@@ -18,7 +18,7 @@ def command(
     ] = None,
     estimator: Annotated[
         list[str] | None,
-        typer.Option(help="auto, least-squares or magnitudes, on the samples of `run --iq`. May be repeated."),
+        typer.Option(help="auto, least-squares, magnitudes or module:function, on `run --iq` samples. May repeat."),
     ] = None,
     model: Annotated[Path | None, typer.Option(help="Your own ONNX file, for the method learned.")] = None,
     trust: Annotated[

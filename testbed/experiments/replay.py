@@ -23,7 +23,7 @@ from testbed.bench.topology import Link
 from testbed.devices.surface import Surface
 from testbed.experiments.loop.solving import parked
 from testbed.lab.capture import Capture
-from testbed.lab.estimators import ESTIMATORS, estimate_link
+from testbed.lab.estimators import estimate_link, estimators_named
 from testbed.lab.settings import solver_table, to_waveform
 from testbed.lab.sounders.few_readings import Refit
 from testbed.records import Record, layout
@@ -52,8 +52,8 @@ def variants_of(methods: Sequence[str], bits: Sequence[int], estimators: Sequenc
     """Every combination."""
     for method in methods:
         check_method(method)
-    if unknown := set(estimators) - set(ESTIMATORS):
-        raise InputError(f"unknown estimator {unknown.pop()!r}; choose from {', '.join(ESTIMATORS)}")
+    for estimator in estimators:
+        estimators_named(estimator)
     choices: list[Sequence[Any]] = [given or [None] for given in (methods, bits, estimators)]
     return [Variant(*combination) for combination in dict.fromkeys(itertools.product(*choices))]
 

@@ -1,7 +1,8 @@
 """From one link's captures to its gains over the noise."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 
 import numpy as np
@@ -10,6 +11,8 @@ from controller import InputError
 from controller.estimation.estimate import Estimate, Interfered, Rejected
 from controller.estimation.least_squares import fit_links
 from controller.estimation.magnitudes import patterns_needed, retrieve_links
+from controller.estimation.own import OwnEstimator
+from controller.estimation.protocol import Estimator
 from controller.estimation.shared_phase import fit_shared_phase
 from controller.estimation.sweep.estimator import SweepEstimator
 from controller.estimation.sweep.sequence import layout_of
@@ -22,12 +25,48 @@ from testbed.lab.capture import Capture
 from testbed.lab.settings import to_waveform
 
 FEWEST_PATTERNS = 0.8  # of those that phase retrieval asks for; it fails at half
+
+
+@dataclass(frozen=True)
+class Estimators:
+    """One estimator for each kind of reading. The sequential fit is not among them, since it chooses its patterns."""
+
+    sweep: Callable[[SweepEstimator], Estimate]
+    shared_phase: Estimator
+    """For a network analyser's responses."""
+    separate: Estimator
+    """For separate captures and powers, whose phases mean nothing."""
+
+
+def _by_magnitudes(estimator: Estimator) -> Estimator:
+    def estimate(responses: np.ndarray, reflections: np.ndarray, noise_variance: float) -> Estimate:
+        magnitudes = np.abs(responses)
+        if np.iscomplexobj(responses):  # half of the noise lies at right angles to a response, and adds to its size
+            magnitudes = np.sqrt(np.maximum(magnitudes**2 - noise_variance / 2, 0))
+        return estimator(magnitudes, reflections, noise_variance)
+
+    return estimate
+
+
+def _too_few(sweep: SweepEstimator) -> Estimate:
+    raise InputError('a sweep has too few patterns for magnitudes; record with loop.sounding = "stepped"')
+
+
 ESTIMATORS = {
-    "auto": "what the loop uses: denoised least squares for a sweep, magnitudes for separate captures, "
-    "and the sequential fit for few readings",
-    "least-squares": "plain least squares, which separate captures defeat because they share no phase",
-    "magnitudes": "phase retrieval; a sweep has too few patterns for it",
+    "auto": Estimators(SweepEstimator.estimate, fit_shared_phase, _by_magnitudes(retrieve_links)),
+    "least-squares": Estimators(partial(SweepEstimator.estimate, denoised=False), fit_links, fit_links),
+    "magnitudes": Estimators(_too_few, _by_magnitudes(retrieve_links), _by_magnitudes(retrieve_links)),
 }
+
+
+def estimators_named(name: str | None) -> Estimators:
+    """Of ESTIMATORS, or a user's module:function, which this loads. Raises InputError."""
+    if name and ":" in name:
+        own = OwnEstimator(name)
+        return Estimators(partial(SweepEstimator.estimate_by, estimator=own), own, _by_magnitudes(own.from_magnitudes))
+    if name and name not in ESTIMATORS:
+        raise InputError(f"unknown estimator {name!r}; choose from {', '.join(ESTIMATORS)}, or give module:function")
+    return ESTIMATORS[name or "auto"]
 
 
 class Clipped(Rejected):
@@ -46,40 +85,31 @@ def load_kernels(sweeps: bool) -> None:
 
 
 def estimate_link(
-    captures: list[Capture], waveform: Waveform | WaveformSettings, table: np.ndarray, estimator: str = "auto"
+    captures: list[Capture], waveform: Waveform | WaveformSettings, table: np.ndarray, estimator: str | None = None
 ) -> Estimate:
     """`table` is the surface's, which the captures' patterns index. Raises Rejected."""
-    if estimator not in ESTIMATORS:
-        raise InputError(f"unknown estimator {estimator!r}; choose from {', '.join(ESTIMATORS)}")
+    estimators = estimators_named(estimator)
     waveform = waveform if isinstance(waveform, Waveform) else to_waveform(waveform)
     if any(steady_peak(capture.samples, waveform, capture.noise) >= CLIPPED for capture in captures):
         raise Clipped
     first, rate_hz = captures[0], waveform.sample_rate_hz
     if first.dwell_s:
-        if estimator == "magnitudes":
-            raise InputError('a sweep has too few patterns for magnitudes; record with loop.sounding = "stepped"')
         layout = layout_of(table[first.patterns])
         sweep = SweepEstimator(layout, first.dwell_s * rate_hz, waveform, first.settle_s * rate_hz)
         for capture in captures:
             sweep.add(capture.samples, capture.noise)
-        return sweep.estimate(denoised=estimator == "auto")
+        return estimators.sweep(sweep)
     pilots = receive_captures([capture.samples for capture in captures], waveform, first.noise)
     usable = pilots.usable
     reflections = table[np.concatenate([capture.patterns for capture in captures])][usable]
     if len(reflections) < FEWEST_PATTERNS * min(patterns_needed(reflections.shape[1]), len(captures)):
         raise Interfered(f"interference destroyed the pilots of {len(captures) - len(reflections)} patterns")
-    variances = pilots.variances[usable]
-    if estimator == "least-squares":
-        return fit_links(pilots.responses[usable], reflections, float(variances.mean()))
-    # Half of the noise lies at right angles to a response, and adds to its magnitude.
-    magnitudes = np.sqrt(np.maximum(np.abs(pilots.responses[usable]) ** 2 - variances[:, None] / 2, 0))
-    estimate = retrieve_links(magnitudes, reflections, float(variances.mean()))
+    estimate = estimators.separate(pilots.responses[usable], reflections, float(pilots.variances[usable].mean()))
     return replace(estimate, powers=np.resize(estimate.powers, pilots.responses.shape), missing=float(np.mean(~usable)))
 
 
-def estimate_traces(heard: Sequence[Measurement], reflections: np.ndarray, shares_phase: bool) -> Estimate:
+def estimate_traces(heard: Sequence[Measurement], reflections: np.ndarray, estimator: Estimator) -> Estimate:
     """From an instrument's readings under (P, G) reflections. Raises Rejected."""
-    estimator = fit_shared_phase if shares_phase else retrieve_links
     estimate = estimator(np.array([one.response for one in heard]), reflections, heard[0].variance)
     return widened(estimate, len(heard[0].sinr))
 

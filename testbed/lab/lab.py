@@ -8,7 +8,7 @@ import numpy as np
 from controller import Beam, Channels, InputError, Solution
 from testbed.bench.topology import Link
 from testbed.lab.parts import Parts
-from testbed.lab.patterns import check_matching, check_states, states_of
+from testbed.lab.patterns import check_matching, check_samples, check_states, states_of
 from testbed.lab.reading import Reading
 
 
@@ -38,6 +38,11 @@ class Lab:
     def links(self) -> tuple[str, ...]:
         """The names of the links that `measure` can read."""
         return tuple(link.name for link in self._settings.all_links)
+
+    @property
+    def pilot(self) -> np.ndarray:
+        """The one OFDM symbol, as complex samples, that a sender repeats with no prefix while it is measured."""
+        return self._acquirer.radios.pilot[: self._settings.waveform.fft_size].copy()
 
     def show(self, states: np.ndarray) -> None:
         """Shows one pattern, in every slot. Returns once the board has confirmed it and the elements have settled."""
@@ -76,6 +81,24 @@ class Lab:
             (heard,) = self._acquirer.acquire(checked, self._named([link]))
             self._acquirer.select(0)
         return np.reshape([one.trusted_sinr for one in heard], (-1, self._settings.waveform.subcarriers))
+
+    def capture(self, link: str, count: int = 4096, send: np.ndarray | None = None) -> np.ndarray:
+        """Returns so many raw complex samples of a link's receiver, under what `show` or `apply` set. 1 is full scale.
+
+        Meanwhile the sender repeats `pilot`, or else `send`: an even number of complex samples, with I and Q within 1.
+        Nothing is corrected, so the samples hold the receiver's DC spur, the carrier's offset and an unknown delay.
+        """
+        radios = self._acquirer.radios
+        with self._in_use():
+            (own,) = self._named([link])
+            if not radios.receivers:
+                raise InputError("an instrument gives no samples; `measure` gives its response")
+            count, samples = check_samples(count, send)
+            radios.adjust()
+            self._acquirer.select(own.slot)
+            with self._acquirer.sending(own.slot, samples):
+                self._acquirer.clock.sleep(radios.settling_wait_s)
+                return radios.listen([own], count)()[0].samples
 
     def sound(self) -> Channels:
         """Estimates each element's channel, in gains over the noise. The surface then goes back to what it showed.

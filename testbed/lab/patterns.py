@@ -1,9 +1,12 @@
-"""Checks of the patterns that a user gives a `Lab`. Each raises InputError, or returns the form that boards take."""
+"""Checks of what a user gives a `Lab`. Each raises InputError, or returns the form that the devices take."""
 
 import numpy as np
 
 from controller import Beam, InputError, Solution
+from controller.arguments import whole_number
 from testbed.devices.surface import Surface
+
+FEWEST_SAMPLES, MOST_SAMPLES = 64, 2**21  # of one capture, or of the buffer that a sender repeats
 
 
 def check_states(states: object, surface: Surface, slots: int | None = None) -> np.ndarray:
@@ -38,6 +41,22 @@ def check_matching(matching: object, subcarriers: int) -> np.ndarray | None:
     if array.shape != (subcarriers,) or not np.array_equal(np.sort(array), np.arange(subcarriers)):
         raise InputError(f"the matching must hold each subcarrier from 0 to {subcarriers - 1} once")
     return array.astype(np.int64)
+
+
+def check_samples(count: int, send: object) -> tuple[int, np.ndarray | None]:
+    if not FEWEST_SAMPLES <= whole_number("count", count, 0) <= MOST_SAMPLES:
+        raise InputError(f"a capture holds {FEWEST_SAMPLES} to {MOST_SAMPLES} samples, not {count}")
+    if send is None:
+        return int(count), None
+    try:
+        samples = np.array(send, np.complex64)
+    except (TypeError, ValueError):
+        raise InputError(f"`send` must be an array of complex samples, not {send!r:.60}") from None
+    if samples.ndim != 1 or len(samples) % 2 or not FEWEST_SAMPLES <= len(samples) <= MOST_SAMPLES:
+        raise InputError(f"`send` must be one row of {FEWEST_SAMPLES} to {MOST_SAMPLES} samples, and an even number")
+    if not np.abs(samples.view(np.float32)).max() <= 1:
+        raise InputError("`send` must keep I and Q within 1, which is full scale; the pilot's rms is 0.25")
+    return int(count), samples
 
 
 def opposite_states(table: np.ndarray) -> np.ndarray:

@@ -9,11 +9,13 @@ windows, gives the phase and the slope. Least squares over the patterns that sur
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from controller.estimation.estimate import Estimate, Interfered, NotFound, Rejected
+from controller.estimation.protocol import Estimator
 from controller.estimation.sweep.denoise import denoise
 from controller.estimation.sweep.denoise import kernels as gain_kernels
 from controller.estimation.sweep.sequence import Layout, amplitudes, find_start
@@ -115,6 +117,16 @@ class SweepEstimator:
         count = compiled.pattern_powers(fit.means, fit.weights, layout.random, powers)
         random = np.resize(powers[1:count], (layout.random.sum(), len(gains))) if missing else powers[1:count]
         return Estimate(links, variance, random, None, powers[0], self.lost, missing)
+
+    def estimate_by(self, estimator: Estimator) -> Estimate:
+        """With another estimator's gains. It gets the mean response to each different pattern, in one phase."""
+        plain = self.estimate(denoised=False)
+        fit, layout = cast(_Fit, self._fit), self._layout
+        seen = fit.weights > 0
+        reflections = layout.middles + layout.design[seen, :-1] / layout.scales
+        return replace(
+            plain, links=estimator(fit.means[seen], reflections, float(np.mean(1 / fit.weights[seen]))).links
+        )
 
     def _place(self, pilots: Pilots) -> bool:
         """Whether the capture's start was found and its patterns were taken in."""

@@ -74,7 +74,7 @@ def without_unreadable(bench: Bench, out: Path) -> Bench:
 
 def calibrate_bench(bench: Bench, seed: int = 0, notify: Callable[[str], None] = lambda message: None) -> Calibration:
     """Soundings only choose the groups here, so they are of single elements, and timed if the board can."""
-    loop = bench.loop.model_copy(update={"groups": None, "sounding": "auto"})
+    loop = bench.loop.model_copy(update={"groups": None, "sounding": "auto", "estimator": None})
     with open_parts(bench.model_copy(update={"loop": loop}), seed, False, notify) as (parts, _):
         return calibrate(parts, np.random.default_rng([seed, 3]), notify)
 

@@ -63,7 +63,8 @@ def open_what_works(bench: Bench, seed: int, stack: ExitStack) -> Generator[Find
                 yield from _describe_device(bench, role, devices)
     geometry = bench.surface.geometry
     ideal = Surface((geometry.rows, geometry.columns), ideal_table(1), np.zeros(geometry.elements, bool))
-    acquirer = Acquirer(devices, settings_of(bench, surface or ideal), notify=lambda warning: None)  # it has findings
+    settings = settings_of(bench.changed({"loop.estimator": None}), surface or ideal)
+    acquirer = Acquirer(devices, settings, notify=lambda warning: None)  # the findings say more than its warnings
     has_source = bool(devices.generator) or "source" not in bench.roles
     return Opened(acquirer, "board" not in errors, bool(surface), has_source)
 

@@ -72,9 +72,7 @@ def stages_of(parts: Parts, seconds: float = math.inf) -> Stages:
     """For a run with no data, which ends after so many seconds from now."""
     settings = parts.settings
     # A user's estimator would be judging itself, and a null is far deeper on an estimate than on the air.
-    may_infer = (
-        settings.loop.verify == "auto" and not getattr(settings.loop, "estimator", None) and not settings.seeks_nulls
-    )
+    may_infer = settings.loop.verify == "auto" and not settings.loop.estimator and not settings.seeks_nulls
     on_lab = _OnLab(parts, seconds)
     return Stages(settings, parts.clock, parts.sounder, on_lab, on_lab, on_lab, parts.acquirer.silence, may_infer)
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from controller import InputError
 from controller.estimation.estimate import Interfered, NotFound
 from controller.groups import share
 from testbed.lab.acquire.acquirer import Acquirer
@@ -31,6 +32,8 @@ class PlannedSounder:
         self, acquirer: Acquirer, settings: Settings, found: StartUp, progress: Progress, rng: np.random.Generator
     ) -> None:
         self.planner = Planner(settings, acquirer.board, found.costs, found.snr, found.settle_s)
+        if settings.loop.estimator and self.planner.plan.sequential:
+            raise InputError("loop.readings needs its own fit to choose the patterns; leave it out, or loop.estimator")
         self._acquirer = acquirer
         self._settings = settings
         self._progress = progress

@@ -11,7 +11,7 @@ from controller.groups import spread
 from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.acquire.instrument import InstrumentMeter
 from testbed.lab.acquire.meter import Measurement
-from testbed.lab.estimators import estimate_link, estimate_traces
+from testbed.lab.estimators import estimate_link, estimate_traces, estimators_named
 from testbed.lab.patterns import opposite_states
 from testbed.lab.planning.plan import Plan
 from testbed.lab.settings import Settings
@@ -57,8 +57,10 @@ class Steps:
     def _estimate(self, sounding: Sounding, heard: Sequence[Measurement], patterns: np.ndarray) -> Estimate:
         settings = self._settings
         if captures := sounding.captures[heard[0].link]:
-            return estimate_link(captures, settings.waveform, settings.surface.table)
-        return estimate_traces(heard, settings.surface.table[patterns], self._shares_phase)
+            return estimate_link(captures, settings.waveform, settings.surface.table, settings.loop.estimator)
+        estimators = estimators_named(settings.loop.estimator)
+        estimator = estimators.shared_phase if self._shares_phase else estimators.separate
+        return estimate_traces(heard, settings.surface.table[patterns], estimator)
 
 
 def labelled(heard: Sequence[Measurement], patterns: np.ndarray) -> list[Measurement]:

@@ -16,7 +16,7 @@ from firmware_iface.walsh_sweep import Sweep
 from testbed.bench.topology import Link
 from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.capture import Capture
-from testbed.lab.estimators import Clipped
+from testbed.lab.estimators import Clipped, estimators_named
 from testbed.lab.patterns import opposite_states
 from testbed.lab.planning.plan import Costs, Plan, sweep_rows
 from testbed.lab.settings import Settings
@@ -38,6 +38,7 @@ class Sweeps:
         self._settings = settings
         self._costs = costs
         self._rng = rng
+        self._estimator = estimators_named(settings.loop.estimator).sweep
         self._sweep: tuple[Plan, Sweep, np.ndarray, Layout] | None = None
         self._gathered: dict[Link, SweepEstimator] = {}
         self._margins = 1.0
@@ -182,7 +183,7 @@ class Sweeps:
                 if any(one.clipped for one in own):
                     raise Clipped
                 sounding.lost[link] = gathered.lost
-                sounding.estimates[link] = gathered.estimate()
+                sounding.estimates[link] = self._estimator(gathered)
             except Rejected as error:
                 sounding.rejections[link] = error
         lap("estimate")

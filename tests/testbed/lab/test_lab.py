@@ -119,3 +119,33 @@ finally:
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (128 + signal.SIGTERM, "unwound\n", "")
+
+
+def test_a_readings_response_is_the_true_channel_up_to_a_phase_and_a_delay():
+    pattern = np.random.default_rng(0).integers(4, size=64)
+    with opened(STILL.changed({"radios.source.tx_gain_db": -10})) as (lab, parts, rig):
+        links = Scorer(rig.world, parts.settings).true_links(0)[0]
+        lab.show(pattern)
+        ratio = lab.measure("relay").response["relay"] / (links @ np.append(rig.world.panel.reflect(pattern[None]), 1))
+        delays = np.exp(2j * np.pi * np.outer(np.arange(0, 64, 0.02), parts.settings.waveform.bins) / 64)
+    assert np.abs(delays @ ratio).max() / 48 == pytest.approx(1, abs=0.07)
+
+
+def test_raw_samples_hold_the_pilot_or_what_was_sent_in_its_place():
+    tone = 0.25 * np.exp(2j * np.pi * np.arange(256) / 8)
+    with opened(STILL.changed({"faults.oscillators_ppm": (0, 0, 0)})) as (lab, _, rig):
+        pilots, heard = lab.capture("relay", 2048), lab.capture("forward", 1024, tone)
+        assert {radio.tx_gain_db for radio in rig.world.radios.values()} == {MUTED_DB}
+        for count, send in (
+            (1, None),
+            (10**9, None),
+            (64, 5 * tone),
+            (64, tone[1:]),
+            (64, "tone"),
+            (64, np.nan * tone),
+        ):
+            with pytest.raises(InputError):
+                lab.capture("relay", count, send)
+    spectrum, is_sent = np.abs(np.fft.fft(pilots.reshape(-1, 64).mean(axis=0))), np.abs(np.fft.fft(lab.pilot)) > 0.1
+    assert np.median(spectrum[is_sent]) > 10 * np.median(spectrum[~is_sent])
+    assert np.abs(np.fft.fft(heard - heard.mean())).argmax() == 1024 // 8
