@@ -14,10 +14,7 @@ class Mcs:
     modulation: str
     code_rate: Fraction
     sinr_db: float
-    """The `Frame.sinr`, equal on all subcarriers, at which nine frames of 3 ms in ten arrive.
-
-    Half a dB less loses nearly all of them.
-    """
+    """The `Frame.sinr`, equal on all subcarriers, at which nine frames of 3 ms in ten arrive."""
 
     def __hash__(self) -> int:
         return hash((self.modulation, self.bits))  # a fraction's own hash is slow
@@ -36,7 +33,7 @@ class Mcs:
         return f"{self.modulation} {self.code_rate}"
 
 
-# Measured by `python -m testbed.benchmark.modem --thresholds`. A header names a scheme by its place here.
+# Measured by `python -m testbed.benchmark.modem`. A header names a scheme by its place here.
 _NEEDS_DB = {
     "bpsk": {"1/2": -1.8, "2/3": 0.1},
     "qpsk": {"1/2": 1.2, "2/3": 3.1, "3/4": 4.1, "5/6": 5.3},

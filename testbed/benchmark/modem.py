@@ -1,14 +1,16 @@
 """The modem's speed on one core, its decoder beside a public one, and the SINR that each scheme needs.
 
-    python -m testbed.benchmark.modem [--thresholds]
+    ris-testbed benchmark --modem
+    python -m testbed.benchmark.modem      # the SINRs, in about 40 s
 
 Rates are payload bits in a second of CPU time, from the quickest of several passes. The peer is the `ldpc` package's
 serial min-sum decoder, on the same code and the same noisy words.
 """
 
+import json
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from importlib.metadata import version
 from importlib.util import find_spec
 from typing import Any
@@ -29,41 +31,48 @@ CODE_SHAPE, EB_N0_DB, WORDS = (8, 48, 560), 3.6, 4
 ARRIVING_SHARE = 0.9
 
 
-def lines() -> Iterator[str]:
-    """The report on speed."""
+def report(as_json: bool) -> None:
+    """Prints the speeds, as tables or as a line of JSON for each row."""
+
+    def show(text: str, row: dict[str, Any] | None = None) -> None:
+        if row or not as_json:
+            print(json.dumps(row) if as_json else text, flush=True)
+
     warm_up()
-    yield f"Frames at {WAVEFORM.sample_rate_hz / 1e6:g} MS/s and 50 ppm, fed {PIECE_SAMPLES} samples at a time."
-    yield "Mbit/s of payload: on the air, and in a second of one core's time.\n"
-    yield f"{'SNR dB':>6}{'frame ms':>10}  {'scheme':<14}{'arrived':>8}{'air':>7}{'receive':>9}{'send':>7}"
+    show(f"Frames at {WAVEFORM.sample_rate_hz / 1e6:g} MS/s and 50 ppm, fed {PIECE_SAMPLES} samples at a time.")
+    show("Mbit/s of payload: on the air, and in a second of one core's time.\n")
+    show(f"{'SNR dB':>6}{'frame ms':>10}  {'scheme':<14}{'arrived':>8}{'air':>7}{'receive':>9}{'send':>7}")
     for snr_db, frame_ms in STREAMS:
         row = stream_speed(snr_db, frame_ms)
-        yield (
-            f"{snr_db:6.0f}{frame_ms:10.0f}  {row['mcs']!s:<14}{row['arrived']:8.0%}"
-            f"{row['air_mbps']:7.2f}{row['receive_mbps']:9.1f}{row['send_mbps']:7.0f}"
-        )
+        line = f"{snr_db:6.0f}{frame_ms:10.0f}  {row['mcs']:<14}{row['arrived']:8.0%}"
+        show(line + f"{row['air_mbps']:7.2f}{row['receive_mbps']:9.1f}{row['send_mbps']:7.0f}", row)
+
     rows, columns, size = CODE_SHAPE
-    yield f"\nThe decoder alone: {columns * size} bits at rate {columns - rows}/{columns}, Eb/N0 {EB_N0_DB} dB."
+    show(f"\nThe decoder alone: {columns * size} bits at rate {columns - rows}/{columns}, Eb/N0 {EB_N0_DB} dB.")
     speeds = decoder_speeds()
     for name, (mbps, right) in speeds.items():
         ratio = speeds["ours"][0] / mbps
-        yield f"{name:<12}{mbps:9.2f} Mbit/s, {ratio:5.0f} times our time, {right} of {WORDS} words right"
+        row = {"decoder": name, "decode_mbps": mbps, "time_ratio": ratio, "words": WORDS, "words_right": right}
+        show(f"{name:<12}{mbps:9.2f} Mbit/s, {ratio:5.0f} times our time, {right} of {WORDS} words right", row)
     if len(speeds) == 1:
-        yield "Leaving out the peer ldpc: pip install 'ris-testbed[benchmark]' adds it."
+        print("Leaving out the peer ldpc: pip install 'ris-testbed[benchmark]' adds it.", file=sys.stderr)
 
 
-def stream_speed(snr_db: float, frame_ms: float, frames: int = FRAMES) -> dict[str, Any]:
+def stream_speed(snr_db: float, frame_ms: float) -> dict[str, Any]:
     """Of the scheme that a first frame's SINRs call for. Receiving includes measuring each frame's SINRs."""
     air = Air(snr_db, probing=True)
     ((_, sinr),) = _receive(air, air.carry(_send(_payloads(MCS[2], frame_ms, 1), MCS[2])))
     mcs = choose_mcs(sinr, MARGIN_DB)
-    payloads = _payloads(mcs, frame_ms, frames)
+    payloads = _payloads(mcs, frame_ms, FRAMES)
     send_s, sent = _quickest(lambda: _send(payloads, mcs))
     heard = air.carry(sent)
     receive_s, received = _quickest(lambda: _receive(air, heard))
-    arrived = sum(payload in payloads for payload, _ in received) / frames
-    megabits = 8 * len(payloads[0]) * frames / 1e6
+    arrived = sum(payload in payloads for payload, _ in received) / FRAMES
+    megabits = 8 * len(payloads[0]) * FRAMES / 1e6
     return {
-        "mcs": mcs,
+        "snr_db": snr_db,
+        "frame_ms": frame_ms,
+        "mcs": str(mcs),
         "arrived": arrived,
         "air_mbps": arrived * megabits * WAVEFORM.sample_rate_hz / len(sent),
         "receive_mbps": arrived * megabits / receive_s,
@@ -71,9 +80,9 @@ def stream_speed(snr_db: float, frame_ms: float, frames: int = FRAMES) -> dict[s
     }
 
 
-def decoder_speeds(shape: tuple[int, int, int] = CODE_SHAPE) -> dict[str, tuple[float, int]]:
+def decoder_speeds() -> dict[str, tuple[float, int]]:
     """Each decoder's Mbit/s, and how many words it got right."""
-    code, rng = build_code(*shape), np.random.default_rng(0)
+    code, rng = build_code(*CODE_SHAPE), np.random.default_rng(0)
     messages = rng.integers(2, size=(WORDS, code.message_bits), dtype=np.uint8)
     words = np.array([code.encode(message) for message in messages])
     variance = 0.5 * words.size / messages.size / 10 ** (EB_N0_DB / 10)
@@ -153,9 +162,5 @@ def _quickest(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 if __name__ == "__main__":
-    if "--thresholds" in sys.argv:
-        for scheme in MCS:
-            print(f"{scheme!s:<14}{needed_sinr_db(scheme):6.1f} dB; the table has {scheme.sinr_db}", flush=True)
-    else:
-        for line in lines():
-            print(line, flush=True)
+    for scheme in MCS:
+        print(f"{scheme!s:<14}{needed_sinr_db(scheme):6.1f} dB; the table has {scheme.sinr_db}", flush=True)

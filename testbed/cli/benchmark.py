@@ -50,6 +50,9 @@ def command(
         ),
     ] = None,
     receivers: Annotated[int, typer.Option(min=2, max=8, help="With --objectives: the number of receivers.")] = 2,
+    modem: Annotated[
+        bool, typer.Option("--modem", help="Instead, time the modem on one core, and its decoder beside ldpc's.")
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print a line of JSON for each row.")] = False,
 ) -> None:
     """Run solvers and their peers on the same draws: time, loss, memory, and growth in M and N."""
@@ -57,6 +60,10 @@ def command(
     from testbed.benchmark import tables
     from testbed.benchmark.trial import CLOCK, Workload
 
+    if modem:
+        from testbed.benchmark.modem import report
+
+        return report(as_json)
     if fit or table:
         return _fit(table, draws, seed, growth, as_json)
     usual = {"scene": "lab", "N": "48", "M": "64"} if objectives else {"scene": "paper", "N": "4", "M": "32"}
