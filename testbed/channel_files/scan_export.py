@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from testbed.channel_files.export import write_arrays
+from testbed.experiments.scan.worth import Valuer
 from testbed.files.csv_out import write_csv
 from testbed.records.scan_record import EXPORTS, Position, ScanLine, ScanRecord
 from testbed.records.schema import as_complex
@@ -15,11 +16,11 @@ LABELS = ("pattern", "name", "azimuth_deg", "elevation_deg")  # of a pattern, an
 LONGEST_NAME = 60  # MATLAB allows 63 characters, which leaves room to number two that are alike
 
 
-def export_scan(record: ScanRecord) -> None:
+def export_scan(record: ScanRecord, valuer: Valuer | None = None) -> None:
     """Writes all three into the record's folder, for the patterns that have been measured."""
     header = record.header
     npz, mat, table = (record.folder / name for name in EXPORTS)
-    arrays = _arrays(record)
+    arrays = _arrays(record, valuer)
     write_csv(table, _rows(arrays, record), list(next(_rows(arrays, record))))
     if header.positions:
         arrays = _by_position(arrays, header.positions)
@@ -28,14 +29,16 @@ def export_scan(record: ScanRecord) -> None:
     write_arrays(mat, arrays | texts | {"state_table": as_complex(header.run.state_table)})
 
 
-def _arrays(record: ScanRecord) -> dict[str, np.ndarray]:
+def _arrays(record: ScanRecord, valuer: Valuer | None) -> dict[str, np.ndarray]:
     """Lines are the first axis. The names that start with `reference_` are of the reference's repeats."""
     columns: dict[str, list[Any]] = {}
     for line in record.lines():
-        for name, value in _values(line).items():
+        for name, value in (_values(line) | ({"value": valuer.value(line)} if valuer else {})).items():
             columns.setdefault("reference_" * line.reference + name, []).append(value)
     arrays, run = {name: np.array(values) for name, values in columns.items()}, record.header.run
     states = record.states()[: len(arrays["pattern"])].reshape(-1, run.rows, run.columns)
+    if valuer:
+        arrays["objective"] = np.array(valuer.objective.name)
     return arrays | {"states": states, "times": np.array("modelled" if run.simulated else "measured")}
 
 
@@ -59,7 +62,7 @@ def _by_position(arrays: dict[str, np.ndarray], positions: Sequence[Position]) -
     for name, array in (arrays | {"measured": np.ones(len(places[0]), bool)}).items():
         if name in LABELS:
             shaped[name] = array[: shape[1]]
-        elif name in ("states", "times") or name.startswith("reference_"):
+        elif name in ("states", "times", "objective") or name.startswith("reference_"):
             shaped[name] = array
         elif name != "stop":
             blank = np.nan if array.dtype.kind == "f" else np.zeros((), array.dtype)
@@ -82,9 +85,10 @@ def _variable_name(heading: str, taken: dict[str, np.ndarray]) -> str:
 
 def _rows(arrays: dict[str, np.ndarray], record: ScanRecord) -> Iterator[dict[str, Any]]:
     plain = [name for name, array in arrays.items() if array.ndim == 1 and not name.startswith("reference_")]
+    constants = {name: array.item() for name, array in arrays.items() if not array.ndim}
     cells = [f"state_r{row + 1}_c{column + 1}" for row, column in np.ndindex(arrays["states"].shape[1:])]
     for index, pattern in enumerate(arrays["pattern"]):
-        row = {name: arrays[name][index].item() for name in plain} | {"times": arrays["times"].item()}
+        row = {name: arrays[name][index].item() for name in plain} | constants
         if record.header.positions:
             row |= {f"position_{name}": value for name, value in record.header.positions[row["stop"]].items()}
         for link in record.header.links:

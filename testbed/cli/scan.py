@@ -15,10 +15,12 @@ from testbed.cli.progress import time_left
 from testbed.cli.study_options import names
 
 if TYPE_CHECKING:
+    from testbed.experiments.scan.worth import Valuer
     from testbed.views.position_map import PositionsSummary
     from testbed.views.scan_summary import ScanSummary
 
 RANDOM_COUNT, AZIMUTHS, ELEVATIONS = 1000, "-60:60:5", "-30:30:5"
+UNSAVED = "Nothing was saved; --out DIR records, exports and draws a scan."
 ANGLES = "FIRST:LAST:STEP"
 OPTIONS = {
     None: ("--pattern-axis", "--pattern-column"),
@@ -107,6 +109,7 @@ def command(
     from testbed.experiments.scan.moving import mover
     from testbed.experiments.scan.positions import read_positions
     from testbed.experiments.scan.scan import links_named, scan
+    from testbed.experiments.scan.worth import valuer_for
     from testbed.views.position_map import PositionsSummary
     from testbed.views.scan_summary import ScanSummary
 
@@ -142,7 +145,8 @@ def command(
     count, total = len(book.states), len(book.states) * max(len(stops), 1)
     arguments: dict[str, Any] = {"links": heard, "reference": reference, "out": out, "charge_host": not repeatable}
     beams, say = [link.name for link in steered], options.notify if as_json else print
-    summary = PositionsSummary(count, beams, stops) if stops else ScanSummary(count, beams)
+    valuer = valuer_for(bench, heard)
+    summary = PositionsSummary(count, beams, stops, valuer) if stops else ScanSummary(count, beams, valuer)
     if stops:
         arguments |= {"positions": stops, "move": mover(bench, stops, move, options.notify)}
     where = f" at each of {len(stops):,} positions" if stops else ""
@@ -156,13 +160,12 @@ def command(
                 summary.add(line)
                 if as_json and not line.reference:
                     states = (book.states[line.pattern] * ~surface.dead).reshape(surface.shape).tolist()
-                    print(json.dumps(line.model_dump(exclude_none=True) | {"states": states}), flush=True)
+                    worth = {"objective": valuer.objective.name, "value": valuer.value(line)} if valuer else {}
+                    print(json.dumps(line.model_dump(exclude_none=True) | worth | {"states": states}), flush=True)
     finally:
         if summary.patterns:
             say(summary.text())
-            say(
-                _save(summary, out, total) if out else "Nothing was saved; --out DIR records, exports and draws a scan."
-            )
+            say(_save(summary, out, total, valuer) if out else UNSAVED)
 
 
 def _check_choice(patterns: Path | None, codebook: str | None, given: list[Any]) -> None:
@@ -174,11 +177,11 @@ def _check_choice(patterns: Path | None, codebook: str | None, given: list[Any])
             raise InputError(f"{option} does not apply to {f'--codebook {codebook}' if codebook else '--patterns'}")
 
 
-def _save(summary: "ScanSummary | PositionsSummary", out: Path, total: int) -> str:
+def _save(summary: "ScanSummary | PositionsSummary", out: Path, total: int, valuer: "Valuer | None") -> str:
     from testbed.channel_files.scan_export import export_scan
     from testbed.records.scan_record import open_scan
 
-    export_scan(open_scan(out))
+    export_scan(open_scan(out), valuer)
     summary.draw(out)
     resume = " The same command goes on from here." if len(summary.patterns) < total else ""
     return f"The record, its exports and its figures are in {out}.{resume}"

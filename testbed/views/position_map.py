@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from testbed.experiments.scan.positions import AXES, describe
+from testbed.experiments.scan.worth import Valuer
 from testbed.files.csv_out import write_csv
 from testbed.records.scan_record import Position, ScanLine
 from testbed.views.scan_summary import ScanSummary, draw_drift, means_db, warnings
@@ -21,8 +22,13 @@ MOST_TICKS = 12
 class PositionsSummary:
     """A `ScanSummary` for each position, of a list of `patterns` patterns."""
 
-    def __init__(self, patterns: int, steered: list[str], positions: Sequence[Position]) -> None:
-        self._count, self._steered, self._positions = patterns, steered, positions
+    def __init__(
+        self, patterns: int, steered: list[str], positions: Sequence[Position], valuer: Valuer | None = None
+    ) -> None:
+        self._count = patterns
+        self._steered = steered
+        self._positions = positions
+        self._valuer = valuer
         self._stops: dict[int, ScanSummary] = {}
 
     @property
@@ -34,7 +40,7 @@ class PositionsSummary:
         return [stop for stop in self._stops.values() if stop.patterns]
 
     def add(self, line: ScanLine) -> None:
-        self._stops.setdefault(line.stop or 0, ScanSummary(self._count, self._steered)).add(line)
+        self._stops.setdefault(line.stop or 0, ScanSummary(self._count, self._steered, self._valuer)).add(line)
 
     def text(self) -> str:
         lines, stops = self.patterns, self._begun
@@ -43,13 +49,21 @@ class PositionsSummary:
             f"{len(lines):,} of {self._count * len(self._positions):,} patterns, at {len(stops):,} of "
             f"{len(self._positions):,} positions, in {elapsed_s:.2f} s of {lines[0].times} time."
         ]
+        if self._valuer:
+            ranked = sorted((stop.best_by_objective() for stop in stops), key=lambda pair: pair[1])
+            best, most = ranked[-1]
+            name, least = self._valuer.run.quantity[0], ranked[0][1]
+            text.append(
+                f"{name}: the best is pattern {best.pattern} at {describe(best.position or {})}, "
+                f"with {self._valuer.text(most)}. At the worst position, the best has {self._valuer.text(least)}."
+            )
         for link in lines[0].snr_db:
             bests = [stop.best(link) for stop in stops]
             bests_db = means_db(bests, link)
             best = bests[int(bests_db.argmax())]
             text.append(
-                f"{link}: the best is pattern {best.pattern} at {describe(best.position or {})}, with a mean SNR of "
-                f"{bests_db.max():.1f} dB. At the weakest position, the best has {bests_db.min():.1f} dB."
+                f"{link}: the strongest is pattern {best.pattern} at {describe(best.position or {})}, with a mean SNR "
+                f"of {bests_db.max():.1f} dB. At the weakest position, the strongest has {bests_db.min():.1f} dB."
             )
             if drifts_db := [drift_db for stop in stops if (drift_db := stop.drift_db(link)) is not None]:
                 text.append(f"  Drift: at one position, the reference moved by up to {max(drifts_db):.1f} dB.")
@@ -69,13 +83,16 @@ class PositionsSummary:
             for (left, right), link in zip(figure.subplots(len(links), 2, squeeze=False), links, strict=True):
                 self._draw_best(left, link)
                 self._draw_every_pattern(right, link)
-                left.set_title(f"{link}: the best pattern at each position{origin}")
+                left.set_title(f"{link}: the strongest pattern at each position{origin}")
                 right.set_title("Every pattern; blank where not to be trusted")
 
     def _rows(self) -> Iterator[dict[str, Any]]:
         for number, stop in enumerate(self._begun):
             row: dict[str, Any] = {"stop": number, "patterns": len(stop.patterns)}
             row |= {f"position_{name}": value for name, value in self._positions[number].items()}
+            if self._valuer:
+                best, value = stop.best_by_objective()
+                row |= {"objective": self._valuer.objective.name, "best_pattern": best.pattern, "best_value": value}
             beams = stop.beam_maps()
             for link in stop.patterns[0].snr_db:
                 best, drift_db = stop.best(link), stop.drift_db(link)
@@ -103,7 +120,7 @@ class PositionsSummary:
         name, places = next(iter(coordinates.items()), ("Position", np.arange(len(stops))))
         order, style = np.argsort(places, kind="stable"), "o-" if coordinates else "o"
         median_db = np.array([stop.median_db(link) for stop in stops])
-        axes.plot(places[order], best_db[order], style, color="#0072b2", markersize=3, label="the best pattern")
+        axes.plot(places[order], best_db[order], style, color="#0072b2", markersize=3, label="the strongest pattern")
         axes.plot(places[order], median_db[order], style, color="0.6", markersize=3, label="the median pattern")
         if not coordinates and len(stops) <= MOST_TICKS:
             labels = [" ".join(str(value) for value in each.values() if value is not None)[:20] for each in positions]

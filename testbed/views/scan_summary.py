@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from testbed.experiments.scan.worth import Valuer
 from testbed.records.scan_record import ScanLine
 from testbed.views.beam_map import BeamMap, beam_map, save_beam_maps
 
@@ -14,13 +15,17 @@ DRIFT_FIGURE = "drift.png"
 class ScanSummary:
     """`steered` names the links whose sender a steering codebook was made for."""
 
-    def __init__(self, total: int, steered: list[str]) -> None:
+    def __init__(self, total: int, steered: list[str], valuer: Valuer | None = None) -> None:
+        self._valuer = valuer
+        self._values: list[float] = []
         self._total, self._steered = total, steered
         self.patterns: list[ScanLine] = []
         self.references: list[ScanLine] = []
 
     def add(self, line: ScanLine) -> None:
         """Keeps only each link's mean, as if of one subcarrier."""
+        if self._valuer and not line.reference:
+            self._values.append(self._valuer.value(line))
         brief = line.model_copy(update={"snr_db": {link: [line.mean_snr_db(link)] for link in line.snr_db}})
         (self.references if line.reference else self.patterns).append(brief)
 
@@ -30,6 +35,10 @@ class ScanSummary:
 
     def best(self, link: str) -> ScanLine:
         return max(self.patterns, key=lambda line: (_may_count(line), line.snr_db[link][0]))
+
+    def best_by_objective(self) -> tuple[ScanLine, float]:
+        """The line and its value. It needs a `Valuer`. A receiver that clipped may hide what an objective fears."""
+        return max(zip(self.patterns, self._values, strict=False), key=lambda pair: (pair[0].trusted, pair[1]))
 
     def median_db(self, link: str) -> float:
         return float(np.median(means_db(self.patterns, link)))
@@ -49,12 +58,19 @@ class ScanSummary:
             return "No pattern was measured."
         elapsed_s = max(line.time_s for line in lines)
         text = [f"{len(lines):,} of {self._total:,} patterns in {elapsed_s:.2f} s of {lines[0].times} time."]
+        if self._valuer:
+            best, value = self.best_by_objective()
+            text.append(
+                f"{self._valuer.run.quantity[0]}: the best is pattern {best.pattern}, with {self._valuer.text(value)}; "
+                f"the median has {self._valuer.text(float(np.median(self._values)))}."
+            )
         for link in lines[0].snr_db:
             best = self.best(link)
             swept = sum(line.measured_by.get(link) == "sweep" for line in lines)
             text.append(
-                f"{link}: the best is pattern {best.pattern}{f' ({best.name})' if best.name else ''}, with a mean SNR "
-                f"of {best.snr_db[link][0]:.1f} dB; the median has {self.median_db(link):.1f} dB. "
+                f"{link}: the {'strongest' if self._valuer else 'best'} is pattern {best.pattern}"
+                f"{f' ({best.name})' if best.name else ''}, with a mean SNR of "
+                f"{best.snr_db[link][0]:.1f} dB; the median has {self.median_db(link):.1f} dB. "
                 f"{swept:,} were measured in timed sweeps."
             )
             if (drift_db := self.drift_db(link)) is not None:

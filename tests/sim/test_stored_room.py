@@ -10,8 +10,10 @@ from controller.states import ideal_table
 from sim.frontend import filter_gain
 from sim.legs import response
 from sim.taps import taps_for
+from testbed import open_lab
 from testbed.channel_files import read_channels
 from testbed.channel_files.export import write_channels
+from testbed.devices.emulate import bench_to_emulate, emulate
 from tests.controller.problems import loss_db, normal
 from tests.sim.worlds import hear, send_tone, world_of
 
@@ -140,3 +142,20 @@ def test_a_runs_record_is_played_at_the_times_of_its_cycles(cli, tmp_path):
     world = world_of(LINK | {"scene.channels": str(tmp_path / "one")})
     for time_s, channels in zip(times_s, read_channels(tmp_path / "one"), strict=True):
         assert_same_snrs(true_links(world, time_s - times_s[0]), channels.links)
+
+
+def test_each_receiver_of_a_broadcast_takes_a_draw(tmp_path):
+    draws = [rays(OWN, seed) for seed in range(3)]
+    changes = LINK | saved(tmp_path, draws) | {"topology": "broadcast", "receivers": ["a", "b"]}
+    assert_same_snrs(true_links(world_of(changes | {"scene.channels_draw": 1})), np.concatenate(draws[1:]))
+    with pytest.raises(InputError, match="its 2 receivers take one each"):
+        world_of(changes | {"scene.channels_draw": 2})
+
+
+def test_emulated_devices_stand_in_the_files_room_too(tmp_path):
+    links = rays(spread(30))
+    settings = [f"{key}={value}" for key, value in (LINK | saved(tmp_path, [links])).items()]
+    with emulate(bench_to_emulate(settings=settings)) as emulation, open_lab(emulation.bench) as lab:
+        answer = solve(lab.sound(), state_table=lab.state_table)
+    found = sum_bits(snrs(links, answer.reflection, 1), np.arange(30))
+    assert loss_db(solve(Channels.from_links(links), bits=2).sum_bits, found, links) < 0.2

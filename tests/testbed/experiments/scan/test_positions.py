@@ -172,3 +172,17 @@ def test_a_record_of_version_2_opens_and_exports(tmp_path):
     with np.load(record.folder / "scan.npz") as arrays:
         assert arrays["link_snr_db"].shape == (2, 2, 4)
         assert arrays["position_turn"].tolist() == [-10, 20]
+
+
+def test_a_broadcast_moves_its_first_receiver_alone_and_ranks_the_patterns_by_its_objective(cli, tmp_path):
+    (tmp_path / "p.csv").write_text("x_m\n2\n-1\n")
+    broadcast = ["--set", "topology=broadcast", "--set", "receivers=bob,eve", "--set", "solver.objective=secrecy"]
+    options = ["--codebook", "random", "--count", 12, "--positions", "p.csv", "--repeatable", "--out", "set"]
+    printed = cli("scan", *ROOM, *broadcast, *options).stdout
+    with np.load(tmp_path / "set/scan.npz") as arrays:
+        bob, eve, values = arrays["bob_snr_db"], arrays["eve_snr_db"], arrays["value"]
+    assert np.median(np.abs(eve[1] - eve[0])) < 1 < np.median(np.abs(bob[1] - bob[0]))
+    bits = np.maximum(np.log2((1 + 10 ** (bob / 10)) / (1 + 10 ** (eve / 10))), 0).sum(axis=2)
+    np.testing.assert_allclose(values, bits)
+    assert f"secrecy bound: the best is pattern {bits.argmax() % 12} at" in printed
+    assert f"with {bits.max() * 62.5e3 / 1e6:.2f} Mbit/s" in printed
