@@ -65,7 +65,7 @@ def loss_of_one_sounding(sounding: str, snr_db: float, seed: int) -> float:
     bench = bench_at_snr(snr_db, seed).changed({"loop.sounding": sounding, "loop.groups": 64, "loop.tracking": False})
     bench = bench.changed({"loop.deadline_ms": 4000.0 if sounding == "stepped" else None})
     with open_loop(bench, seed, charge_host=False) as loop:
-        losses = (cycle.truth.perfect_csi - cycle.truth.applied for cycle in islice(loop, ATTEMPTS) if cycle.truth)
+        losses = (cycle.truth.loss for cycle in islice(loop, ATTEMPTS) if cycle.truth)
         return db_per_subcarrier(next(losses, math.nan), bench.waveform.subcarriers)
 
 

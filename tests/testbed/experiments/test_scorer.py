@@ -10,6 +10,7 @@ from testbed.bench.file import Bench
 from testbed.devices.surface import load_surface
 from testbed.experiments.scorer import Scorer
 from testbed.lab.settings import settings_of
+from testbed.studies.loop_losses import loss_of_one_sounding
 from tests.sim.worlds import world_of
 
 TINY = {"topology": "link", "surface.rows": 2, "surface.columns": 2, "faults.state_error_deg": 0}
@@ -49,3 +50,9 @@ def test_the_mean_over_an_interval_is_that_of_many_instants():
     truths = [scorer.score(time_s, scorer.shown((0.0, 0.0)), IDENTITY) for time_s in (np.arange(20) + 0.5) * 0.002]
     expected = np.mean([(truth.applied, truth.perfect_csi) for truth in truths], axis=0)
     assert scorer.mean(0.0, 0.04, scorer.shown((0.0, 0.0)), IDENTITY) == pytest.approx(expected, abs=0.8)
+
+
+def test_the_loss_of_one_sounding_does_not_rise_with_the_snr():
+    """At 40 dB the receivers' gains are so low that their own noise counts, and it differs between the hops."""
+    usual, loud = (np.mean([loss_of_one_sounding("sweep", snr_db, seed) for seed in range(6)]) for snr_db in (20, 40))
+    assert loud < usual + 0.04
