@@ -1,13 +1,14 @@
 """Carrying the frames: without a break on a plain link that streams, and otherwise in turns."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import cycle
 from typing import Protocol
 
 import numpy as np
 
-from controller.modem import Frame, forward_frame, modulate_frame
+from controller.modem import Frame
 from testbed.bench.topology import Link
 from testbed.experiments.link.air import Air, Streams
 from testbed.experiments.link.ends import Ends
@@ -22,6 +23,9 @@ LEAD_GROWTH = 1.5  # at each underflow
 LEAD_MEMORY_S = 20.0  # in which the lead shrinks back, since it delays every datagram
 LONGEST_TURN_S = 0.08  # a turn's changeover then takes a sixth of the time, and a datagram waits a quarter second
 SHORTEST_TURN_S = 0.01
+LONGEST_RELAYING = 2  # times the source's turn. What a faded second hop cannot take in that time is sent again
+LEAD_LATENCIES = 4  # how far a turn is written ahead: two for the way out and back, and two to spare
+CHANGEOVER_CALLS = 12  # until it is measured, a turn's changeover is taken to last so many calls to a radio
 SMOOTHING = 0.2  # the share of the newest changeover in the expected one
 
 Probe = Callable[[int], None]
@@ -155,7 +159,9 @@ class Turns:
         self._rate_hz = parts.settings.waveform.sample_rate_hz
         self._slots = len(parts.settings.slots)
         self._longest_s = min(LONGEST_TURN_S, air.most_samples / self._rate_hz)
-        self.changeover_s = 0.0
+        self.changeover_s = self._slots * CHANGEOVER_CALLS * parts.costs.switch_s
+        self._is_cold = True
+        self._on_air_s = 0.0
         self.least_listen_s = self._slots * min(LONGEST_TURN_S / 2, self._longest_s)
 
     @property
@@ -179,53 +185,62 @@ class Turns:
         self.abort()
 
     def abort(self) -> None:
+        self._is_cold = True
         self._air.close()
         self._ends.give_up()
 
     def _exchange(self, answer: Answer, turn_s: float, probe: Probe | None) -> Listened:
         slots, start_s = self._settings.slots, self._clock.now_s()
         listened = Listened()
+        self._on_air_s = 0.0
         self._turn(listened, slots[0], self._from_source(answer, turn_s), probe)
         if len(slots) > 1:
             first_hop, *others = slots[0]
             overheard = {one.frame.number: one.frame for link in others for one in listened.heard[link]}
-            frames = self._from_relay(answer, [one.frame for one in listened.heard[first_hop]])
+            frames = self._from_relay(answer, listened.heard[first_hop], turn_s if probe else 0.0)
             self._turn(listened, slots[1], frames, probe, answer.matching, overheard)
         for one in listened.heard[self._settings.hops[-1]]:
             self._ends.arrived(one.frame)
         self._ends.give_up()
         if isinstance(self._air, Streams):
             self._air.count_gaps(self._ends.tally, underflows=False)
-        changeover_s = max(self._clock.now_s() - start_s - len(slots) * turn_s, 0.0)
-        self.changeover_s += (SMOOTHING if self.changeover_s else 1) * (changeover_s - self.changeover_s)
+        if not (self._is_cold and isinstance(self._air, Streams)):  # opening the streams is no part of it
+            changeover_s = max(self._clock.now_s() - start_s - self._on_air_s, 0.0)
+            self.changeover_s += SMOOTHING * (changeover_s - self.changeover_s)
+        self._is_cold = False
         return listened
 
     def _turn(
         self,
         listened: Listened,
         links: Sequence[Link],
-        frames: Iterable[tuple[int, np.ndarray]],
+        frames: Iterator[tuple[int, np.ndarray]],
         probe: Probe | None,
         matching: np.ndarray | None = None,
         overheard: dict[int, Frame] | None = None,
     ) -> None:
-        """Adds one slot to `listened`. Of a frame that was heard twice, as in a burst, a whole copy is kept."""
+        """Adds one slot to `listened`. A stream is written only a little ahead, so that the scheme follows the hop."""
         self._parts.acquirer.select(links[0].slot)
         listened.shown_s.append(self._clock.now_s())
-        if probe:
-            probe(links[0].slot)
         turn = Turn(self._parts, self._air, links, matching, overheard)
-        for number, samples in frames:
-            turn.send(number, samples)
-        copies: dict[tuple[Link, int], Heard] = {}
-        for one in turn.finish():
-            if (one.link, one.frame.number) not in copies or one.frame.payload is not None:
-                copies[one.link, one.frame.number] = one
         for link in links:
-            listened.heard[link] = [one for one in copies.values() if one.link == link]
+            listened.heard[link] = []
             listened.first_places[link] = 0
-            for one in listened.heard[link]:
-                self._ends.heard(link, one.frame)
+        for count, (number, samples) in enumerate(frames):
+            turn.send(number, samples)
+            self._on_air_s += len(samples) / self._rate_hz
+            if probe and count == 0:  # the first frame takes longer to reach the air than the probes take to start
+                probe(links[0].slot)
+            while (
+                self._air.latency_samples and turn.ahead_s > LEAD_LATENCIES * self._air.latency_samples / self._rate_hz
+            ):
+                self._take(listened, turn.poll())
+        self._take(listened, turn.finish())
+
+    def _take(self, listened: Listened, heard: list[Heard]) -> None:
+        for one in heard:
+            listened.heard[one.link].append(one)
+            self._ends.heard(one.link, one.frame)
 
     def _from_source(self, answer: Answer, turn_s: float) -> Iterator[tuple[int, np.ndarray]]:
         left = turn_s * self._rate_hz
@@ -234,17 +249,19 @@ class Turns:
             left -= len(samples)
             yield number, samples
 
-    def _from_relay(self, answer: Answer, frames: list[Frame]) -> Iterator[tuple[int, np.ndarray]]:
-        """On the solver's matching. A relay that decodes passes on only what it decoded."""
-        waveform, power = self._settings.waveform, _power(answer, 1)
-        for frame in frames:
-            if self._settings.solver.relay == "amplify":
-                yield frame.number, forward_frame(frame, waveform, answer.matching, power)
-            elif frame.payload is not None:
-                yield (
-                    frame.number,
-                    modulate_frame(frame.number, frame.payload, frame.mcs, waveform, answer.matching, power),
-                )
+    def _from_relay(self, answer: Answer, heard: list[Heard], least_s: float) -> Iterator[tuple[int, np.ndarray]]:
+        """On the solver's matching. The frames are repeated, if the probes need the air for longer than they last."""
+        frames = list({one.frame.number: one.frame for one in heard if one.frame.payload is not None}.values())
+        frames = [one.frame for one in heard] if self._settings.solver.relay == "amplify" else frames
+        sent_s = 0.0
+        for count, frame in enumerate(cycle(frames)):
+            samples = self._ends.forwarded(frame, answer.matching, _power(answer, 1))
+            if samples is None or sent_s > LONGEST_RELAYING * self._longest_s:
+                return
+            yield frame.number, samples
+            sent_s += len(samples) / self._rate_hz
+            if count + 1 >= len(frames) and sent_s >= least_s:
+                return
 
 
 def _power(answer: Answer, slot: int) -> np.ndarray | None:

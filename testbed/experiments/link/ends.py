@@ -1,16 +1,17 @@
 """The link's two ends: the traffic into numbered frames at the source, and back out at the destination."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from controller.modem import Frame, capacity_bytes, modulate_frame
+from controller.modem import Frame, capacity_bytes, forward_frame, modulate_frame
 from firmware_iface.clock import Clock
 from testbed.bench.topology import Link
 from testbed.experiments.link.arq import HEADER, Reassembler, Segment, Sender
-from testbed.experiments.link.rate_control import Forecasts, RateControl
+from testbed.experiments.link.rate_control import Forecast, RateControl
 from testbed.experiments.link.traffic import Tally, Traffic
 from testbed.lab.settings import Settings
 
@@ -24,7 +25,7 @@ MOST_LATENCIES = 64  # in one line; more are thinned evenly
 class _Sent:
     segment: Segment
     time_s: float
-    forecasts: Forecasts
+    forecasts: dict[Link, Forecast]
 
 
 class Ends:
@@ -34,8 +35,9 @@ class Ends:
         self._waveform = settings.waveform
         self._clock = clock
         self._amplifies = settings.solver.relay == "amplify"
-        # An amplifying relay decodes nothing, and the destination's SINR holds both hops' noise.
-        self.rates = RateControl(settings.hops[-1:] if self._amplifies else settings.hops)
+        self._hops = settings.hops
+        self._combines = len(settings.links) > len(settings.hops)
+        self.rates = RateControl(settings.hops, clock)
         self.tally = Tally()
         self._sender = Sender(traffic.take)
         self._reassembler = Reassembler()
@@ -61,7 +63,7 @@ class Ends:
     def next_frame(self, power: np.ndarray | None) -> tuple[int, np.ndarray]:
         """The source's next frame: its number and its samples. Padding keeps the air busy while no data waits."""
         waveform, now_s = self._waveform, self._clock.now_s()
-        mcs, forecasts = self.rates.choose()
+        mcs, forecasts = self.rates.choose(self._hops_at_the_sources_scheme())
         samples = self.rates.frame_symbols * (waveform.fft_size + waveform.prefix_samples)
         room = max(capacity_bytes(mcs, waveform, samples, shaped=power is not None), 2 * HEADER.size)
         taken_before = self._sender.taken_bytes
@@ -74,10 +76,28 @@ class Ends:
             self._number, segment.packed().ljust(room, b"\0"), mcs, waveform, None, power
         )
 
+    def forwarded(self, frame: Frame, matching: np.ndarray, power: np.ndarray | None) -> np.ndarray | None:
+        """The samples in which the relay passes a frame on. None if it should have decoded the frame, and could not."""
+        if self._amplifies:
+            return forward_frame(frame, self._waveform, matching, power)
+        sent, mcs = self._unacknowledged.get(frame.number), frame.mcs
+        if frame.payload is None or sent is None:
+            return None
+        if not self._combines:
+            mcs, forecasts = self.rates.choose(self._hops[1:])
+            sent.forecasts.update(forecasts)
+        return modulate_frame(frame.number, frame.payload, mcs, self._waveform, matching, power)
+
+    def _hops_at_the_sources_scheme(self) -> Sequence[Link]:
+        """A relay that decodes chooses its own scheme, unless the destination is to combine the two copies."""
+        if self._amplifies:  # the destination's SINR holds both hops' noise
+            return self._hops[1:] or self._hops
+        return self._hops if self._combines else self._hops[:1]
+
     def heard(self, link: Link, frame: Frame) -> None:
         """Takes in how a frame fared on one link."""
-        if sent := self._unacknowledged.get(frame.number):
-            self.rates.learn(link, frame, sent.forecasts)
+        if (sent := self._unacknowledged.get(frame.number)) and link in sent.forecasts:
+            self.rates.learn(link, frame, sent.forecasts[link])
 
     def arrived(self, frame: Frame) -> None:
         """Takes in a frame that the destination heard, whole or not."""

@@ -98,6 +98,7 @@ class DataLink:
         full, hops, sounding = self._parts.sounder, self._parts.settings.hops, self._sounding
         assert sounding
         full.learn(full.forecast.cycle_s if sounding.plan.probed else spent_s, snr, decay)
+        self._planner.watch(sounding.estimates[hops[0]], sounding.times_s[hops[0]])
         if self._shown:
             focused = self._shown.predicted_snr[: len(hops)].mean(axis=1)
             estimate = sounding.estimates[hops[int(focused.argmin())]]

@@ -4,11 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.tracking.coherence import coherence_s
+
 GAP = 2.0  # the modem needs about 3 dB more than log2(1 + SINR) says
 FADED_SHARE = 0.56  # Rayleigh fading carries as much as a steady channel with this share of its power
-LONGEST_S = 2.0  # between two soundings, however still the room: someone may walk in
+LONGEST_S = 4.0  # between two soundings, however still the room: someone may walk in
 LONGEST_PROBED_S = 0.25  # probes cost so little that they can watch for that more often
-STEPS = 1.2 ** np.arange(30)  # the periods that are tried, in units of the shortest
+FOCUSED_SHARE = 0.35  # of the coherence time: probes are found by the last estimate, of which 70% then still holds
+STEPS = 1.2 ** np.arange(32)  # the periods that are tried, in units of the shortest
 INSTANTS = (np.arange(8) + 0.5) / 8
 
 
@@ -24,7 +27,9 @@ class Conditions:
     distortion: float
     """The radios' own errors, as a share of the signal's power."""
     decay: float
-    """The gains correlate as exp(-decay lag^2)."""
+    """The gains correlate as exp(-decay lag^2)..."""
+    steady: float = 0.0
+    """...but never less than this, since a line of sight does not fade."""
 
 
 @dataclass(frozen=True)
@@ -53,10 +58,11 @@ class Pace:
 
 def best_pace(way: Way, conditions: Conditions, busy_share: float = 1.0) -> Pace:
     """`busy_share` is the part that carries data, of any time that is added between two soundings."""
-    longest_s = max(LONGEST_PROBED_S if way.rounds else LONGEST_S, way.shortest_s)
+    longest_s = min(LONGEST_PROBED_S, FOCUSED_SHARE * coherence_s(conditions.decay)) if way.rounds else LONGEST_S
+    longest_s = max(longest_s, way.shortest_s)
     periods_s = np.minimum(way.shortest_s * STEPS, longest_s)
     ages_s = way.age_s + periods_s[:, None] * INSTANTS
-    correlation = np.exp(-conditions.decay * ages_s**2) / np.sqrt(1 + way.error)
+    correlation = np.maximum(np.exp(-conditions.decay * ages_s**2), conditions.steady) / np.sqrt(1 + way.error)
     direct = conditions.direct**0.5
     steered = max(conditions.focused**0.5 - direct, 0.0)
     snr = (direct + steered * correlation) ** 2 + FADED_SHARE * conditions.scattered * (1 - correlation**2)

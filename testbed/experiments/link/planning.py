@@ -5,6 +5,7 @@ from collections import deque
 import numpy as np
 
 from controller.estimation.estimate import Estimate
+from controller.tracking.coherence import coherence_s
 from testbed.experiments.link.carriers import Carrier
 from testbed.experiments.link.pacing import Conditions, Pace, Way, best_pace
 from testbed.experiments.link.probing import Probing
@@ -15,7 +16,9 @@ DECAYS_KEPT = 5  # the quickest motion of so many cycles counts: too long a peri
 FIRST_RESTART_S = 0.03  # until it is measured: stopping the streams for a sounding, and starting them again
 ROUNDS = (1, 2, 4, 8)
 DEADLINE_SHARE = 0.85  # within which the probes must end: the rest is for the solver, the push and jitter
+TRACKABLE = 0.55  # of the coherence time: a longer round of probes would be looked for by gains that have faded
 PUSH_LOSS_S = 5e-4  # a push spoils about one frame in six that it hits
+FADED = 3.0  # decay lag^2, at which the moving part's correlation is down to 0.05
 HYSTERESIS = 1.02  # on the way that is in use: the model is no finer
 SMOOTHING = 0.2
 FORGIVING = 0.97  # at each full sounding, on the share of probings that fail, so that they are tried again
@@ -29,6 +32,8 @@ class LinkPlanner:
         self._pause_s = parts.sounder.forecast.period_s + FIRST_RESTART_S
         self._decays: deque[float] = deque(maxlen=DECAYS_KEPT)
         self._failing = 0.0
+        self._steady = 0.0
+        self._old: tuple[float, np.ndarray] | None = None
         self.pace = best_pace(self._sounding_way(), self._conditions)
 
     def paused(self, pause_s: float) -> None:
@@ -39,6 +44,16 @@ class LinkPlanner:
     def probed(self, succeeded: bool) -> None:
         self._failing += SMOOTHING * ((not succeeded) - self._failing)
 
+    def watch(self, estimate: Estimate, time_s: float) -> None:
+        """Takes in the first hop's estimate. What it shares with one from before the last fade is the steady part."""
+        gains = estimate.links[:, :-1]
+        if self._old is None or self._old[1].shape != gains.shape:
+            self._old = time_s, gains
+        elif self._conditions.decay * (time_s - self._old[0]) ** 2 > FADED:
+            old, self._old = self._old[1], (time_s, gains)
+            overlap = np.abs(np.vecdot(old, gains)).sum() / (np.linalg.norm(old) * np.linalg.norm(gains) + 1e-30)
+            self._steady += (SMOOTHING if self._steady else 1) * (float(overlap) - self._steady)
+
     def plan(
         self, estimate: Estimate, focused: float, distortion: float, decay: float | None, probing: Probing | None
     ) -> Pace:
@@ -47,7 +62,9 @@ class LinkPlanner:
         if decay is not None:
             self._decays.append(decay)
         decay = max(self._decays, default=FIRST_DECAY)
-        self._conditions = Conditions(focused, float(powers[-1]), float(powers[:-1].sum()), distortion, decay)
+        self._conditions = Conditions(
+            focused, float(powers[-1]), float(powers[:-1].sum()), distortion, decay, self._steady
+        )
         ways = [self._sounding_way()]
         if probing:
             gain_power = max(float(powers[:-1].mean()) - estimate.variance, 1e-3 * estimate.variance, 1e-30)
@@ -71,6 +88,6 @@ class LinkPlanner:
             cycle_s = len(settings.slots) * rounds * round_s + changeover_s + self._parts.costs.load_s
             failures_s = self._failing * self._pause_s
             lost_s = changeover_s + PUSH_LOSS_S + failures_s
-            if cycle_s <= DEADLINE_SHARE * settings.deadline_s:
+            if cycle_s <= min(DEADLINE_SHARE * settings.deadline_s, TRACKABLE * coherence_s(self._conditions.decay)):
                 ways.append(Way(rounds, cycle_s + failures_s, lost_s, cycle_s / 2, round_error / rounds))
         return ways

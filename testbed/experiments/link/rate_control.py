@@ -8,16 +8,20 @@ in a still room that leaves almost no margin, and in a fading one as much as the
 import math
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from controller.modem import MCS, Frame, Mcs
+from firmware_iface.clock import Clock
 from testbed.bench.topology import Link
 
 BITS = np.array([mcs.bits for mcs in MCS])
 NEEDS_DB = np.array([mcs.sinr_db for mcs in MCS])
 ERRORS_KEPT = 128  # frames, or about 0.4 s: several fades of the quickest channel that can be followed
-FIRST_ERRORS_DB = np.linspace(-3, 0, 8)  # until frames have come back
+FIRST_ERRORS_DB = {True: np.linspace(-2, 0, 8), False: np.linspace(-6, 0, 8)}  # until frames have come back
+FRESH_S = 0.02  # longer than a push keeps the loop from reading frames, and shorter than the other sender's turn
+LOSS_WEIGHT = 1.5  # a lost frame also hides the probes in it, and holds up all the data behind it
 FIRST_DISTORTION = 1e-3  # a pair of Plutos' images and phase noise lie about 30 dB under the signal
 SHORT_DB = 0.5  # a frame that failed with no burst on it was at least so far short, whatever its SINR reads
 TREND_FRAMES = 4  # over which a fall is measured
@@ -26,8 +30,12 @@ OVERHEAD_SYMBOLS = 4  # a frame's preamble and header
 SHORTEST_SYMBOLS, LONGEST_SYMBOLS = 24, 75  # 1 to 3 ms at 2 MS/s. Longer gains under 3%, and a push may cost a frame
 SLOW_FRAMES = 64  # the memory for bursts and for distortion, enough to hold several bursts
 
-Forecasts = dict[Link, float]
-"""Each hop's effective SINR in dB."""
+
+@dataclass(frozen=True)
+class Forecast:
+    sinr_db: float
+    is_fresh: bool
+    """Whether it rests on frames that have only just been heard. Other forecasts err far more."""
 
 
 def effective_db(sinr: np.ndarray) -> float:
@@ -35,33 +43,45 @@ def effective_db(sinr: np.ndarray) -> float:
     return 10 * math.log10(max(2 ** float(np.log2(1 + sinr).mean()) - 1, 1e-3))
 
 
+class _Hop:
+    def __init__(self) -> None:
+        self.recent_db = deque([0.0], maxlen=TREND_FRAMES + 1)
+        self.heard_s = -math.inf
+        self.errors_db = {is_fresh: deque(first, maxlen=ERRORS_KEPT) for is_fresh, first in FIRST_ERRORS_DB.items()}
+
+    def forecast(self, now_s: float) -> Forecast:
+        if now_s > self.heard_s + FRESH_S:
+            return Forecast(self.recent_db[-1], is_fresh=False)
+        fall_db = max(self.recent_db[0] - self.recent_db[-1], 0) / TREND_FRAMES
+        return Forecast(self.recent_db[-1] - AHEAD_FRAMES * fall_db, is_fresh=True)
+
+    def chances(self, forecast: Forecast) -> np.ndarray:
+        """For each scheme, the chance that a frame arrives."""
+        outcomes_db = forecast.sinr_db + np.sort(self.errors_db[forecast.is_fresh])
+        return 1 - np.searchsorted(outcomes_db, NEEDS_DB) / len(outcomes_db)
+
+
 class RateControl:
-    def __init__(self, hops: Sequence[Link]) -> None:
-        self._recent_db = {hop: deque([0.0], maxlen=TREND_FRAMES + 1) for hop in hops}
-        self._errors_db = {hop: deque(FIRST_ERRORS_DB, maxlen=ERRORS_KEPT) for hop in hops}
+    def __init__(self, hops: Sequence[Link], clock: Clock) -> None:
+        self._hops = {hop: _Hop() for hop in hops}
+        self._clock = clock
         self._hits_a_symbol = 0.0
         self.distortion = FIRST_DISTORTION
         """What the frames met beyond the noise, as a share of their power."""
 
     def expect(self, snrs: dict[Link, np.ndarray]) -> None:
         """After a break in the data, goes by these predicted (N,) SNRs."""
-        for hop, recent_db in self._recent_db.items():
-            recent_db.clear()
-            recent_db.append(effective_db(self._distorted(snrs[hop])))
+        for link, hop in self._hops.items():
+            hop.recent_db.append(effective_db(self._distorted(snrs[link])))
+            hop.heard_s = -math.inf
 
-    def choose(self) -> tuple[Mcs, Forecasts]:
-        """The scheme for the next frame, and the forecasts to hand to `learn` when it has been heard."""
-        forecasts, delivered = {}, BITS.copy()
-        for hop, recent_db in self._recent_db.items():
-            fall_db = max(recent_db[0] - recent_db[-1], 0) / TREND_FRAMES
-            forecasts[hop] = recent_db[-1] - AHEAD_FRAMES * fall_db
-            outcomes_db = forecasts[hop] + np.sort(self._errors_db[hop])
-            delivered *= 1 - np.searchsorted(outcomes_db, NEEDS_DB) / len(outcomes_db)
-        return MCS[int(np.argmax(delivered))], forecasts
+    def choose(self, links: Sequence[Link]) -> tuple[Mcs, dict[Link, Forecast]]:
+        """The scheme for a frame that is to cross these hops, and the forecasts to hand to `learn` afterwards."""
+        forecasts = {link: self._hops[link].forecast(self._clock.now_s()) for link in links}
+        chances = np.prod([self._hops[link].chances(forecasts[link]) for link in links], axis=0)
+        return MCS[int(np.argmax(BITS * chances**LOSS_WEIGHT))], forecasts
 
-    def learn(self, hop: Link, frame: Frame, forecasts: Forecasts) -> None:
-        if hop not in forecasts:
-            return
+    def learn(self, link: Link, frame: Frame, forecast: Forecast) -> None:
         was_hit = frame.payload is None and frame.damaged_share > 0
         self._hits_a_symbol += (was_hit / len(frame.symbols) - self._hits_a_symbol) / SLOW_FRAMES
         if frame.payload is None:  # its own SINR rests on wrong decisions, which flatter it
@@ -72,8 +92,12 @@ class RateControl:
             self.distortion += (distortion - self.distortion) / SLOW_FRAMES
             sinr_db = effective_db(frame.sinr)
             outcome_db = max(sinr_db, frame.mcs.sinr_db)
-        self._recent_db[hop].append(sinr_db)
-        self._errors_db[hop].append(outcome_db - forecasts[hop])
+        hop, now_s = self._hops[link], self._clock.now_s()
+        if now_s > hop.heard_s + FRESH_S:
+            hop.recent_db.clear()
+        hop.recent_db.append(sinr_db)
+        hop.heard_s = now_s
+        hop.errors_db[forecast.is_fresh].append(outcome_db - forecast.sinr_db)
 
     @property
     def frame_symbols(self) -> int:
