@@ -56,10 +56,6 @@ class Ends:
     def finished(self) -> bool:
         return self._traffic.finished or self.failure is not None or self._clock.now_s() >= self._end_s
 
-    @property
-    def end_s(self) -> float:
-        return self._end_s
-
     def next_frame(self, power: np.ndarray | None) -> tuple[int, np.ndarray]:
         """The source's next frame: its number and its samples. Padding keeps the air busy while no data waits."""
         waveform, now_s = self._waveform, self._clock.now_s()
@@ -133,7 +129,7 @@ class Ends:
             self.tally.frames += 1
             self.tally.frames_lost += 1
 
-    def report(self, mode: str) -> dict[str, Any]:
+    def report(self, mode: str, counts_underflows: bool) -> dict[str, Any]:
         """A cycle's `delivered_bits` and `data`: all that happened since the last report."""
         now_s = min(self._clock.now_s(), self._end_s)
         elapsed_s = max(now_s - self._reported_s, 0.0)
@@ -152,7 +148,7 @@ class Ends:
             "frames": tally.frames,
             "frames_lost": tally.frames_lost,
             "retransmitted_bits": 8 * resent_bytes,
-            "underflows": tally.underflows,
+            "underflows": tally.underflows if counts_underflows else None,
             "overflows": tally.overflows,
             "datagrams": tally.datagrams,
             "datagrams_dropped": tally.datagrams_dropped,

@@ -10,11 +10,13 @@ from controller import InputError
 from controller.estimation.estimate import Interfered
 from controller.modem import warm_up
 from testbed.experiments.link.air import Streams, air_of
-from testbed.experiments.link.carriers import Carrier, Flow, Turns
+from testbed.experiments.link.carrier import Carrier
 from testbed.experiments.link.ends import Ends
+from testbed.experiments.link.flow import Flow
 from testbed.experiments.link.planning import LinkPlanner
 from testbed.experiments.link.probing import Probing
 from testbed.experiments.link.traffic import Traffic
+from testbed.experiments.link.turns import Turns
 from testbed.experiments.loop.answer import Answer
 from testbed.experiments.loop.stages import Stages
 from testbed.lab.parts import Parts
@@ -53,9 +55,7 @@ class DataLink:
             self._carrier = Turns(parts, self._air, self.ends)
         self._planner = LinkPlanner(parts, self._carrier)
         self._is_planned = not settings.loop.period_ms
-        self._may_probe = (
-            self._is_planned and isinstance(self._air, Streams) and not getattr(settings.loop, "estimator", None)
-        )
+        self._may_probe = self._is_planned and isinstance(self._air, Streams) and not settings.loop.estimator
         self._probing: Probing | None = None
         self._rounds = 0  # of probes in the next sounding; 0 for a full one
         self._shown: Answer | None = None
@@ -82,8 +82,8 @@ class DataLink:
     def sound(self, lap: Lap = untimed, limit_s: float = math.inf) -> Sounding:
         self._sounded_s = self._clock.now_s()
         if self._rounds and self._probing and self._shown:
-            sounding = self._probing.sound(self._carrier, self._shown, self._rounds, lap)
-            self.ends.tally.probed_s += self._clock.now_s() - self._sounded_s
+            sounding = self._probing.sound(self._carrier, self._shown, self._planner.pace, lap, limit_s)
+            self.ends.tally.probed_s += self._probing.probed_s
             self._planner.probed(not sounding.failed)
         else:
             sounding = self._sound_fully(lap, limit_s)
@@ -143,7 +143,7 @@ class DataLink:
         return self.ends.finished
 
     def report(self) -> dict[str, Any]:
-        return self.ends.report(self._air.mode)
+        return self.ends.report(self._air.mode, counts_underflows=isinstance(self._carrier, Flow))
 
     def silence(self) -> None:
         self._carrier.abort()
@@ -165,6 +165,7 @@ class DataLink:
                 self._probing.start_from(sounding)
             else:
                 self._probing = Probing.of(self._parts, sounding)
+                lap("sound")
         return sounding
 
     def _keep_levels(self) -> None:

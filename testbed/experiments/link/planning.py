@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.estimation.estimate import Estimate
 from controller.tracking.coherence import coherence_s
-from testbed.experiments.link.carriers import Carrier
+from testbed.experiments.link.carrier import Carrier
 from testbed.experiments.link.pacing import Conditions, Pace, Way, best_pace
 from testbed.experiments.link.probing import Probing
 from testbed.lab.parts import Parts

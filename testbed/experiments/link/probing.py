@@ -18,7 +18,8 @@ from controller.estimation.probes import (
 from controller.groups import spread
 from firmware_iface.board import ProbingBoard
 from testbed.bench.topology import Link
-from testbed.experiments.link.carriers import Carrier, Listened
+from testbed.experiments.link.carrier import Carrier, Listened, Probes
+from testbed.experiments.link.pacing import Pace
 from testbed.experiments.loop.answer import Answer
 from testbed.lab.parts import Parts
 from testbed.lab.planning.plan import Plan
@@ -44,6 +45,8 @@ class Probing:
         self.round_s = len(toggles) * dwell_s
         self.round_variance = FIRST_VARIANCE
         """Of a gain from one round, over the noise and distortion in the data."""
+        self.probed_s = 0.0
+        """How long the last probing took."""
         self._dwell_s = dwell_s
         self._dwell: float | None = None  # in samples, as the board's clock really runs
         self._known: dict[Link, Estimate] = {}
@@ -60,23 +63,38 @@ class Probing:
         symbol_s = (waveform.fft_size + waveform.prefix_samples) / waveform.sample_rate_hz
         shortest_s = board.min_probe_dwell_s(spread(toggles, sounding.plan.groups))
         dwell_s = max(DWELL_SYMBOLS * symbol_s + sounding.plan.settle_s, shortest_s)
-        return None if math.isinf(dwell_s) else cls(parts, sounding, toggles, dwell_s)
+        if math.isinf(dwell_s):
+            return None
+        probing = cls(parts, sounding, toggles, dwell_s)
+        probing._play()  # the first time uploads the list, which would outlast the frames that are written ahead
+        return probing
+
+    def _play(self) -> None:
+        cast(ProbingBoard, self._parts.acquirer.take_board()).probe(self._element_toggles, self._dwell_s)
 
     def start_from(self, sounding: Sounding) -> None:
         """The probes are found in the data by what these gains predict of them."""
         self._known |= sounding.estimates
 
-    def sound(self, carrier: Carrier, shown: Answer, rounds: int, lap: Lap) -> Sounding:
+    def sound(self, carrier: Carrier, shown: Answer, pace: Pace, lap: Lap, limit_s: float) -> Sounding:
         """Its `reading` is of the references among the probes, in which the surface showed the answer itself."""
-        lap("prepare")
-        listened = carrier.listen(shown, rounds * self.round_s, self._start)
+        starts_s: list[float] = []
+
+        def start() -> None:
+            if not starts_s:  # the cycle's time runs from its first probe
+                lap("prepare")
+            starts_s.append(self._parts.clock.now_s())
+            self._play()
+
+        listened = carrier.listen(shown, Probes(start, pace.way.rounds * self.round_s, limit_s, pace.period_s))
+        self.probed_s = self._parts.clock.now_s() - starts_s[0]
         lap("sound")
         sounding = Sounding(self.plan)
         for link, heard in listened.heard.items():
             try:
                 sounding.estimates[link] = self._estimate(link, listened, shown)
-                frame_s = (heard[0].frame.end - heard[0].frame.start) / self._waveform.sample_rate_hz
-                sounding.times_s[link] = (heard[0].time_s - frame_s + heard[-1].time_s) / 2
+                span = heard[-1].frame.end - max(heard[0].frame.start, listened.first_places[link])
+                sounding.times_s[link] = heard[-1].time_s - span / 2 / self._waveform.sample_rate_hz
                 sounding.lost[link] = sounding.estimates[link].missing
             except Rejected as error:
                 sounding.rejections[link] = error
@@ -87,9 +105,6 @@ class Probing:
         snr_db = listened.snr_db(list(sounding.rejections))
         snr_db |= {link.name: to_db(cast(np.ndarray, one.reference_power)) for link, one in sounding.estimates.items()}
         return replace(sounding, reading=Reading(snr_db, None, clipped=False, times_s=tuple(listened.shown_s)))
-
-    def _start(self, slot: int) -> None:
-        cast(ProbingBoard, self._parts.acquirer.take_board()).probe(self._element_toggles, self._dwell_s)
 
     def _estimate(self, link: Link, listened: Listened, shown: Answer) -> Estimate:
         table, rate_hz = self._parts.settings.surface.table, self._waveform.sample_rate_hz

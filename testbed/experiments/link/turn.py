@@ -39,6 +39,7 @@ class Turn:
     ) -> None:
         """`matching` is what the frames are sent with, and `overheard` holds earlier copies to combine, by number."""
         settings = parts.settings
+        self.links = links
         self._air = air
         self._clock = parts.clock
         self._rate_hz = settings.waveform.sample_rate_hz
