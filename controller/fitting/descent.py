@@ -105,4 +105,4 @@ def _mean_error(problems: Problems, errors: np.ndarray) -> np.ndarray:
 
 def _dot(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     """The real inner product of each pair of columns."""
-    return np.vecdot(one, other, axis=0).real
+    return np.vecdot(one.T, other.T).real

@@ -53,7 +53,7 @@ def compare(table: Path | None, splits: int, seed: int) -> list[dict[str, Any]]:
     measurements = _measurements(table, rng)
     states = measurements.states
     magnitudes = np.abs(next(iter(measurements.readings.values()))[:, 0])
-    fitters = {
+    fitters: dict[str, Callable[..., Predictor]] = {
         "ours": _ours,
         "scipy": _scipy,
         "scipy, with its Jacobian": partial(_scipy, jacobian=True),

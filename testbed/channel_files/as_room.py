@@ -11,8 +11,10 @@ from controller.ofdm.waveform import Waveform
 from sim.stored_room import StoredRoom
 from testbed.bench.file import Bench
 from testbed.channel_files.arrays import open_arrays
+from testbed.channel_files.export import ARRAY_SUFFIXES
 from testbed.channel_files.reader import read_channels
 from testbed.channel_files.stored import locate
+from testbed.devices.surface import load_surface
 from testbed.records import is_record, open_record
 from testbed.records.scan_record import scan_folder
 
@@ -34,6 +36,7 @@ def read_room(bench: Bench) -> StoredRoom:
         links *= _scale(links, bench)
     except InputError as error:
         raise InputError(f"scene.channels: {path} {error}") from None
+    _note_other_states(path, bench)
     if links.shape[2] not in (1, bench.waveform.subcarriers):
         _note(
             f"the {links.shape[2]} subcarriers of {path} are spread evenly over the waveform's band, "
@@ -58,6 +61,22 @@ def _check_fit(channels: Channels, bench: Bench) -> None:
         raise InputError(
             f"has {channels.elements} elements, and the surface has {rows} x {columns}; "
             "set surface.rows and surface.columns to those of the surface that it describes"
+        )
+
+
+def _note_other_states(path: Path, bench: Bench) -> None:
+    """Gains that were fitted to powers hold only for the reflections that the fit assumed."""
+    if path.suffix.lower() not in ARRAY_SUFFIXES or scan_folder(path):
+        return
+    with open_arrays(path, "the gains", "") as (variables, _):
+        if "state_table" not in variables or variables["state_table"].unusable:
+            return
+        assumed = variables["state_table"].load("state_table").ravel()
+    table = load_surface(bench.surface, bench.waveform.carrier_hz).table
+    if assumed.shape != table.shape or not np.allclose(assumed, table, atol=0.05):
+        _note(
+            f"the gains of {path} were fitted for other states than this bench's, so a pattern will not give the "
+            "power that was measured under it; fit again with --bench"
         )
 
 

@@ -125,7 +125,7 @@ def _stretches(folder: Path, stop: Stop, surface: Surface, split: bool) -> list[
     if not any(_shortage(states[stretch], surface.table) for stretch in stretches):
         return stretches
     if shortage := _shortage(states, surface.table):
-        cure = CURE.format(STRETCH * patterns_needed(np.count_nonzero(~surface.dead)))
+        cure = CURE.format(STRETCH * patterns_needed(int(np.sum(~surface.dead))))
         raise InputError(f"{folder} has too few independent patterns to give channels: {shortage}; {cure}")
     return [rows]
 

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,6 +11,8 @@ import typer
 from controller import InputError
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from testbed.devices.surface import Surface
     from testbed.files.pattern_columns import Layout
     from testbed.fit.findings import Findings
@@ -55,7 +58,6 @@ def command(
 ) -> None:
     """Fit each element's gain to measured patterns, say how well that predicts, and find the best pattern."""
     from testbed.channel_files.export import ARRAY_SUFFIXES, check_destination
-    from testbed.channel_files.pattern_lists import read_codebook
     from testbed.fit.findings import fit_measurements
     from testbed.fit.measurements import Choices
     from testbed.fit.outputs import numbered, write_pattern
@@ -77,9 +79,7 @@ def command(
         for path, suffixes in ((best, (".csv",)), (figure, FORMATS)):
             if path:
                 check_destination(numbered(path, index, len(positions)), suffixes, [source, predict])
-    wanted = None
-    if predict:
-        wanted = read_codebook(predict, positions[0].surface, column=pattern_column, phases=True).states
+    wanted = _patterns(predict, positions[0].surface, pattern_column) if predict else None
 
     found = []
     for index, measurements in enumerate(positions):
@@ -112,6 +112,15 @@ def _surface(bench: Path | None, rows: int | None, columns: int | None, bits: in
     if bool(rows) != bool(columns):
         raise InputError("give both --rows and --columns, or neither")
     return Layout((rows, columns) if rows and columns else None, 2**bits if bits else None, phases=True)
+
+
+def _patterns(path: Path, surface: "Surface", column: str | None) -> "np.ndarray":
+    """The table's choice of column applies only if this file is laid out alike."""
+    from testbed.channel_files.pattern_lists import read_codebook
+
+    with suppress(InputError):
+        return read_codebook(path, surface, column=column, phases=True).states
+    return read_codebook(path, surface, phases=True).states
 
 
 def _write_channels(out: Path, found: "list[Findings]", has_bench: bool) -> None:

@@ -74,7 +74,7 @@ def read_columns(path: Path) -> list[Column]:
     typical = filled[len(filled) // 2 :][:_SAMPLED_ROWS]
     width = max(Counter(len(row.cells) for row in typical).most_common(), key=lambda pair: pair[::-1])[0]
     typical = [row for row in typical if len(row.cells) == width]
-    start = next((row for row in filled if _is_record(row, typical)), typical[0])
+    start = _first_record(rows, typical)
     names = _names([row for row in everything if row.line < start.line], typical)
     headings = [row.cells for row in rows if row.line < start.line]
     records = [row for row in rows if row.line >= start.line and row.cells not in headings]
@@ -164,18 +164,26 @@ def _resembles(cell: str, typical: str) -> bool:
     return is_digit_string(typical) and len(typical) > 2 and 4 * hex_digits >= 3 * max(len(cell), len(typical))
 
 
-def _is_record(row: Row, typical: list[Row]) -> bool:
-    """One bad cell among many good ones is a damaged record, and not a row of headings."""
+def _first_record(rows: list[Row], typical: list[Row]) -> Row:
+    """A record with a bad cell must not be passed over as a title, but be named later."""
     usual = typical[-1].cells
-    fitting = [_resembles(cell, other) for cell, other in zip(row.cells, usual, strict=False)]
-    if _is_numbering(row, typical) or 2 * len(row.cells) <= len(usual):
-        return False
-    patterns_fit = all(fits for fits, other in zip(fitting, usual, strict=False) if len(other) > 20)
-    return all(fitting) or (patterns_fit and sum(fitting) > 0.8 * len(usual) and _small_numbers(row) > len(usual) / 2)
-
-
-def _small_numbers(row: Row) -> int:
-    return sum(len(cell) == 1 and cell.isdecimal() for cell in row.cells)
+    entries = [place for place, cell in enumerate(usual) if _is_entry(cell)]
+    patterns = [place for place in entries if len(usual[place]) > 3 and not is_value(usual[place])]
+    below_headings = False
+    for row in rows:
+        if _is_numbering(row, typical) or 2 * len(row.cells) <= len(usual):
+            continue
+        cells = dict(enumerate(row.cells))
+        fits = {place: _resembles(cells.get(place, ""), usual[place]) for place in entries}
+        filled = [place for place in entries if fits[place] and _is_entry(cells.get(place, ""))]
+        states = [place for place in filled if len(cells[place]) == 1]
+        sure = below_headings or 2 * len(states) > len(usual) or any(not is_value(cells[place]) for place in filled)
+        if filled and (
+            all(fits.values()) or (sure and (2 * len(filled) >= len(entries) or set(patterns) & set(filled)))
+        ):
+            return row
+        below_headings |= len(row.cells) == len(usual) and not filled
+    return typical[0]
 
 
 def _is_numbering(row: Row, typical: list[Row]) -> bool:

@@ -174,7 +174,7 @@ def _runs(columns: Sequence[Column], layout: Layout) -> list[list[Column]]:
     """Each set of columns that could be the elements': those with like headings, or else those side by side."""
     if any(column.name for column in columns):
         found = [each for each in families(columns) if _mostly([_holds_states(column, layout) for column in each])]
-        if layout.elements in map(len, found) or max(map(len, found), default=0) > 1:
+        if any(len(each) == layout.elements for each in found) or max(map(len, found), default=0) > 1:
             return [_trimmed(each, layout) for each in found]
     by_kind = groupby(columns, lambda column: _holds_states(column, layout))
     return [_trimmed(list(run), layout) for holds_states, run in by_kind if holds_states]

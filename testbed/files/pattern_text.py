@@ -47,10 +47,12 @@ def decode(cells: Sequence[str], elements: int | None, bits: int | None) -> tupl
     if prefixes in ({"0x"}, {"0b"}) and not any(text[0] == "0" and text != "0" for text in texts):
         # Python's hex() and bin() leave out the leading zeros.
         whole = -(-elements * (bits or 1) // (4 if "0x" in prefixes else 1)) if elements else 0
-        length = max(map(len, texts))
+        lengths = sorted(map(len, texts))
+        length = lengths[-1] if lengths[-1] == whole else lengths[-2:][0]  # one long cell alone is a damaged one
         length = whole if length < whole <= length + 1 else length
         texts = [text.zfill(length) for text in texts]
-    if (row := next((row for row, text in enumerate(texts) if len(text) != length), None)) is not None:
+    if uneven := [row for row, text in enumerate(texts) if len(text) != length]:
+        row = uneven[0]
         raise BadCell(
             row,
             f"it has {len(texts[row])} digits and most have {length}. If a spreadsheet dropped leading zeros, keep "

@@ -46,7 +46,7 @@ def find_readings(columns: Sequence[Column], wanted: str | None, unit: str | Non
 
 def _guess(columns: Sequence[Column]) -> list[Column]:
     numeric = [column for column in columns if column.is_numeric and column.varies and not _is_second_part(column)]
-    named = [column for column in numeric if is_reading(column.heading) or column.heading.quantity == "real"]
+    named = [column for column in numeric if _is_named(column)]
     named = named or [column for column in numeric if np.iscomplexobj(column.values)]
     others = [column for column in numeric if not column.counts_rows and not column.heading.quantity]
     choices: list[list[Column]] = []
@@ -54,6 +54,9 @@ def _guess(columns: Sequence[Column]) -> list[Column]:
         choices += [family] if _is_spectrum(family) else [[column] for column in family]
     if len(choices) == 1:
         return choices[0]
+    unreadable = [column for column in columns if _is_named(column) and not column.is_numeric]
+    if not choices and unreadable:
+        return unreadable[:1]  # whose fault is then named
     if not choices:
         raise InputError(
             f"no readings that vary were found beside the patterns{' among ' * bool(columns)}{listed(columns)}; "
@@ -62,6 +65,10 @@ def _guess(columns: Sequence[Column]) -> list[Column]:
     found = " or ".join(describe(each) for each in choices[:5])
     options = " or ".join(f"{FLAG} {as_option(each)}" for each in choices[:5])
     raise InputError(f"the reading is ambiguous: {found}; choose with {options}, or a range for several frequencies")
+
+
+def _is_named(column: Column) -> bool:
+    return is_reading(column.heading) or column.heading.quantity == "real"
 
 
 def _is_spectrum(family: list[Column]) -> bool:
@@ -90,7 +97,7 @@ def _second_parts(first: list[Column], columns: Sequence[Column]) -> list[Column
 
 def _numbers(columns: list[Column]) -> np.ndarray:
     for column in columns:
-        for row in np.flatnonzero(np.isnan(column.values)):
+        for row in np.flatnonzero(np.isnan(column.values)).tolist():
             if column.cells[row].lower() not in MISSING:
                 raise column.fault(row, "write a plain number, or leave the cell empty if nothing was read")
         if np.isnan(column.values).all():

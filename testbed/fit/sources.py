@@ -78,7 +78,7 @@ def _of_table(path: Path, table: Table, surface: Surface | Layout) -> list[Measu
         )
     steps_hz = np.abs(np.diff(table.frequencies_hz)) if table.frequencies_hz is not None else ()
     rows_of: dict[tuple, list[int]] = {}
-    for row in np.flatnonzero(complete):
+    for row in np.flatnonzero(complete).tolist():
         rows_of.setdefault(tuple(values[row].item() for values in table.positions.values()), []).append(row)
     return [
         Measurements(

@@ -6,7 +6,9 @@ import pytest
 
 from testbed import read_channels
 from testbed.bench.calibration_file import open_source_ris_table
+from testbed.bench.file import load_bench
 from testbed.benchmark import fitting
+from testbed.channel_files.as_room import read_room
 from testbed.files.tables import read_grid
 
 TABLE = open_source_ris_table(5.53e9)
@@ -109,3 +111,11 @@ def test_the_benchmarks_peers_solve_the_same_problem(monkeypatch):
     ours, plain, with_jacobian, coupled = (row["held_out_db"] for row in fitting.compare(None, 1, 0))
     assert plain == pytest.approx(with_jacobian, rel=0.02)
     assert max(ours, coupled) < 1.5 * fitting.JITTER_DB < plain
+
+
+@pytest.mark.parametrize(("assumed", "warns"), [(TABLE, False), (np.array([1, -1]), True)])
+def test_a_room_that_was_fitted_for_other_states_says_so(tmp_path, caplog, assumed, warns):
+    np.savez(tmp_path / "c.npz", g_sd=[1], h_sid=np.ones((1, 256)), state_table=assumed)
+    (tmp_path / "bench.toml").write_text(BENCH + '[scene]\nchannels = "c.npz"\n')
+    read_room(load_bench(tmp_path / "bench.toml"))
+    assert ("fit again with --bench" in caplog.text) == warns
