@@ -54,7 +54,7 @@ class Equalised:
 
 
 def equalise(samples: np.ndarray, origin: int, arrival: Arrival, layout: Layout, noise: Noise) -> Equalised:
-    """`samples` are what `noise.remove` left of the stream from `origin` on."""
+    """`samples` are the stream from place `origin` on, less the DC and the tones."""
     waveform, data = layout.waveform, layout.data
     points = constellation(layout.header.mcs.modulation)
     spectra = demodulate(samples, origin, arrival, layout.symbols, noise.power**-0.5)

@@ -14,7 +14,7 @@ from controller.modem.windows import Arrival
 from controller.ofdm.noise import noise_limit
 from controller.ofdm.waveform import Waveform
 
-FEWEST_SYMBOLS = 8  # with fewer, a subcarrier's error is measured together with the others'
+POOLED_SYMBOLS = 8  # the mean error of all subcarriers counts as so many symbols of each, which steadies short frames
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +139,7 @@ class Frame:
     def _noise_scales(self, misfits: np.ndarray) -> np.ndarray:
         """(N,) the true noise over the assumed, from the data's (S, N) squared errors over their assumed variances."""
         own = self._shares @ misfits
-        pooled = FEWEST_SYMBOLS / (len(misfits) + FEWEST_SYMBOLS)
+        pooled = POOLED_SYMBOLS / (len(misfits) + POOLED_SYMBOLS)
         return (1 - pooled) * own + (pooled * float(own.sum()) / len(own) + 1e-6)
 
     def _cells(self, payload: bytes) -> np.ndarray:

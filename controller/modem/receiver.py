@@ -71,7 +71,7 @@ class FrameReceiver:
             number = layout.header.number
             frames.append(self._receive(layout, arrival, matching_of(number), overheard_of(number)))
         spent = min(max(self._cursor - (HISTORY_HALVES + 2) * self._search.half - self._origin, 0), len(self._kept))
-        self._kept = self._kept[spent:] if spent < len(self._kept) // 2 else self._kept[spent:].copy()
+        self._kept = self._kept[spent:].copy()
         self._origin += spent
         return frames
 

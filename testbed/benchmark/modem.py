@@ -123,8 +123,15 @@ def _peer(code: Code) -> Callable[[np.ndarray], np.ndarray]:
     checks = (rows[:, None] * code.size + steps).ravel()
     bits = (columns[:, None] * code.size + (steps + code.base[rows, columns, None]) % code.size).ravel()
     matrix = csr_matrix((np.ones(len(bits), np.uint8), (checks, bits)))
-    options = {"bp_method": "minimum_sum", "ms_scaling_factor": 0.8, "schedule": "serial", "max_iter": ROUNDS}
-    decoder = BpDecoder(matrix, error_rate=0.1, input_vector_type="received_vector", **options)
+    decoder = BpDecoder(
+        matrix,
+        error_rate=0.1,
+        max_iter=ROUNDS,
+        bp_method="minimum_sum",
+        ms_scaling_factor=0.8,
+        schedule="serial",
+        input_vector_type="received_vector",
+    )
 
     def decode(llrs: np.ndarray) -> np.ndarray:
         decoder.update_channel_probs(1 / (1 + np.exp(np.abs(llrs))))

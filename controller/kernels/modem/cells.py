@@ -29,7 +29,7 @@ def _place(steps: float) -> np.uint32:
 @kernel
 def soften(
     values: np.ndarray, grades: np.ndarray, table: np.ndarray, facts: np.ndarray, means: np.ndarray, doubts: np.ndarray
-) -> tuple[float, float]:
+) -> tuple[np.float32, np.float32]:
     """The (N,) mean and variance of one symbol's points. Returns its -log likelihood, and what that is on average."""
     cost = usual = np.float32(0)
     for n in range(len(values)):

@@ -16,7 +16,7 @@ DAMAGE_NATS = 3.0  # the evidence that this takes
 
 
 @kernel
-def _weighted_dot(one: np.ndarray, other: np.ndarray, weights: np.ndarray) -> complex:
+def _weighted_dot(one: np.ndarray, other: np.ndarray, weights: np.ndarray) -> np.complex64:
     total = np.complex64(0)
     for n in range(len(weights)):
         total += one[n].conjugate() * other[n] * weights[n]

@@ -12,7 +12,7 @@ from controller.kernels.modem.grades import GAIN_INFORMATION, PRECISION
 @kernel
 def _divide(
     heard: np.ndarray, channel: np.ndarray, grades: np.ndarray, values: np.ndarray, inverses: np.ndarray
-) -> tuple[float, int]:
+) -> tuple[np.float32, int]:
     """Equalises one symbol, and notes 1 / |h|^2. Returns the sum of |h|^2, and how many cells are not erased."""
     energy, used = np.float32(1e-12), 0
     for n in range(len(channel)):
@@ -32,7 +32,7 @@ def _score(
     facts: np.ndarray,
     scores: np.ndarray,
     informations: np.ndarray,
-) -> tuple[complex, float, float]:
+) -> tuple[np.complex64, np.float32, np.float32]:
     """The slope of the log likelihood in each subcarrier's relative gain, and its mean curvature.
 
     Returns their sums, and that of the squared errors over the noise.
@@ -58,7 +58,7 @@ def _follow_own(
     trust: float,
     variances: np.ndarray,
     following: np.ndarray,
-) -> float:
+) -> np.float32:
     """A Kalman filter for each subcarrier alone, on what a `common` change of gain leaves of its score.
 
     `scores` become what is then left, in the channel itself. Returns a typical subcarrier's information on that.
