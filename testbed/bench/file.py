@@ -308,7 +308,7 @@ def parse_value(key: str, text: str) -> Any:
         (value,) = tomllib.loads(f"value = {as_toml}").values()
     except (ValueError, RecursionError):
         value = text
-    if str in (annotation, *typing.get_args(annotation)) and not isinstance(value, str):
+    if annotation in (str, str | None) and not isinstance(value, str):
         value = text  # such as a serial number of digits only
     return _anchor_paths({name: value}, Path.cwd())[name]
 

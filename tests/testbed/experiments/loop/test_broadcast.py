@@ -133,6 +133,11 @@ def test_a_script_can_sound_beamform_and_measure():
             lab.sound()
 
 
+@pytest.mark.parametrize("typed", ['["bob", "eve"]', "['bob','eve']", "[bob,eve]", "bob, eve"])
+def test_the_receivers_may_be_typed_as_in_the_file_or_plainly(typed):
+    assert load_with_settings(None, ["topology=broadcast", f"receivers={typed}"]).receivers == ("bob", "eve")
+
+
 def test_each_receiver_has_its_own_table(tmp_path):
     (tmp_path / "b.toml").write_text('topology = "broadcast"\nreceivers = ["a", "b-2"]\n[radios.b-2]\nrx_gain_db = 30')
     bench = load_bench(tmp_path / "b.toml")
