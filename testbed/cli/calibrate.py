@@ -25,10 +25,8 @@ def command(
     view.check_writable(out, force)
     loaded = without_unreadable(load_with_settings(bench, settings), out)
     found = calibrate_bench(loaded, seed, options.notify)
+    print(json.dumps(view.report(found, loaded)) if as_json else view.describe(found, loaded), flush=True)
     view.write_table(found, loaded, out)
     view.draw(found, loaded, view.figure_path(out))
-    if as_json:
-        print(json.dumps(view.report(found, loaded)))
-    else:
-        print(view.describe(found, loaded))
+    if not as_json:
         print(f"Wrote {out} and {view.figure_path(out)}. To use the states, name the first in surface.calibration.")

@@ -80,7 +80,14 @@ def command(
     from testbed.views.live import live_view
     from testbed.views.summary import text
 
-    bench = options.bench_with(path, settings, method, case, bits, deadline_ms, coherence_ms, model)
+    try:
+        bench = options.bench_with(path, settings, method, case, bits, deadline_ms, coherence_ms, model)
+    except InputError as error:
+        if path and path.is_file() and path.suffix.lower() != ".toml":
+            cure = f"To carry a file over the bench, use --send {path} --receive FILE"
+            flag = "--payload takes no file, so " * payload
+            raise InputError(f"{flag}{path} was read as the bench file: {error}\n{cure}") from None
+        raise
     if (iq or channels_every) and not out:
         raise InputError(f"{'--iq' if iq else '--channels-every'} needs a record to write into; add --out DIR")
     if iq and bench.instrument:
@@ -89,6 +96,7 @@ def command(
     if cycles is None:
         cycles = 0 if send or udp_in or seconds else CYCLES
     traffic = None
+    stopped = False
     tally = Tally(describe_run(bench, out.resolve().name if out else "", not repeatable))
     say = options.notify if as_json else print
     try:
@@ -130,14 +138,13 @@ def command(
 
             loop.feed(deliver)
     except KeyboardInterrupt:
-        if not tally.last:
-            say("No cycle ran.")
+        stopped = True
         if cycles or seconds or send:
             raise typer.Exit(130) from None
     finally:
-        if tally.last:
+        if tally.last or stopped:
             say(text(tally.summary()))
-        if isinstance(traffic, FileTransfer) and tally.last and not traffic.finished:
+        if isinstance(traffic, FileTransfer) and (tally.last or stopped) and not traffic.finished:
             say(f"{traffic.arrived_bytes:,} of {traffic.size_bytes:,} bytes arrived, so {receive} was not written.")
     if not isinstance(traffic, FileTransfer):
         _check_ending(tally)

@@ -56,6 +56,7 @@ class Summary:
     share_of_bound: float | None
     latency_median_ms: float | None
     latency_p99_ms: float | None
+    probed_share: float | None
     data: dict[str, float]
     """Sums over the run of the counts in the lines' `data`, and of `delivered_bits`."""
     modes: dict[str, float]
@@ -144,8 +145,8 @@ def figures_of(line: Line, run: Run, before: Line | None) -> dict[str, float]:
 
 def weight_of(name: str, figures: dict[str, float]) -> float:
     """What one of a cycle's figures counts for in a mean."""
-    if name == "delivered_bps":
-        return figures["data.elapsed_s"]
+    if name in ("delivered_bps", "data.probed_share"):
+        return figures["data.elapsed_s"] or 1e-9
     if name not in OVER_TIME:
         return 1
     # A failed cycle has no period, but it took time.
@@ -227,6 +228,7 @@ class Tally:
             share_of_bound=delivered_bps / bound_bps if delivered_bps is not None and bound_bps else None,
             latency_median_ms=self._latency_ms(0.5),
             latency_p99_ms=self._latency_ms(0.99),
+            probed_share=data["probed_share"] / elapsed_s if elapsed_s and "probed_share" in data else None,
             data={name: total for name, total in data.items() if name not in ("code_rate", "probed_share")},
             modes={mode: mode_s / elapsed_s for mode, mode_s in self._mode_s.items() if mode and elapsed_s},
             payload=payload,

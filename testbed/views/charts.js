@@ -12,7 +12,7 @@ const charts = (() => {
     ["failed", RED, "x"], ["held", PINK, "square"], ["late", ORANGE, "triangle-up"],
     ["doubtful", INK, "diamond"], ["untrusted", GREY, "triangle-down"], ["stand-in", ORANGE, "circle-open"],
   ];
-  const MOST_HEADROOM = 3; // a line this far above the slowest cycle would flatten the stages, so it is stated in words
+  const MOST_HEADROOM = 5; // a line this far above the slowest cycle would flatten the stages, so it is stated in words
 
   const plain = (text) => String(text).replace(/[&<>]/g, (sign) => `&#${sign.charCodeAt(0)};`);
   const capital = (text) => text[0].toUpperCase() + text.slice(1);
@@ -111,9 +111,17 @@ const charts = (() => {
   function delivered(data, series) {
     const { x, xaxis } = timeAxis(series);
     const [unit, factor] = rateUnit([...column(series, "rate_bps"), ...column(series, "delivered_bps")]);
+    // Data that waited for a lost frame is handed over at once, so one cycle can exceed the bound. The mean cannot.
+    const elapsed = column(series, "data.elapsed_s");
+    let bits = 0, seconds = 0;
+    const mean = column(series, "delivered_bits", factor).map((more, point) => {
+      bits += more;
+      seconds += elapsed[point];
+      return seconds ? bits / seconds : null;
+    });
     const traces = [
-      ...band(series, x, "delivered_bps", factor, GREEN),
-      curve(x, column(series, "delivered_bps", factor), "delivered", { color: GREEN, width: 2 }, "circle"),
+      curve(x, column(series, "delivered_bps", factor), "handed over", { color: `${GREEN}80`, width: 1 }),
+      curve(x, mean, "running mean", { color: GREEN, width: 2.5 }, "circle"),
       curve(x, column(series, "rate_bps", factor), "bound", { color: BLUE, width: 1, dash: "dash" }),
     ];
     const yaxis = axis(`Rate (${unit})`, { rangemode: "tozero" });

@@ -88,6 +88,8 @@ def _draw_bars(results: Sequence[Result], path: Path) -> None:
         differences.margins(x=0.12)
         values.set_yticks(places, labels)
         values.set(ylim=(len(results) - 0.5, -0.5), xlabel=_label(lead.title, lead))
+        if lead.unit.endswith("bit/s"):  # an interval may reach below zero, but a rate cannot
+            values.set_xlim(left=0)
         differences.set_xlabel(_label("difference from the first", gap))
         for axes in (values, differences):
             axes.grid(False, axis="y")

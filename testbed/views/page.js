@@ -17,8 +17,10 @@
       run.simulated ? "Simulated bench" : "Bench of devices", `${run.rows} × ${run.columns} elements`,
       `${data.state_phases_deg.length} states`, `${run.subcarriers} subcarriers`, `method ${run.method}`,
       { relay: `relay, case ${run.case}`, link: "plain link" }[run.topology] ?? run.topology,
+      run.relay === "amplify" && "amplify and forward", run.power === "optimal" && "power allocated",
+      run.matching !== "best" && `matching ${run.matching}`, run.objective !== "sum-rate" && `objective ${run.objective}`,
       `started ${run.started.slice(0, 19).replace("T", " ")} UTC`,
-    ];
+    ].filter(Boolean);
   }
 
   // A saved chart leaves the page, so it takes along what produced it, and only the curves that are drawn.
@@ -47,7 +49,8 @@
     chart.dataset.caption = caption;
     const [traces, layout] = charts[id](data, given);
     const shared = {
-      margin: { l: 10, r: 10, t: 28, b: 10 }, font: { family: "system-ui, sans-serif", size: 12, color: "#1c2430" },
+      margin: { l: 10, r: 28, t: 28, b: 10 }, modebar: { orientation: "v" },
+      font: { family: "system-ui, sans-serif", size: 12, color: "#1c2430" },
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal", font: { size: 11 } },
       uirevision: data.run.started + byId("range").value,
     };

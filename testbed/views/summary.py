@@ -171,7 +171,9 @@ def _timing(summary: Summary) -> Iterator[Fact]:
             parts.append(f"a pattern in use is {_ms(summary.pattern_age_s)} old")
         if summary.pushed_share is not None:
             parts.append(f"the surface shows it for {summary.pushed_share:.0%} of the time")
-        yield Fact("Period", f"mean {_ms(summary.period_s)}", ", and ".join(parts), "; ")
+        if summary.probed_share:
+            parts.append(f"a few elements are probed for {summary.probed_share:.0%}")
+        yield Fact("Period", f"mean {_ms(summary.period_s)}", "; ".join(parts), "; ")
     computing = "measured" if summary.charges_computing else "not charged"
     yield Fact(
         "Times", "", "all measured" if summary.times == "measured" else f"devices modelled, computing {computing}"

@@ -80,7 +80,19 @@ def calibrate_bench(bench: Bench, seed: int = 0, notify: Callable[[str], None] =
 
 
 def calibrate(parts: Parts, rng: np.random.Generator, notify: Callable[[str], None]) -> Calibration:
-    """Raises TooFaint."""
+    """Raises TooFaint. If it ends early in any way, `notify` is told what had been found."""
+    findings: list[str] = []
+    try:
+        return _calibrate(parts, rng, notify, findings.append)
+    except BaseException:
+        if findings:
+            notify("\n".join(["Found so far, and not saved:", *findings]))
+        raise
+
+
+def _calibrate(
+    parts: Parts, rng: np.random.Generator, notify: Callable[[str], None], found: Callable[[str], None]
+) -> Calibration:
     surface = parts.settings.surface
     believed = surface.table
     if len(believed) > 2 and np.count_nonzero(~surface.dead) < 2:
@@ -92,6 +104,7 @@ def calibrate(parts: Parts, rng: np.random.Generator, notify: Callable[[str], No
             f"the surface is too faint to measure: switching it shows {max(contrasts.values()):.0f} dB over "
             f"noise and movement, and {FAINTEST_DB:.0f} dB are needed; {CURE}"
         )
+    found(f"Switching the surface shows {contrasts[links[0]]:.0f} dB over noise and movement.")
     reads = {link: reader(parts.acquirer, link) for link in links}
 
     states, reflections = None, believed
@@ -99,12 +112,16 @@ def calibrate(parts: Parts, rng: np.random.Generator, notify: Callable[[str], No
         notify(f"Measuring {len(believed)} states")
         states = measure_states(parts, reads, rng)
         if not states.usable:
-            found = "repeated measurements of its states disagree"
-            raise TooFaint(f"the surface is too faint to measure, beside the noise and movement: {found}; {CURE}")
+            fault = "repeated measurements of its states disagree"
+            raise TooFaint(f"the surface is too faint to measure, beside the noise and movement: {fault}; {CURE}")
         reflections = as_reflections(states.table)
+        for state, reflection in enumerate(reflections):
+            magnitude_db = 20 * np.log10(max(abs(reflection), 1e-6))
+            found(f"State {state}: {magnitude_db:z.2f} dB, {np.angle(reflection, deg=True).round(1) % 360:.1f} degrees")
     notify(f"Switching {np.count_nonzero(~surface.dead)} elements one by one")
     working = replace(surface, table=reflections)
     elements = find_dead(list(reads.values()), working, np.eye(len(surface.dead), dtype=bool), rng)
+    found(f"Dead elements, as [row, column]: {(np.argwhere(elements.dead.reshape(surface.shape)) + 1).tolist()}")
     settling = measure_time_constant(parts, rng)
     dead = surface.dead.reshape(surface.shape)
     return Calibration(

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import signal as filters
 from scipy import stats
 
@@ -149,6 +150,38 @@ def test_without_repeatable_it_goes_on_with_exactly_the_cycles_that_are_left():
     samples = first + list(run_rounds(variants, plan, first))
     assert [row["cycles"] for row in summarise(plan, samples)] == [4, 4] and len(samples) == 12 + 1
     assert (np.diff([sample.time_s for sample in samples]) > 0).all()
+
+
+def test_a_numeric_key_gives_a_curve_for_each_method_and_differences_within_each_value(tmp_path, monkeypatch):
+    variants = load_variants(None, ["surface.active_elements=64,16,36", "solver.method=fast,random"])
+    results = [Result(variant) for variant in plan_of(variants, 4, 0, 1, 1, True).variants]
+    for index, (result, bits) in enumerate(zip(results, [480, 192, 288, 144, 384, 160], strict=True)):
+        for number, drift in enumerate([-30, 30, -20, 20]):
+            line = {"cycle": 0, "time_s": 0, "status": "ok", "sum_bits_measured": bits + drift}
+            result.add(Sample(variant=index, round=number, **line))
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, path, **_: (figures.append(figure), path.touch()))
+    compare_figure.draw(results, tmp_path / "compare.png")
+    rates, differences = ({bars.get_label(): bars for bars in axes.containers} for axes in figures[0].axes)
+    for label, bits in {"fast": [288, 384, 480], "random": [144, 160, 192]}.items():
+        np.testing.assert_allclose(rates[label].lines[0].get_data(), [[16, 36, 64], np.array(bits) * 0.03125])
+        assert all(low[1] < high[1] for low, high in rates[label].lines[2][0].get_segments())
+    (within,) = differences.values()
+    assert within.lines[0].get_ydata() == pytest.approx(3.0103 / 48 * np.array([-144, -224, -288]), rel=1e-4)
+    row = rows_of(results)[3]
+    assert row["within_baseline"] == "active_elements 16, fast"
+    assert row["within_difference_db_low"] == pytest.approx(-3 * 3.0103, rel=1e-4)  # the drift cancels
+
+
+def test_tracking_is_compared_by_the_data_of_whole_blocks(capsys):
+    settings = [*SMALL[:2], "scene.noise_dbm=-131", "topology=link", "waveform.sample_rate_hz=2e6"]
+    command(settings=settings, tracking=True, seconds=0.12, rounds=1, repeatable=True, as_json=True)
+    rows = {row["variant"]: row for row in map(json.loads, capsys.readouterr().out.splitlines())}
+    assert list(rows) == ["tracking", "frozen", *(f"every {ms} ms" for ms in (100, 250, 500, 1000)), "at rest"]
+    for row in rows.values():
+        assert row["delivered_bps"] == pytest.approx(row["data.delivered_bits"] / 0.12)
+    assert rows["frozen"]["delivered_bps"] > 1.2 * rows["at rest"]["delivered_bps"]
+    assert sum(row["is_best_period"] for row in rows.values()) == 1
 
 
 def test_report_opens_a_comparison_of_version_1(tmp_path, capsys):
