@@ -124,17 +124,14 @@ def command(
                     notify=options.notify,
                 )
             )
-            show = None if as_json else stack.enter_context(live_view(tally))
+            show = _print_json if as_json else stack.enter_context(live_view(tally))
 
             def deliver(cycle: "Cycle") -> None:
-                with uninterrupted():  # so that the summary counts exactly the cycles that the record holds
+                """Every view gets the cycle, or none does. Only the printing, which may block, can be interrupted."""
+                with ExitStack() as afterwards, uninterrupted():
                     for sink in sinks:
                         sink(cycle)
-                    figures = tally.add(Line.model_validate(cycle.line))
-                if show:
-                    show(cycle, figures)
-                else:
-                    print(json.dumps(cycle.line), flush=True)
+                    afterwards.callback(show, cycle, tally.add(Line.model_validate(cycle.line)))
 
             loop.feed(deliver)
     except KeyboardInterrupt:
@@ -164,3 +161,7 @@ def _check_ending(tally: "Tally") -> None:
             f"the last {summary.failed_in_a_row} cycles failed ({tally.last.note}); "
             "`ris-testbed doctor` looks for the cause"
         )
+
+
+def _print_json(cycle: "Cycle", figures: dict[str, float]) -> None:
+    print(json.dumps(cycle.line), flush=True)

@@ -164,17 +164,17 @@ def test_a_numeric_key_gives_a_curve_for_each_method_and_differences_within_each
     compare_figure.draw(results, tmp_path / "compare.png")
     rates, differences = ({bars.get_label(): bars for bars in axes.containers} for axes in figures[0].axes)
     for label, bits in {"fast": [288, 384, 480], "random": [144, 160, 192]}.items():
-        np.testing.assert_allclose(rates[label].lines[0].get_data(), [[16, 36, 64], np.array(bits) * 0.03125])
+        np.testing.assert_allclose(rates[label].lines[0].get_xydata().T, [[16, 36, 64], np.array(bits) * 0.03125])
         assert all(low[1] < high[1] for low, high in rates[label].lines[2][0].get_segments())
     (within,) = differences.values()
-    assert within.lines[0].get_ydata() == pytest.approx(3.0103 / 48 * np.array([-144, -224, -288]), rel=1e-4)
+    assert within.lines[0].get_xydata()[:, 1] == pytest.approx(3.0103 / 48 * np.array([-144, -224, -288]), rel=1e-4)
     row = rows_of(results)[3]
     assert row["within_baseline"] == "active_elements 16, fast"
     assert row["within_difference_db_low"] == pytest.approx(-3 * 3.0103, rel=1e-4)  # the drift cancels
 
 
 def test_tracking_is_compared_by_the_data_of_whole_blocks(capsys):
-    settings = [*SMALL[:2], "scene.noise_dbm=-131", "topology=link", "waveform.sample_rate_hz=2e6"]
+    settings = ["scene.coherence_ms=inf", "topology=link", "waveform.sample_rate_hz=2e6"]
     command(settings=settings, tracking=True, seconds=0.12, rounds=1, repeatable=True, as_json=True)
     rows = {row["variant"]: row for row in map(json.loads, capsys.readouterr().out.splitlines())}
     assert list(rows) == ["tracking", "frozen", *(f"every {ms} ms" for ms in (100, 250, 500, 1000)), "at rest"]
