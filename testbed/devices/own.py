@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from concurrent.futures import wait
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -17,6 +18,7 @@ from testbed.bench.sections import WaveformSettings
 from testbed.bench.topology import job_of
 from testbed.devices.instruments.instrument import InstrumentError, NoReading, amplitude_of
 from testbed.devices.radios.radio import Incoming, Outgoing, RadioError, StreamingRadio
+from testbed.devices.radios.worker import Worker
 
 LARGEST_DBM = 200.0
 _NEEDED = {"source": ("transmit", "mute"), "relay": ("transmit", "mute", "capture"), "destination": ("capture",)}
@@ -39,7 +41,9 @@ def open_own(
         radio.mute()
         return radio
     if role == "destination" and (callable(made) or isinstance(made, Real)):
-        return PowerFunction(made if callable(made) else lambda: factory(*arguments), uri, instrument.noise_dbm)
+        return PowerFunction(
+            made if callable(made) else lambda: factory(*arguments), uri, instrument.noise_dbm, instrument.timeout_ms
+        )
     raise InputError(
         f"{uri} returned {made!r:.60}; it must return a radio, or for a plain link's destination a power in dBm or a "
         "function that reads one (see docs/other-gear.md)"
@@ -115,21 +119,31 @@ class OwnRadio:
 
 
 class PowerFunction:
-    """An `Instrument`."""
+    """An `Instrument`. The function runs in a thread of its own, which is left behind if it hangs."""
 
     coherent = False
 
-    def __init__(self, function: Callable[[], Any], uri: str, noise_dbm: float) -> None:
-        self._function, self._uri, self._noise_dbm = function, uri, noise_dbm
+    def __init__(self, function: Callable[[], Any], uri: str, noise_dbm: float, timeout_ms: float = 5000.0) -> None:
+        self._function, self._uri, self._noise_dbm, self._timeout_ms = function, uri, noise_dbm, timeout_ms
+        self._worker = Worker(uri)
 
     def read(self) -> np.ndarray:
-        power_dbm = self._function()
+        reading = self._worker.start(self._function)
+        if not wait([reading], self._timeout_ms / 1e3).done:
+            self._worker.leave()
+            self._worker = Worker(self._uri)
+            raise InstrumentError(
+                f"{self._uri} has not returned after {self._timeout_ms / 1e3:g} s; check what it waits for, or raise "
+                "instrument.timeout_ms"
+            )
+        power_dbm = reading.result()
         if not (isinstance(power_dbm, Real) and -math.inf <= float(power_dbm) <= LARGEST_DBM):
             error = NoReading if power_dbm is None or isinstance(power_dbm, Real) else InstrumentError
             raise error(f"{self._uri} returned {power_dbm!r:.60}; it must return one power in dBm")
         return amplitude_of(float(power_dbm), self._noise_dbm)
 
     def close(self) -> None:
+        self._worker.leave()
         getattr(self._function, "close", lambda: None)()
 
 

@@ -106,7 +106,9 @@ def open_devices(bench: Bench, stack: ExitStack, without: Collection[str] = ()) 
     for role in (role for role in bench.roles if role not in errors and role not in without):
         twin = next((other for other in radios if uris[other] == uris[role]), None)
         try:
-            radios[role] = radios[twin] if twin else stack.enter_context(closing(open_radio(bench, role)))
+            radios[role] = (
+                radios[twin] if twin else stack.enter_context(closing(open_radio(bench, role, may_rest=True)))
+            )
             serial = "" if twin else getattr(radios[role], "serial", "")
         except (InputError, OSError) as error:
             errors[role], serial = error, getattr(error, "serial", "")

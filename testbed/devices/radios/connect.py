@@ -16,6 +16,7 @@ from testbed.bench.file import Bench
 from testbed.bench.instrument_settings import InstrumentSettings
 from testbed.bench.radio_settings import RadioSettings
 from testbed.bench.sections import WaveformSettings
+from testbed.devices.guard import Guard
 from testbed.devices.instruments.scpi import open_scpi
 from testbed.devices.locks import Claim, InUse, address_key
 from testbed.devices.own import open_own, takes_role
@@ -34,29 +35,49 @@ _SILENCERS = {
     "visa": ("testbed.devices.instruments.scpi", "pyvisa"),
 }
 """By scheme, a module with a function like `silence` below, and then the libraries that a watchdog loads ahead."""
+_SHARED = ("ip", "tcp")  # a second process can mute these while the first has them open
 
 Identified = Callable[[str], None]
 """A driver calls it with its device's serial number before it changes any setting. It raises if that is in use."""
 NO_INSTRUMENT = InstrumentSettings()
 
 
-def open_radio(bench: Bench, role: str) -> Any:
+def open_radio(bench: Bench, role: str, may_rest: bool = False) -> Any:
     """A role's real device: a `Radio`, directly or through its agent, or else an `Instrument` or a `Generator`."""
-    return open_device(getattr(bench.radios, role), bench.waveform, role, bench.instrument_settings)
+    return open_device(getattr(bench.radios, role), bench.waveform, role, bench.instrument_settings, may_rest)
 
 
 def open_device(
-    settings: RadioSettings, waveform: WaveformSettings, role: str, instrument: InstrumentSettings = NO_INSTRUMENT
+    settings: RadioSettings,
+    waveform: WaveformSettings,
+    role: str,
+    instrument: InstrumentSettings = NO_INSTRUMENT,
+    may_rest: bool = False,
 ) -> Any:
-    """A device that another process of this computer holds is refused, before any contact if it has the same uri."""
+    """A device that another process of this computer holds is refused, before any contact if it has the same uri.
+
+    With `may_rest`, its transmitter is muted while this program neither feeds it nor listens to anything.
+    """
     controller = secrets.token_hex(8)
+    may_be_on = False
+
+    def close_driver() -> None:
+        nonlocal may_be_on
+        may_be_on = True  # until it has closed with no error
+        close()
+        may_be_on = False
+
     with ExitStack() as stack:
+        watchdog = Watchdog(*_silencer(settings))
+        stack.callback(lambda: watchdog.close(is_muted=not may_be_on))
         claim = stack.enter_context(closing(Claim(name_of(settings, role))))
         _hold_as_named(claim, settings, role)
-        watchdog = stack.enter_context(closing(Watchdog(*_silencer(settings))))
         radio = _open_driver(settings, waveform, role, instrument, partial(_hold_serial, claim), controller)
-        stack.callback(radio.close)
-        watchdog.arm(claim, _order(settings, waveform, role, instrument, controller))
+        close = radio.close
+        stack.callback(close_driver)
+        watchdog.arm(claim, _order(settings, waveform, role, instrument, controller), _scheme(settings) in _SHARED)
+        is_ours = _scheme(settings) != "python"
+        stack.enter_context(closing(Guard(radio, watchdog, waveform.sample_rate_hz, is_ours, may_rest)))
         radio.close = stack.pop_all().close  # it stays the driver, of the driver's type
         return radio
 

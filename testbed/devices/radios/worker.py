@@ -30,18 +30,25 @@ class Worker:
 
     def submit(self, job: Callable[[], Result]) -> Callable[[], Result]:
         """What this returns waits for the job, and gives its result or raises its error."""
+        return self.start(job).result
+
+    def start(self, job: Callable[[], Result]) -> Future[Result]:
         if self.closed:
             raise RadioError(f"{self._name} has been closed")
         future: Future[Result] = Future()
         self._jobs.put((job, future))
-        return future.result
+        return future
+
+    def leave(self) -> None:
+        """Lets the thread end after its jobs, and does not wait for that."""
+        self.closed = True
+        self._jobs.put(None)
 
     def close(self, last_job: Callable[[], None]) -> None:
         """Only the first call does anything."""
         if not self.closed:
             finish = self.submit(last_job)
-            self.closed = True
-            self._jobs.put(None)
+            self.leave()
             try:
                 finish()
             finally:

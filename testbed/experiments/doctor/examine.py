@@ -19,6 +19,7 @@ from testbed.experiments.doctor.interference import Disturbed, check_air, sugges
 from testbed.experiments.doctor.latency import time_board, time_radio
 from testbed.experiments.doctor.links import check_link
 from testbed.experiments.doctor.probe import Probe
+from testbed.experiments.doctor.streaming import check_streams
 from testbed.experiments.doctor.surface import check_settling, check_states, check_switching
 from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.acquire.instrument import InstrumentMeter
@@ -74,6 +75,8 @@ def _examine_opened(
             yield from _guarded("states", "board", _check_started(acquirer, rng))
     else:
         yield Finding("skipped", "surface", "board", "it needs the board, its states and one working link")
+    if not isinstance(acquirer.meter, InstrumentMeter):
+        yield from _guarded("streaming", "bench", check_streams(bench, acquirer.radios.by_role, acquirer.clock))
     return disturbed
 
 

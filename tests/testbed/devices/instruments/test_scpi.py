@@ -158,7 +158,7 @@ def test_the_watchdog_and_mute_turn_the_output_off(tmp_path):
     script = (
         "import sys, testbed\nwith testbed.open_lab(testbed.load_bench('b.toml')) as lab, lab._acquirer.sending(0):\n"
     )
-    script += "    print('on', flush=True); sys.stdin.read()"
+    script += "    testbed.devices.guard.IDLE_S = 600; print('on', flush=True); sys.stdin.read()"
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with served(*SMALL) as bench:
         virtual = bench.servers["destination"].instrument
