@@ -19,6 +19,7 @@ HISTORY_HALVES = 3
 PLAIN_LIKENESS = 0.5  # between the halves; data reaches it once in a million tries
 # Less likeness will do where the power is little above the noise's. Both must stand this many deviations clear.
 LIKENESS_SIGMAS, POWER_SIGMAS = 2.2, 3.2
+TONE_SHARE = 0.7  # of the likeness, which a tone keeps at half the lag; a preamble keeps a tenth, and the noise's
 EXPECTED_SHARE = 0.55  # of the likeness that a preamble of that power would have
 # The share of the repeating power that the strongest path must hold. A wrong offset shows less than the first.
 SURE_MATCH, FAINTEST_MATCH = 0.4, 0.1
@@ -67,11 +68,14 @@ class Search:
         faint = novelty > np.maximum(EXPECTED_SHARE * signal_share, LIKENESS_SIGMAS / math.sqrt(half))
         faint &= signal_share > POWER_SIGMAS / math.sqrt(2 * half)
         alike = faint | (novelty > PLAIN_LIKENESS)
-        first = int(alike.argmax())
-        if not alike[first]:
-            return None
-        peak = first + int(likeness[first : first + half].argmax())
-        return peak, complex(products[peak] / powers[peak])
+        while alike[first := int(alike.argmax())]:
+            peak = first + int(likeness[first : first + half].argmax())
+            # Just after a frame, the history hides a tone. But a tone is as alike at any other lag.
+            sooner = np.vdot(recent[peak : peak + half], recent[peak + half // 2 :][:half])
+            if abs(sooner) < TONE_SHARE * abs(products[peak]):
+                return peak, complex(products[peak] / powers[peak])
+            alike[: peak + half // 2] = False
+        return None
 
     def arrival(self, samples: np.ndarray, origin: int, correlation: complex) -> Arrival | None:
         """Of a preamble that starts in the first third of 3 * `half` samples, which begin at `origin` in the stream."""
@@ -139,8 +143,8 @@ class Search:
 
         turned = samples * phasor(-np.outer(offsets, np.arange(len(samples))))
         filtered = fft.ifft(fft.fft(turned, len(self._filter)) * self._filter)[:, : self.half + 1]
-        middle = samples[self.half // 2 :][: 2 * self.half]
-        return np.abs(filtered) ** 2 / (np.vdot(middle, middle).real + 1e-12)
+        totals = _totals(samples.real**2 + samples.imag**2, float)
+        return np.abs(filtered) ** 2 / (totals[2 * self.half :] - totals[: self.half + 1] + 1e-12)
 
 
 def _totals(values: np.ndarray, kind: type) -> np.ndarray:

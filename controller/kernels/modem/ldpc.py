@@ -66,9 +66,10 @@ def _listen(beliefs: np.ndarray, messages: np.ndarray, checks: np.ndarray) -> No
     for z in range(len(beliefs)):
         parity[z] ^= beliefs[z]
         value = np.int16(beliefs[z] - messages[z])
-        size = max(value, np.int16(-value))
         beliefs[z] = value
         signs[z] ^= value
+    for z in range(len(beliefs)):  # apart, since older compilers do not vectorise a loop that writes so many arrays
+        size = max(beliefs[z], np.int16(-beliefs[z]))
         second[z] = min(second[z], max(least[z], size))
         least[z] = min(least[z], size)
 
@@ -80,9 +81,9 @@ def _answer(beliefs: np.ndarray, messages: np.ndarray, checks: np.ndarray) -> No
     for z in range(len(beliefs)):
         value, to_others, to_weakest = beliefs[z], usual[z], own[z]
         size = to_weakest if max(value, np.int16(-value)) == least[z] else to_others
-        message = np.int16(-size) if np.int16(signs[z] ^ value) < 0 else size
-        messages[z] = message
-        beliefs[z] = value + message
+        messages[z] = np.int16(-size) if np.int16(signs[z] ^ value) < 0 else size
+    for z in range(len(beliefs)):
+        beliefs[z] += messages[z]
 
 
 @kernel
