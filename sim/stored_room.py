@@ -20,6 +20,8 @@ class StoredRoom:
         self._times_s = times_s - times_s[0]
         fitted = {path: taps_for(gains, waveform) for path, gains in links.items()}
         self.delays_samples = np.unique(np.concatenate([taps.delays_samples for taps in fitted.values()]))
+        self.beyond_prefix = max(taps.share_beyond(waveform.prefix_samples) for taps in fitted.values())
+        """The greatest share of a path's power that runs into the next data symbol."""
         self._cascade = np.eye(len(self.delays_samples), dtype=complex)[..., None]
         self._taps: dict[Path, np.ndarray] = {}
         self.doppler_rad_s = 0.0

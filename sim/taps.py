@@ -24,6 +24,13 @@ class Taps:
     gains: np.ndarray
     """(K, D, X) for K draws."""
 
+    def share_beyond(self, span_samples: float) -> float:
+        """The share of the power that no stretch of delays so long can hold."""
+        powers = np.sum(np.abs(self.gains) ** 2, axis=(0, 2))
+        later = self.delays_samples - self.delays_samples[:, None]
+        held = ((later >= 0) & (later <= span_samples)) @ powers
+        return float(1 - held.max() / powers.sum()) if powers.any() else 0.0
+
 
 def taps_for(responses: np.ndarray, waveform: Waveform) -> Taps:
     """Taps that give (K, N, X) responses, whose subcarriers run from the lowest up.
@@ -61,9 +68,9 @@ def _short_fit(responses: np.ndarray, frequencies: np.ndarray, delays: np.ndarra
     judged = responses[:: -(-len(responses) // JUDGED_DRAWS)]
     turn = np.vdot(judged[:, 1:], judged[:, :-1])
     mean_delay = np.angle(turn) / (2 * np.pi * np.diff(frequencies).min())
-    columns = np.hstack(judged).astype(complex)
+    columns = np.hstack(list(judged)).astype(complex)
     if columns.shape[1] > len(columns):  # a square factor has the same misfit under any taps
-        columns = np.linalg.qr(columns.conj().T, mode="r").conj().T
+        columns = np.linalg.qr(columns.conj().T).R.conj().T
     vectors, strengths, _ = np.linalg.svd(_basis(frequencies, delays), full_matrices=False)
     span = vectors[:, strengths > WEAKEST * strengths[0]]
     shifts = np.linspace(0, delays[-1], SHIFTS) - mean_delay

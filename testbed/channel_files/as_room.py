@@ -1,6 +1,7 @@
 """A channel file as a bench's simulated room, for `scene.channels`."""
 
 import logging
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from controller import Channels, InputError
 from controller.ofdm.waveform import Waveform
+from sim.scene import Scene
 from sim.stored_room import StoredRoom
 from testbed.bench.file import Bench
 from testbed.channel_files.arrays import open_arrays
@@ -19,6 +21,7 @@ from testbed.records import is_record, open_record
 from testbed.records.scan_record import scan_folder
 
 MAX_GAINS = 2**25  # that are played: 256 MB in single precision, of which a few copies are made
+SPILL = 0.01  # of the power, beyond the cyclic prefix: it holds the data's SINR under 20 dB
 LOUDEST_DB = 90.0  # over the noise: even at its least gain, a 12-bit receiver clips above about this
 
 
@@ -46,7 +49,15 @@ def read_room(bench: Bench) -> StoredRoom:
         (link.sender, link.receiver): links[:, row] / scene.amplitude(link.sender)
         for row, link in enumerate(bench.all_links)
     }
-    return StoredRoom(gains, times_s, Waveform(**bench.waveform.model_dump()))
+    room = StoredRoom(gains, times_s, Waveform(**bench.waveform.model_dump()))
+    if room.beyond_prefix > SPILL:
+        _note(
+            f"the gains of {path} change so fast from one subcarrier to the next that {room.beyond_prefix:.0%} of "
+            "their power lies beyond the cyclic prefix. Sounding works, but data symbols run into each other"
+        )
+    if scene.coherence_ms not in (math.inf, Scene(preset=scene.preset).coherence_ms):
+        _note(f"scene.coherence_ms has no effect, since the room moves only as {path} does")
+    return room
 
 
 def _check_fit(channels: Channels, bench: Bench) -> None:

@@ -71,8 +71,8 @@ def _by_position(arrays: dict[str, np.ndarray], positions: Sequence[Position]) -
     shaped |= {"stop": np.arange(shape[0]), "position_headings": np.array(list(positions[0]))}
     for heading in positions[0]:
         values = [position[heading] for position in positions]
-        blank = "" if any(isinstance(value, str) for value in values) else np.nan
-        column = np.array([blank if value is None else value for value in values[: shape[0]]])
+        empty = "" if any(isinstance(value, str) for value in values) else np.nan
+        column = np.array([empty if value is None else value for value in values[: shape[0]]])
         shaped[_variable_name(heading, shaped)] = column
     return shaped
 

@@ -113,7 +113,8 @@ class PositionsSummary:
         best_db = means_db([stop.best(link) for stop in stops], link)
         coordinates = _coordinates(positions)
         if len(coordinates) == 2:
-            dots = axes.scatter(*coordinates.values(), c=best_db, marker="s", s=min(4000 / len(stops), 80))
+            across, along = coordinates.values()
+            dots = axes.scatter(across, along, c=best_db, marker="s", s=min(4000 / len(stops), 80))
             axes.figure.colorbar(dots, ax=axes, label="Mean SNR (dB)")
             axes.set(**dict(zip(("xlabel", "ylabel"), coordinates, strict=True)))
             return

@@ -144,6 +144,12 @@ def test_a_runs_record_is_played_at_the_times_of_its_cycles(cli, tmp_path):
         assert_same_snrs(true_links(world, time_s - times_s[0]), channels.links)
 
 
+def test_independent_subcarriers_and_a_coherence_time_draw_warnings(tmp_path, caplog):
+    changes = saved(tmp_path, [normal(np.random.default_rng(0), 1, 48, 17)])
+    world_of(LINK | changes | {"scene.coherence_ms": 50})
+    assert "beyond the cyclic prefix" in caplog.text and "coherence_ms has no effect" in caplog.text
+
+
 def test_each_receiver_of_a_broadcast_takes_a_draw(tmp_path):
     draws = [rays(OWN, seed) for seed in range(3)]
     changes = LINK | saved(tmp_path, draws) | {"topology": "broadcast", "receivers": ["a", "b"]}
