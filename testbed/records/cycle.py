@@ -110,7 +110,7 @@ class Cycle:
     snr_db: dict[str, np.ndarray] | None = None
     verified_by: str | None = None
     """`pilots`, `instrument` or `data` if its SNRs were measured, and `sounding` if inferred from the next one."""
-    shortfall: Literal["surface", "motion"] | None = None
+    shortfall: Literal["surface", "motion", "board"] | None = None
     """The likely cause, if the measured SNR keeps falling short of the prediction."""
     period_s: float | None = None
     """From the last push to this one. The age and the share are of that time, and so of the last answer."""

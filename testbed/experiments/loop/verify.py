@@ -149,8 +149,9 @@ class Verifier:
         for cycle in self._held_back:
             is_doubtful = contradicted and cycle.snr_origin == "inferred"
             self.finished.append(cycle.because(Cause.CONTRADICTED, CONTRADICTION) if is_doubtful else cycle)
-        if contradicted:
+        if contradicted and self._held_back:
             self._agreements = 0
+            self._shortfall.has_changed = True
         self._held_back = []
         self._flatteries_db = []
 

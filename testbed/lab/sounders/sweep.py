@@ -131,7 +131,9 @@ class Sweeps:
         margin_s = self._margins * costs.switch_s / 2
         late: list[Link] = []
         foreign: list[Link] = []
-        foreign_s = math.inf  # a capture that began after the sender was muted cannot arrive sooner
+        # A capture that began after its sender was muted arrives a whole air_s later than one that ended just then. The
+        # limit lies half-way, since the costs are known only roughly.
+        foreign_s = math.inf
 
         def collect(wait: Callable[[], list[Capture]], due_s: float) -> list[Capture]:
             due_s = max(due_s, clock.now_s() + margin_s / 4)  # samples that were waiting for the host are not late
@@ -159,7 +161,7 @@ class Sweeps:
                 for link in links:  # an estimate stands for the mean time of its captures
                     middle_s, count = start_s + costs.capture_s + air_s / 2, len(sounding.captures.get(link, ()))
                     sounding.times_s[link] = (count * sounding.times_s.get(link, 0) + middle_s) / (count + 1)
-            foreign_s = math.inf if links is slots[-1] else clock.now_s() + air_s + transfer_s
+            foreign_s = math.inf if links is slots[-1] else clock.now_s() + air_s / 2 + transfer_s
         self._estimate(sounding, pending(), lap)
         return foreign + [link for link in late if not _is_whole(sounding.estimates.get(link), plan)]
 

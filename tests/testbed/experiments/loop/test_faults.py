@@ -152,6 +152,7 @@ def test_fast_stands_in_for_a_solver_that_gives_no_answer(tmp_path, monkeypatch,
 
 def test_nothing_is_kept_from_cycle_to_cycle(started, monkeypatch):
     monkeypatch.setattr("sim.timeline.KEPT", 16)
+    monkeypatch.setattr("testbed.lab.acquire.receiver.REMEMBERED_MARKS", 16)
 
     def blocks_after(cycles):
         assert sum(line["status"] == "ok" for line in islice(lines, cycles)) > 0.9 * cycles

@@ -140,6 +140,7 @@ def test_a_board_that_lies_is_found_within_ten_cycles_and_no_wrong_snr_is_truste
     assert wrong == list(range(wrong[0], 9))
     assert numbers(cycles, lambda one: one.doubtful) == list(range(1, 9))
     assert {one.snr_origin for one in cycles[9:]} == {"measured"}
+    assert cycles[-1].shortfall == "board"
     assert sum("latches" in notice for notice in notices) == 1
 
 
