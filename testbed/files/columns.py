@@ -209,6 +209,6 @@ def _names(above: list[Row], typical: list[Row]) -> list[str]:
             units = cells
         elif len(cells) >= min(width, 2) and (len(cells) == width or not is_comment(row, "#%!")):
             is_title = 2 * len(cells) <= width and any(map(is_value, cells))
-            names = [f"{name} {unit}".strip() for name, unit in zip_longest(cells, units, fillvalue="")]
-            return [] if is_title else names
+            if not is_title:
+                return [f"{name} {unit}".strip() for name, unit in zip_longest(cells, units, fillvalue="")]
     return []
