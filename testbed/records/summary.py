@@ -119,6 +119,8 @@ def figures_of(line: Line, run: Run, before: Line | None) -> dict[str, float]:
         figures["baseline_value"] = shown(line.value_baseline)
         figures["rate_bps"] = figures["value"] if run.quantity[1] == "bit/s" else None
         figures["gain_db"] = db_over(line.value_measured, line.value_baseline)
+        if run.quantity[1] == "dB" and line.value_baseline is not None:
+            figures["gain_db"] = figures["value"] - figures["baseline_value"]
     if line.status == "failed" or line.pushed_share is not None:
         figures["value_share"] = line.pushed_share if line.outcome == "counted" else 0.0
     figures["loss_db"] = db_over(truth.get("perfect_csi"), truth.get("applied"))

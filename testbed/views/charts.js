@@ -147,23 +147,24 @@ const charts = (() => {
 
   function stages(data, series) {
     const x = series.first_cycle;
+    const [unit, factor] = greatest(column(series, "cycle_s")) > 2 ? ["s", 1] : ["ms", 1e3];
     const traces = data.timed_stages.map((name, index) => ({
-      type: "bar", x, y: column(series, `stage_s.${name}`, 1e3), name, marker: { color: [SKY, GREEN, ORANGE, BLUE][index] },
+      type: "bar", x, y: column(series, `stage_s.${name}`, factor), name, marker: { color: [SKY, GREEN, ORANGE, BLUE][index] },
     })).filter(({ y }) => y.some(Boolean));
-    const slowest = column(series, "cycle_s", 1e3, "greatest");
+    const slowest = column(series, "cycle_s", factor, "greatest");
     if (series.cycles_per_point > 1) traces.push(curve(x, slowest, "slowest cycle", { color: INK, width: 1 }));
     const top = MOST_HEADROOM * greatest(slowest), above = [];
     for (const [name, line] of [["period", { color: GREY, width: 1, dash: "dot" }], ["deadline", { color: RED, width: 1.5, dash: "dash" }]]) {
-      const y = column(series, `${name}_s`, 1e3);
-      if (y.some((ms) => known(ms) && ms <= top)) traces.push(curve(x, y.map((ms) => (ms <= top ? ms : null)), name, line, "line-ew-open"));
-      if (greatest(y) > top) above.push(`${name} ${y.every((ms) => !known(ms) || ms === greatest(y)) ? "" : "up to "}${digits(greatest(y))} ms`);
+      const y = column(series, `${name}_s`, factor);
+      if (y.some((time) => known(time) && time <= top)) traces.push(curve(x, y.map((time) => (time <= top ? time : null)), name, line, "line-ew-open"));
+      if (greatest(y) > top) above.push(`${name} ${y.every((time) => !known(time) || time === greatest(y)) ? "" : "up to "}${digits(greatest(y))} ${unit}`);
     }
     const note = { xref: "paper", yref: "paper", x: 1, y: 1, showarrow: false, bgcolor: "#ffffffcc", font: { size: 11, color: "#566070" } };
-    return withTooltips(series, x, traces, "ms", {
+    return withTooltips(series, x, traces, unit, {
       barmode: "stack", bargap: x.length > 40 ? 0 : 0.25,
       annotations: above.length ? [{ ...note, text: `Off the scale: ${above.join(", ")}` }] : [],
       xaxis: axis("Cycle", x.length < 8 ? { tickvals: x } : {}),
-      yaxis: axis("Time (ms)", { range: [0, 1.15 * greatest([1, ...slowest, ...traces.flatMap(({ y }) => y)])] }),
+      yaxis: axis(`Time (${unit})`, { range: [0, 1.15 * greatest([1, ...slowest, ...traces.flatMap(({ y }) => y)])] }),
     });
   }
 

@@ -36,7 +36,7 @@ def measures(results: Sequence[Result]) -> tuple[Measure, Measure]:
         return delivered, delivered
     quantity, unit = quantities.pop() if len(quantities) == 1 else ("each one's own objective", "")
     value = _rate(results, "value", quantity) if unit == "bit/s" else Measure("value", quantity, unit)
-    return value, Measure("value_db", quantity, "dB per subcarrier") if unit else value
+    return value, Measure("value_db", quantity, "dB per subcarrier") if unit == "bit/s" else value
 
 
 def numeric_key(results: Sequence[Result]) -> str | None:
@@ -171,7 +171,7 @@ def _differences(result: Result, other: Result, lead: Measure, prefix: str) -> d
         row |= _interval(f"{prefix}difference_delivered_bps", difference(result, other, "delivered_bps"))
     row |= _interval(f"{prefix}difference_db", difference(result, other, "value_db"))
     row |= _interval(f"{prefix}difference_bps", value if result.variant.run.quantity[1] == "bit/s" else None)
-    return row | (_interval(f"{prefix}difference_value", value) if lead.unit == "" else {})
+    return row | (_interval(f"{prefix}difference_value", value) if not lead.unit.endswith("bit/s") else {})
 
 
 def _counts(summary: Summary) -> dict[str, int]:

@@ -100,10 +100,11 @@ def delivery(summary: Summary) -> Iterator[Fact]:
     if data.get("datagrams") or data.get("datagrams_dropped"):
         yield Fact("Datagrams", f"{data['datagrams']:,.0f}", f"{data['datagrams_dropped']:,.0f} dropped")
     if payload:
+        errors = f"{payload['bit_errors']:,.0f} of {payload['bits']:,.0f} bits wrong at the destination"
         yield Fact(
             "Payload",
             f"{payload['frame_errors']:,.0f} of {payload['frames']:,.0f} frames lost",
-            f"{payload['bit_errors']:,.0f} of {payload['bits']:,.0f} bits wrong at the destination; "
+            f"{errors if payload['bits'] else 'the relay could forward none'}; "
             f"{amount(payload['goodput_bps'], 'bit/s')} of goodput, counting only the packets' time on the air",
         )
 
