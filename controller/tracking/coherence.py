@@ -6,6 +6,7 @@ SMOOTHING = 0.15  # the share of each new fit, so that the figure follows a chan
 MODEL_ERROR = 0.004  # no distance is trusted to better than this: a real correlation is only roughly Gaussian
 FADED = -math.log(0.3)  # a correlation below 0.3 only bounds the decay: a line of sight keeps it from falling further
 REFUTED = 1 / 25  # a fit this far under the present decay replaces it: the disturbance behind that has passed
+NOISIEST = 0.95  # the greatest share of an estimate's power that is believed to be noise
 OUTRUN = 2.5  # the decay is then taken as this many times that bound, until a shorter period measures it
 
 
@@ -26,7 +27,7 @@ class Coherence:
 
     def update(self, lags_s: list[float], correlations: list[float], noise_share: float, sudden: bool) -> None:
         """Takes in the newest estimate's correlation with the earlier ones, the latest last."""
-        noise = math.log1p(noise_share)
+        noise = -math.log1p(-min(noise_share, NOISIEST))
         points = [(lag**2, -math.log(min(max(one, 1e-3), 1))) for lag, one in zip(lags_s, correlations, strict=True)]
         square, distance = points[-1]
         faded_before, self.faded = self.faded, distance - noise > FADED

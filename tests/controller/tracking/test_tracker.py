@@ -181,3 +181,19 @@ def test_the_noise_is_not_counted_in_the_predicted_power():
     truths = gaussian(rng, 1, 8, 65).repeat(40, axis=0)
     found = tracked(measured(rng, truths, 1.0), 1.0)[-1]
     assert np.linalg.norm(found) == pytest.approx(np.linalg.norm(truths[0]), rel=0.03)
+
+
+def test_estimates_that_are_mostly_noise_are_averaged_and_not_taken_for_fast_motion():
+    rng = np.random.default_rng(0)
+    links = gaussian(rng, 12, 65)
+    tracker, newest, time_s = follow(rng, lambda time_s: links, 6.0, count=60)
+    assert not tracker.coherence.faded
+    assert error_db(tracker.predict(time_s, time_s), links) < -5 < 5 < error_db(newest, links)
+
+
+def test_a_link_that_falls_silent_and_comes_back_gets_finite_predictions():
+    rng = np.random.default_rng(0)
+    truths = gaussian(rng, 1, 4, 9) * (np.arange(30) // 5 % 2)[:, None, None]
+    found = tracked(truths, 0.0)
+    assert np.isfinite(found).all()
+    assert score(found[-1:], truths[-1:]).loss_db < 0.05
