@@ -140,7 +140,8 @@ def _serve() -> None:
         requests.put(message)
 
     threading.Thread(target=_receive, args=(os.fdopen(os.dup(0), "rb"), deliver), daemon=True).start()
-    method = objective = None
+    method: Any = None
+    objective = None
     while True:
         packed, links, arguments = requests.get()
         reply: Solution | str

@@ -95,7 +95,8 @@ class Sweeps:
         if self._sweep is None or is_new or not np.array_equal(pairs, self._pairs):
             table, rows = self._settings.surface.table, sweep_rows(plan.count)
             self._pairs = pairs
-            parts = *np.where(self._swapped, pairs[::-1], pairs), np.arange(plan.count) + (plan.count < rows)
+            first, second = np.where(self._swapped, pairs[::-1], pairs)
+            parts = first, second, np.arange(plan.count) + (plan.count < rows)
             base, flipped, codes = (spread(part, plan.groups) for part in parts)
             patterns = Sweep(*parts, rows).patterns()
             self._sweep = plan, Sweep(base, flipped, codes, rows), patterns, layout_of(table[patterns])
