@@ -10,7 +10,7 @@ LOWEST_EXTRAS = $(filter-out train test docs,$(shell $(PYTHON) -c \
 .PHONY: run test kernels lint lowest docs reference
 
 run: $(VENV)/installed
-	$(BIN)/ris-testbed run $(ARGS)
+	$(BIN)/ris-testbed run --traffic --set waveform.sample_rate_hz=2e6 $(ARGS)
 
 # Compiled once here, and not by each of the tests' processes.
 kernels: $(VENV)/installed-test

@@ -12,6 +12,7 @@ _FEW_SUBCARRIERS = {"waveform.fft_size": 16, "waveform.dc_guard": 1, "waveform.p
 PRESETS: dict[str, dict[str, Any]] = {
     "lab": {},
     "link": {"topology": "link"},
+    "stream": {"topology": "link", "waveform.sample_rate_hz": 2e6},
     "room": {"scene.preset": "room"},
     "office": {"scene.preset": "office", "waveform.carrier_hz": 2.437e9, "faults.interference_hz": 2.437e9},
     "small": {

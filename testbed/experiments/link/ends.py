@@ -98,9 +98,10 @@ class Ends:
     def arrived(self, frame: Frame) -> None:
         """Takes in a frame that the destination heard, whole or not."""
         self._newest = frame
-        if frame.payload is None or self._unacknowledged.pop(frame.number, None) is None or self.finished:
+        if frame.payload is None or len(frame.payload) < HEADER.size or self.finished:
             return
-        self.tally.frames += 1
+        if self._unacknowledged.pop(frame.number, None):  # if not, it is a repeat, or was given up too soon
+            self.tally.frames += 1
         data = self._reassembler.receive(frame.payload)
         now_s = self._clock.now_s()
         waited_s = now_s - self._taken[0][1] if data else 0.0

@@ -68,15 +68,19 @@ class Flow:
     def _step(self, answer: Answer) -> list[Heard]:
         self._turn = self._turn or Turn(self._parts, self._air, [self._link])
         self._top_up(self._turn, answer)
+        polled_s = self._clock.now_s()  # a slow host is no reason to give up frames that it has not looked for yet
         heard = self._turn.poll()
         self._take(heard)
-        self._ends.give_up(self._clock.now_s() - self._lead_s - FIRST_OVERDUE_S)
+        self._ends.give_up(polled_s - self._lead_s - FIRST_OVERDUE_S)
         self._adapt_lead()
         return heard
 
     def _top_up(self, turn: Turn, answer: Answer) -> None:
-        while turn.ahead_s < self._lead_s and not self._air.is_backed_up:
-            turn.send(*self._ends.next_frame(power_of(answer, 0)))
+        wanted = (self._lead_s - max(turn.ahead_s, 0)) * self._parts.settings.waveform.sample_rate_hz
+        while wanted > 0 and not self._air.is_backed_up:
+            number, samples = self._ends.next_frame(power_of(answer, 0))
+            turn.send(number, samples)
+            wanted -= len(samples)
 
     def _take(self, heard: list[Heard]) -> None:
         """Frames keep their order, so all before one that was heard are lost."""

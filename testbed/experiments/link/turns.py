@@ -16,6 +16,7 @@ from testbed.experiments.loop.answer import Answer
 from testbed.lab.parts import Parts
 
 LONGEST_TURN_S = 0.08  # a turn's changeover then takes a sixth of the time, and a datagram waits a quarter second
+JITTER_S = 0.006  # each turn ends on a whole frame, up to 3 ms late
 LONGEST_RELAYING = 2  # times the source's turn. What a faded second hop cannot take in that time is sent again
 LEAD_LATENCIES = 4  # how far a turn is written ahead: two for the way out and back, and two to spare
 CHANGEOVER_CALLS = 12  # until it is measured, a turn's changeover is taken to last so many calls to a radio
@@ -59,7 +60,7 @@ class Turns:
         if not probes:
             return self._exchange(answer, self.least_listen_s / self._slots, None)
         turn_s = (probes.period_s - self.changeover_s) / self._slots
-        turn_s = min(turn_s, probes.limit_s - probes.span_s - self.changeover_s, self._longest_s)
+        turn_s = min(turn_s, probes.limit_s - probes.span_s - self.changeover_s - JITTER_S, self._longest_s)
         return self._exchange(answer, max(turn_s, probes.span_s), probes)
 
     def pause(self) -> None:
