@@ -2,6 +2,7 @@
 
 import json
 from contextlib import ExitStack, closing
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,8 +10,8 @@ import typer
 
 from controller import InputError
 from testbed.cli import loop_options as options
-from testbed.cli.progress import time_left
 from testbed.support.interrupts import uninterrupted
+from testbed.support.progress import Progress
 
 if TYPE_CHECKING:
     from testbed.experiments.compare.statistics import Result
@@ -82,7 +83,9 @@ def command(
     try:
         with ExitStack() as stack:
             store = stack.enter_context(recording(out, plan)) if out else lambda sample: None
-            progress = stack.enter_context(time_left("seconds" if plan.seconds else "cycles", round(total)))
+            progress = partial(
+                stack.enter_context(Progress("seconds" if plan.seconds else "cycles")), total=round(total)
+            )
             options.notify(f"Comparing {len(variants)} variants in {len(plan.blocks)} rounds.")
             for sample in read_samples(out, plan) if out else ():
                 results[sample.variant].add(sample)

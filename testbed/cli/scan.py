@@ -4,6 +4,7 @@ import json
 import math
 import sys
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,8 +12,8 @@ import typer
 
 from controller import InputError
 from testbed.cli import loop_options as options
-from testbed.cli.progress import time_left
 from testbed.cli.study_options import names
+from testbed.support.progress import Progress
 
 if TYPE_CHECKING:
     from testbed.experiments.scan.worth import Valuer
@@ -153,8 +154,10 @@ def command(
     options.notify(f"Scanning {count:,} patterns{where}: {book.origin}.")
     try:
         with (
-            time_left("patterns", total, not (as_json and sys.stdout.isatty())) as progress,
-            closing(scan(bench, book, seed, **arguments, notify=options.notify, progress=progress)) as lines,
+            Progress("patterns", in_place=not (as_json and sys.stdout.isatty())) as progress,
+            closing(
+                scan(bench, book, seed, **arguments, notify=options.notify, progress=partial(progress, total=total))
+            ) as lines,
         ):
             for line in lines:
                 summary.add(line)

@@ -1,11 +1,13 @@
-"""Options and the progress bar that `sweep` and `figures` share."""
+"""Options and the progress that `sweep` and `figures` share."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated
 
 import typer
+
+from testbed.support.progress import Progress
 
 Seed = Annotated[int, typer.Option(min=0, help="Another seed gives other draws.")]
 Workers = Annotated[int | None, typer.Option(min=1, max=1024, help="Local processes. Left out: one for each core.")]
@@ -18,28 +20,11 @@ def names(lists: list[str] | None) -> list[str]:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """On standard error."""
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    bar = Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True))
-
-    def show(done: int, total: int) -> None:
-        if not bar.task_ids:
-            bar.start()
-            bar.add_task("solving", total=total, completed=done)
-        bar.update(bar.task_ids[0], completed=done)
-        if done == total:  # the next call starts a new bar
-            bar.stop()
-            bar.remove_task(bar.task_ids[0])
-
+def progress_bar(noun: str = "done") -> Iterator[Progress]:
+    """For work that keeps what it has finished."""
     try:
-        try:
-            yield show
-        finally:
-            if bar.task_ids:
-                bar.stop()
+        with Progress(noun) as progress:
+            yield progress
     except KeyboardInterrupt:
         print("stopped; the same command goes on from here", file=sys.stderr)
         raise

@@ -46,11 +46,9 @@ def command(
     as_json: Annotated[bool, typer.Option("--json", help="Print the results as a line of JSON.")] = False,
 ) -> None:
     """Train a model for the method learned. If it is interrupted, the same command carries on."""
-    from rich.console import Console
-    from rich.progress import Progress
-
     from testbed.channel_files.export import check_destination
     from testbed.channel_files.reader import read_two_hops
+    from testbed.support.progress import Progress
     from testbed.training.plan import make_plan
 
     check_destination(out, (".onnx",), [channels])
@@ -61,16 +59,11 @@ def command(
         raise InputError("training needs torch and onnx: pip install 'ris-testbed[train]'")
     from testbed.training.train import train
 
-    with Progress(console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task("start", total=None)
-
-        def show(stage: str, done: int, total: int) -> None:
-            if bar.tasks[task].description != stage:
-                bar.reset(task, description=stage, total=total)
-            bar.update(task, completed=done)
-
+    with Progress("done") as progress:
         try:
-            results = train(plan, out, stored, workers, scheduler, show)
+            results = train(
+                plan, out, stored, workers, scheduler, lambda stage, done, total: progress(done, total, stage)
+            )
         except KeyboardInterrupt:
             print("stopped; the same command carries on from its last checkpoint", file=sys.stderr)
             raise

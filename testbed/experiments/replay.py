@@ -204,6 +204,8 @@ class _Samples:
 
     def estimate(self, line: Line, groups: np.ndarray, estimators: set[str]) -> dict[str, np.ndarray | Rejected]:
         """Each estimator's links, or why it has none."""
+        if line.sounding == "probes":
+            return dict.fromkeys(estimators, Rejected("a cycle that probed the pushed pattern keeps no samples"))
         captures = self._reader.captures(line.cycle)
         by_link = [[capture for capture in captures if capture.link == link] for link in self._run.links]
         if not all(by_link):

@@ -14,7 +14,7 @@ from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.lab import Lab
 from testbed.lab.parts import Parts, start_parts
 from testbed.lab.settings import settings_of
-from testbed.support.progress import Notify, Progress, to_terminal
+from testbed.support.progress import Notify, to_terminal
 
 
 @contextmanager
@@ -47,7 +47,7 @@ def open_parts(
         open_rig(bench, seed, charge_host) as rig,
         closing(Acquirer(rig.devices, settings_of(bench, rig.surface), notify)) as acquirer,
     ):
-        yield start_parts(acquirer, seed, Progress(notify)), rig
+        yield start_parts(acquirer, seed), rig
 
 
 @contextmanager

@@ -10,7 +10,6 @@ from testbed.lab.planning.plan import Costs
 from testbed.lab.planning.start_up import StartUp, set_levels, start_up
 from testbed.lab.settings import Settings
 from testbed.lab.sounders.planned import PlannedSounder
-from testbed.support.progress import Progress
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +19,6 @@ class Parts:
     sounder: PlannedSounder
     found: StartUp
     """What was measured as the bench opened."""
-    progress: Progress
 
     @property
     def clock(self) -> Clock:
@@ -40,17 +38,16 @@ class Parts:
         found = (
             replace(self.found, snr=set_levels(self.acquirer, rng)) if self.costs.reading == "pilots" else self.found
         )
-        sounder = PlannedSounder(self.acquirer, settings, found, self.progress, rng)
+        sounder = PlannedSounder(self.acquirer, settings, found, rng)
         return replace(self, settings=settings, sounder=sounder, found=found)
 
 
-def start_parts(acquirer: Acquirer, seed: int = 0, progress: Progress | None = None) -> Parts:
+def start_parts(acquirer: Acquirer, seed: int = 0) -> Parts:
     """Sets the receivers' gains and times the devices and the elements, so that soundings can be planned."""
     settings = acquirer.settings
-    progress = progress or Progress()
     rng = _rng(seed)
     found = start_up(acquirer, rng)
-    return Parts(settings, acquirer, PlannedSounder(acquirer, settings, found, progress, rng), found, progress)
+    return Parts(settings, acquirer, PlannedSounder(acquirer, settings, found, rng), found)
 
 
 def _rng(seed: int) -> np.random.Generator:

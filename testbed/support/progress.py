@@ -1,12 +1,14 @@
-"""Telling the user how far a slow sounding has got."""
+"""Telling the user how far a long task has got."""
 
 import math
 import sys
 import time
 from collections.abc import Callable
+from typing import Self
 
-PAUSE_S = 2.0  # between two lines: soon enough to show that nothing hangs
-FIRST_STEPS = 4  # each task's first run is told in so many steps, however quick it is
+IN_PLACE_S, NOTIFY_S, LOG_S = 0.2, 2.0, 10.0  # between updates: of one line on a terminal, of new lines, and of a log
+FIRST_S = 0.5  # before this, too little is done to estimate the time left
+FIRST_STEPS = 4  # with `notify`, each task's first run is told in so many steps, however quick it is
 
 Notify = Callable[[str], None]
 """Takes a line for the user."""
@@ -18,15 +20,48 @@ def to_terminal(message: str) -> None:
 
 
 class Progress:
-    def __init__(self, notify: Notify = to_terminal) -> None:
-        self.notify = notify
-        self._told_s = -math.inf
-        self._steps: dict[str, int] = {}
+    """Writes to standard error: one line on a terminal, which `with` clears, and few in a log. Or it calls `notify`.
 
-    def report(self, task: str, done: int, total: int, snr: float | None = None) -> None:
-        """`done` of `total` patterns have been read, the last of them at this linear SNR."""
-        step, now_s = FIRST_STEPS * done // total, time.monotonic()
-        if step > self._steps.get(task, -1) or now_s > self._told_s + PAUSE_S:
-            self._steps[task], self._told_s = max(step, self._steps.get(task, 0)), now_s
-            level = f", SNR {10 * math.log10(snr):.1f} dB" if snr else ""
-            self.notify(f"{task}: {done} of {total} readings{level}")
+    It draws only when called, because a bar's own thread would take the interpreter from a cycle with a deadline.
+    """
+
+    def __init__(self, noun: str, notify: Notify | None = None, in_place: bool = True) -> None:
+        self._noun = noun
+        self._notify = notify
+        self._in_place = in_place and not notify and sys.stderr.isatty()
+        self._pause_s = NOTIFY_S if notify else IN_PLACE_S if self._in_place else LOG_S
+        self._task: tuple[str, int] | None = None
+        self._first = self._done = 0
+        self._started_s = self._told_s = -math.inf
+        self._steps: dict[str, int] = {}
+        self._width = 0
+
+    def __call__(self, done: int, total: int, task: str = "", detail: str = "") -> None:
+        now_s = time.monotonic()
+        if (task, total) != self._task or done < self._done:
+            self._task = task, total
+            self._first = done
+            self._started_s = now_s
+        self._done = done
+        text = f"{task}{': ' * bool(task)}{done:,} of {total:,} {self._noun}{detail}"
+        is_timed = done > self._first and now_s > self._started_s + FIRST_S
+        if is_timed:
+            left_s = round((total - done) * (now_s - self._started_s) / (done - self._first))
+            text += f", {left_s // 3600}:{left_s // 60 % 60:02}:{left_s % 60:02} left"
+        step = FIRST_STEPS * done // max(total, 1)
+        is_new_step = self._notify and step > self._steps.get(task, -1)
+        if is_new_step or ((is_timed or self._notify) and now_s > self._told_s + self._pause_s):
+            self._steps[task] = max(step, self._steps.get(task, 0))
+            self._told_s = now_s
+            (self._notify or self._write)(text)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._in_place and self._width:
+            self._write("")
+
+    def _write(self, text: str) -> None:
+        self._width = max(self._width, len(text)) if self._in_place else 0
+        print(text.ljust(self._width), end="\r" if self._in_place else "\n", file=sys.stderr, flush=True)

@@ -14,6 +14,7 @@ from testbed.experiments.loop.answer import Answer
 from testbed.lab.parts import Parts
 from testbed.lab.reading import Reading
 from testbed.lab.settings import Settings
+from testbed.lab.sounders.around import AroundSounder
 from testbed.lab.sounders.protocol import Sounder
 
 RESIZE_CALLS = 4  # round trips to a radio for a capture of a new length: three for the buffer, and its own
@@ -74,7 +75,9 @@ def stages_of(parts: Parts, seconds: float = math.inf) -> Stages:
     # A user's estimator would be judging itself, and a null is far deeper on an estimate than on the air.
     may_infer = settings.loop.verify == "auto" and not settings.loop.estimator and not settings.seeks_nulls
     on_lab = _OnLab(parts, seconds)
-    return Stages(settings, parts.clock, parts.sounder, on_lab, on_lab, on_lab, parts.acquirer.silence, may_infer)
+    return Stages(
+        settings, parts.clock, AroundSounder(parts), on_lab, on_lab, on_lab, parts.acquirer.silence, may_infer
+    )
 
 
 class _OnLab:
@@ -96,13 +99,13 @@ class _OnLab:
     def measure(self, answer: Answer) -> Reading:
         """With captures as long as a sweep's, or with short ones, whichever is quicker.
 
-        Short ones need each buffer resized, and then one long capture that sets them back and gives a new noise floor.
+        Short ones need each buffer resized and set back, which on a relay takes one long capture of the noise floor.
         The first answer moves the gains, so it needs that floor anyway.
         """
         settings, costs, plan = self._parts.settings, self._parts.costs, self._parts.sounder.forecast.plan
         slots = len(settings.slots)
         long_s = plan.samples * costs.sample_s
-        short_is_quicker = (slots + 1) * RESIZE_CALLS * costs.capture_s + long_s < slots * long_s
+        short_is_quicker = (slots + 1) * RESIZE_CALLS * costs.capture_s + long_s * (slots > 1) < slots * long_s
         samples = 0 if short_is_quicker or self._is_first or not plan.dwell_s else plan.samples
         self._is_first = False
         if settings.seeks_nulls:  # at some receiver the training patterns are the loudest, so the gain must suit them

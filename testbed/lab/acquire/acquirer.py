@@ -42,7 +42,7 @@ class Acquirer:
         """With an instrument, these have no receiver."""
         self.meter: Meter = InstrumentMeter(devices, settings) if devices.instrument else self.radios
         self.closed = False
-        self._notify = notify
+        self.notify = notify
         self._warned: set[str] = set()
         self._shown = b""  # the pattern on the surface
         self._last_response = b""
@@ -55,6 +55,7 @@ class Acquirer:
         """Forgets what was pushed. The settings may differ as `Parts.renewed` says."""
         self.settings = settings
         self._pushed = np.zeros((1, len(settings.surface.dead)), int)  # one pattern for all slots, or one for each
+        self.has_pushed = False
         self._matching: np.ndarray | None = None
         self._latched: int | None = None  # the row of `_pushed` that the surface shows, if any
         self._resized = True  # whether the radios' buffers may have lost the soundings' length
@@ -78,7 +79,7 @@ class Acquirer:
         """Tells the user, the first time that this name comes up."""
         if name not in self._warned:
             self._warned.add(name)
-            self._notify(f"Warning: {warning}.")
+            self.notify(f"Warning: {warning}.")
 
     def show(self, pattern: np.ndarray) -> None:
         """Keeps one (M,) pattern on the surface, in every slot."""
@@ -90,6 +91,7 @@ class Acquirer:
     def push(self, patterns: np.ndarray, matching: np.ndarray | None = None) -> None:
         """Loads (slots, M) patterns, with every check that the board has. `matching` is for `Reading.sum_bits`."""
         self._pushed = patterns
+        self.has_pushed = True
         self._matching = matching
         self.take_board().load(patterns[[0, -1]])
         self._latched = 0
@@ -178,8 +180,9 @@ class Acquirer:
 
     def prepare(self, samples: int) -> None:
         """Readies the gains, the noise floors and the radios' buffers for a sounding with captures of this length."""
-        if self._resized:
-            self.radios.forget_floors()  # measuring them gives the buffers the sounding's length again
+        # Only a buffer of the right length lets one slot overlap the next, and a new floor gives it that length.
+        if self._resized and len(self.settings.slots) > 1:
+            self.radios.forget_floors()
         self._resized = False
         self.meter.adjust(samples)
 

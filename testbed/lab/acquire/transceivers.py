@@ -20,6 +20,9 @@ from testbed.lab.settings import Settings
 
 BUFFER_SAMPLES = 1024  # the longest symbol
 MEASURE_SYMBOLS = 24  # at an SNR of 20 dB, a subcarrier's reading is then good to 0.13 dB
+# A longer capture is read in stretches. Between crystals 50 ppm apart, the sampling drifts by a fifth of a sample in so
+# many symbols, which takes 0.1 dB off the outer subcarriers.
+COHERENT_SYMBOLS, MOST_STRETCHES = 64, 4
 FLOOR_AGE_S = 2.0  # a receiver's DC spur and noise follow its temperature, which takes far longer to change
 BURST_ATTEMPTS = 8  # with bursts for a third of the time, all of so many captures are lost once in 5000
 UNDERFLOW_ATTEMPTS = 8  # each underflow makes the sender queue half as much again
@@ -31,16 +34,19 @@ NO_PATTERN = np.zeros((1, 0), int)
 
 def measurement_of(capture: Capture, waveform: Waveform, time_s: float) -> Measurement:
     """From a capture of pilots under one pattern."""
-    pilots = receive_captures([capture.samples], waveform, capture.noise)
-    sinr = pilots.sinr[0]
+    length = min(len(capture.samples), COHERENT_SYMBOLS * waveform.fft_size)
+    stretches = min(len(capture.samples) // length, MOST_STRETCHES)
+    pilots = receive_captures(capture.samples[: stretches * length].reshape(stretches, -1), waveform, capture.noise)
+    weights = 1 / pilots.variances
+    sinr = np.average(pilots.sinr, axis=0, weights=weights)
     return Measurement(
         capture.link,
-        pilots.responses[0],
+        pilots.responses[weights.argmax()],
         sinr,
-        float(pilots.variances[0]),
+        float(1 / weights.sum()),
         time_s,
         clipped=capture.clipped,
-        jammed=not (pilots.usable[0] or capture.clipped),
+        jammed=not (pilots.usable.any() or capture.clipped),
         lost=0.0 if capture.clipped else pilots.lost,
         capture=capture,
         signal_power=float(sinr @ pilots.noise_powers),

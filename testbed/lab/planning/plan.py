@@ -46,11 +46,11 @@ class Plan:
     settle_s: float = 0.0
     """The part of each dwell that is left for the elements to settle."""
     sequential: bool = False
-    """Whether each pattern is chosen from the readings before it."""
+    """Whether each pattern is chosen from the readings before it. Its estimates are then not tracked."""
     suited: bool = False
     """Whether the groups were shaped by a measurement, and are not plain blocks."""
     probed: bool = False
-    """Whether its patterns are small changes to the pushed one, shown while data flows."""
+    """Whether its patterns are small changes to the pushed one: probes while data flows, or sweeps around it."""
 
     @property
     def sounding(self) -> str:

@@ -22,6 +22,7 @@ from testbed.lab.acquire.transceivers import measurement_of
 from testbed.lab.capture import Capture
 from testbed.lab.estimators import Clipped, widened
 from testbed.lab.planning.plan import Plan
+from testbed.lab.reading import to_db
 from testbed.lab.settings import Settings, solver_states
 from testbed.lab.sounders.protocol import Lap, Sounding
 from testbed.lab.sounders.stepped import labelled
@@ -32,16 +33,11 @@ class FewReadings:
     """It keeps each slot's `Search` from one sounding to the next. The sender is muted while a search computes."""
 
     def __init__(
-        self,
-        acquirer: Acquirer,
-        settings: Settings,
-        progress: Progress,
-        rng: np.random.Generator,
-        task: str = "Sounding",
+        self, acquirer: Acquirer, settings: Settings, rng: np.random.Generator, task: str = "Sounding"
     ) -> None:
         self._acquirer = acquirer
         self._settings = settings
-        self._progress = progress
+        self._progress = Progress("readings", acquirer.notify)
         self._rng = rng
         self._task = task
         self._states = solver_states(settings.solver, settings.surface)
@@ -66,7 +62,7 @@ class FewReadings:
         task = f"{self._task} {links[0].title}"
         heard: Heard = [[] for _ in links]
         for done in search.sound(partial(self._read, links, plan.samples, heard, lap)):
-            self._progress.report(task, done, plan.patterns, float(heard[0][-1].sinr.mean()))
+            self._progress(done, plan.patterns, task, f", SNR {to_db(heard[0][-1].sinr.mean()):.1f} dB")
         for index, (link, own) in enumerate(zip(links, heard, strict=True)):
             sounding.keep(own, self._acquirer.clock.now_s())
             try:

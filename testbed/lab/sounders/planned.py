@@ -1,14 +1,18 @@
 """The usual `Sounder`: the planner chooses each sounding, and the bench's quickest way of showing patterns takes it."""
 
 import math
+from typing import cast
 
 import numpy as np
 
 from controller import InputError
 from controller.estimation.estimate import Interfered, NotFound
 from controller.groups import share
+from firmware_iface.board import SweepingBoard
 from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.estimators import Clipped
+from testbed.lab.planning.candidates import may_sweep, memory_limit
+from testbed.lab.planning.model import shortest_coherence_s
 from testbed.lab.planning.plan import Plan
 from testbed.lab.planning.planner import Planner
 from testbed.lab.planning.start_up import StartUp
@@ -18,7 +22,6 @@ from testbed.lab.sounders.grouping import Grouping, survey_plan
 from testbed.lab.sounders.protocol import Forecast, Lap, Sounding, untimed
 from testbed.lab.sounders.stepped import Steps
 from testbed.lab.sounders.sweep import Sweeps
-from testbed.support.progress import Progress
 
 SOUNDING_ATTEMPTS = 4  # each rejection makes the next sounding four times as sensitive
 REGRESSED = (
@@ -28,32 +31,34 @@ REGRESSED = (
 
 
 class PlannedSounder:
-    def __init__(
-        self, acquirer: Acquirer, settings: Settings, found: StartUp, progress: Progress, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, acquirer: Acquirer, settings: Settings, found: StartUp, rng: np.random.Generator) -> None:
         self.planner = Planner(settings, acquirer.board, found.costs, found.snr, found.settle_s)
         if settings.loop.estimator and self.planner.plan.sequential:
             raise InputError("loop.readings needs its own fit to choose the patterns; leave it out, or loop.estimator")
         self._acquirer = acquirer
         self._settings = settings
-        self._progress = progress
         self._rng = rng
         self._grouping = Grouping(settings, acquirer.clock, self._survey)
         self._last = self.planner.plan
-        if limit := self.planner.memory_limit():
+        self._is_surveyed = False
+        board = acquirer.board
+        has_sweeps = isinstance(board, SweepingBoard) and may_sweep(settings, found.costs)
+        if has_sweeps and (limit := memory_limit(settings, cast(SweepingBoard, board).max_sweep_rows, self._last)):
             acquirer.warn("memory", limit)
+        self._sweeps = Sweeps(acquirer, settings, found.costs, rng)
         # By `Plan.sounding`. Each has `sound(plan, lap, limit_s)`.
         self._ways: dict[str, Sweeps | Steps | FewReadings] = {
-            "sweep": Sweeps(acquirer, settings, found.costs, rng),
+            "sweep": self._sweeps,
             "stepped": Steps(acquirer, settings, rng),
-            "sequential": FewReadings(acquirer, settings, progress, rng),
+            "sequential": FewReadings(acquirer, settings, rng),
         }
 
     @property
     def forecast(self) -> Forecast:
         planner = self.planner
+        period_s = planner.period_s(planner.plan)
         keeps_groups = self._grouping.keeps(self._last, planner.plan)
-        return Forecast(planner.plan, planner.cycle_s, planner.period_s, planner.shortest_coherence_s, keeps_groups)
+        return Forecast(planner.plan, planner.cycle_s, period_s, shortest_coherence_s(period_s), keeps_groups)
 
     def sound(self, lap: Lap = untimed, limit_s: float = math.inf) -> Sounding:
         return self._sound(self.planner.plan, lap, limit_s)
@@ -77,6 +82,10 @@ class PlannedSounder:
             links[settings.links.index(link)] = estimate.links
         return share(links, sounding.plan.groups)
 
+    def redraw(self) -> None:
+        """Gives the next sweep other patterns."""
+        self._sweeps.redraw()
+
     def learn(self, spent_s: float, snr: float, decay: float | None) -> None:
         self.planner.succeeded(spent_s, snr, decay)
 
@@ -84,6 +93,8 @@ class PlannedSounder:
         self._last = plan = self._grouping.suit(plan, lap)
         self._acquirer.prepare(plan.samples)
         sounding = self._grouping.take_in(self._ways[plan.sounding].sound(plan, lap, limit_s))
+        if not self._is_surveyed:
+            self._tell_planner(sounding)
         if doubt := self._acquirer.doubt:
             sounding.doubts.append(doubt)
         if any(estimate.regressed > 0.5 for estimate in sounding.estimates.values()):
@@ -100,5 +111,15 @@ class PlannedSounder:
         self._acquirer.prepare(plan.samples)
         way = self._ways[plan.sounding]
         if plan.sequential:  # a search of its own, which knows nothing from before the room changed
-            way = FewReadings(self._acquirer, self._settings, self._progress, self._rng, "Choosing groups for")
-        return self._grouping.gathered(way.sound(plan, untimed, math.inf))
+            way = FewReadings(self._acquirer, self._settings, self._rng, "Choosing groups for")
+        survey = self._grouping.gathered(way.sound(plan, untimed, math.inf))
+        self._tell_planner(survey)
+        return survey
+
+    def _tell_planner(self, sounding: Sounding) -> None:
+        """Of the elements' gains, if this sounding had each alone."""
+        live = sounding.plan.groups >= 0
+        if sounding.plan.count == live.sum() and not sounding.failed:
+            links = np.array([sounding.estimates[hop].links for hop in self._settings.hops])
+            self.planner.surveyed(share(links, sounding.plan.groups))
+            self._is_surveyed = True

@@ -39,32 +39,50 @@ class Sweeps:
         self._costs = costs
         self._rng = rng
         self._estimator = estimators_named(settings.loop.estimator).sweep
-        self._sweep: tuple[Plan, Sweep, np.ndarray, Layout] | None = None
+        self._drawn_for: Plan | None = None
+        self._swapped = np.zeros(0, int)  # (G,) 1 where the reference shows the second state of the group's pair
+        self._sweep: Sweep | None = None
+        self._patterns = np.zeros((0, 0), int)  # (P, G) one period of it
+        self._layout: Layout | None = None
         self._gathered: dict[Link, SweepEstimator] = {}
         self._margins = 1.0
-        self._pairs = np.zeros((2, 0), int)
-        self._swapped = np.zeros(0, int)
 
     def sound(self, plan: Plan, lap: Lap, limit_s: float) -> Sounding:
         """What bursts destroy is captured again while that fits within `limit_s` of the first pilot."""
-        sounding = Sounding(plan)
-        # The last slot first: the relay has then finished sending when its own samples tie it up.
-        slots = self._settings.slots[::-1]
-        patterns = self._play(plan)
+        if plan is not self._drawn_for:  # new pairs keep this draw, so that the board is sent only two of its planes
+            self._drawn_for = plan
+            self._swapped = self._rng.integers(2, size=plan.count)
+        pairs = self._pairs_for(plan)
+        self._play(plan, np.where(self._swapped, pairs[::-1], pairs), 0)
         lap("prepare")
-        self._gathered, end_s = {}, self._clock.now_s() + limit_s
-        late = self._capture_sweep(sounding, slots, patterns, lap, overlapped=True)
+        # The last slot first: the relay has then finished sending when its own samples tie it up.
+        sounding = self._gather(plan, self._settings.slots[::-1], lap, limit_s)
+        if sounding.failed or any(_is_faint(sounding.estimates[link]) for link in self._settings.hops):
+            self.redraw()  # so that an unlucky draw does not persist
+        return sounding
+
+    def sound_around(self, plan: Plan, links: Sequence[Link], states: np.ndarray, lap: Lap, limit_s: float) -> Sounding:
+        """Of one slot, with the (M,) states as the reference. The elements that have no group keep theirs."""
+        self._play(plan, self._with_opposites(states, plan), states)
+        return self._gather(plan, [links], lap, limit_s)
+
+    def redraw(self) -> None:
+        self._drawn_for = None
+
+    def _gather(self, plan: Plan, slots: Sequence[Sequence[Link]], lap: Lap, limit_s: float) -> Sounding:
+        sounding = Sounding(plan)
+        self._gathered = {}
+        end_s = self._clock.now_s() + limit_s
+        late = self._capture_sweep(sounding, slots, lap, overlapped=True)
         self._margins = max(self._margins * MARGIN_DECAY, 1.0)
         # A radio that started late missed the end of the pilots. If a second, unhurried capture is good, that was it.
         failed = [link for link in sounding.failed if not isinstance(sounding.rejections[link], Clipped | Interfered)]
         if spoilt := [links for links in slots if {*late, *failed}.intersection(links)]:
             self._discard(sounding, [*late, *failed])
-            self._capture_sweep(sounding, spoilt, patterns, lap, overlapped=False)
+            self._capture_sweep(sounding, spoilt, lap, overlapped=False)
             self._margins *= 1 if sounding.failed else 2
         while wanted := self._incomplete(sounding, end_s - self._clock.now_s()):
-            self._capture_sweep(sounding, wanted, patterns, lap, overlapped=False)
-        if sounding.failed or any(_is_faint(sounding.estimates[link]) for link in self._settings.hops):
-            self._sweep = None  # so that an unlucky draw does not persist
+            self._capture_sweep(sounding, wanted, lap, overlapped=False)
         return sounding
 
     def _incomplete(self, sounding: Sounding, left_s: float) -> list[list[Link]]:
@@ -86,22 +104,17 @@ class Sweeps:
             self._gathered.pop(link, None)
             sounding.captures.pop(link, None)
 
-    def _play(self, plan: Plan) -> np.ndarray:
-        """Starts the plan's sweep, and returns its (P, G) patterns. The board keeps its planes from the last time."""
-        pairs = self._pairs_for(plan)
-        is_new = self._sweep is None or self._sweep[0] is not plan
-        if is_new:  # new pairs keep this draw, so that the board need be sent only two of its planes
-            self._swapped = self._rng.integers(2, size=plan.count)
-        if self._sweep is None or is_new or not np.array_equal(pairs, self._pairs):
-            table, rows = self._settings.surface.table, sweep_rows(plan.count)
-            self._pairs = pairs
-            first, second = np.where(self._swapped, pairs[::-1], pairs)
-            parts = first, second, np.arange(plan.count) + (plan.count < rows)
-            base, flipped, codes = (spread(part, plan.groups) for part in parts)
-            patterns = Sweep(*parts, rows).patterns()
-            self._sweep = plan, Sweep(base, flipped, codes, rows), patterns, layout_of(table[patterns])
-        cast(SweepingBoard, self._acquirer.take_board()).play(self._sweep[1], cast(float, plan.dwell_s))
-        return self._sweep[2]
+    def _play(self, plan: Plan, pairs: np.ndarray, others: np.ndarray | int) -> None:
+        """Switches each group between its (2, G) states, the reference's first. A board keeps an unchanged sweep."""
+        rows = sweep_rows(plan.count)
+        codes = np.arange(plan.count) + (plan.count < rows)
+        base, flipped = np.where(plan.groups < 0, others, spread(pairs, plan.groups))
+        sweep = Sweep(base, flipped, spread(codes, plan.groups), rows)
+        if self._sweep is None or not all(map(np.array_equal, vars(sweep).values(), vars(self._sweep).values())):
+            self._sweep = sweep
+            self._patterns = Sweep(pairs[0], pairs[1], codes, rows).patterns()
+            self._layout = layout_of(self._settings.surface.table[self._patterns])
+        cast(SweepingBoard, self._acquirer.take_board()).play(self._sweep, cast(float, plan.dwell_s))
 
     def _pairs_for(self, plan: Plan) -> np.ndarray:
         """(2, G) the two states between which each group switches.
@@ -112,13 +125,17 @@ class Sweeps:
         table = self._settings.surface.table
         if not self._settings.seeks_nulls:
             return np.repeat(opposite_states(table)[:, None], plan.count, axis=1)
-        live = plan.groups >= 0
-        pushed = np.zeros(plan.count, int)
-        pushed[plan.groups[live]] = self._acquirer.pushed[0, live]
-        return np.sort([pushed, np.abs(table[pushed, None] - table).argmax(axis=1)], axis=0)
+        return np.sort(self._with_opposites(self._acquirer.pushed[0], plan), axis=0)
+
+    def _with_opposites(self, states: np.ndarray, plan: Plan) -> np.ndarray:
+        """(2, G) each group's state in an (M,) pattern, and the state that differs most from it."""
+        table = self._settings.surface.table
+        own = np.zeros(plan.count, int)
+        own[plan.groups[plan.groups >= 0]] = states[plan.groups >= 0]
+        return np.array([own, np.abs(table[own, None] - table).argmax(axis=1)])
 
     def _capture_sweep(
-        self, sounding: Sounding, slots: Sequence[Sequence[Link]], patterns: np.ndarray, lap: Lap, overlapped: bool
+        self, sounding: Sounding, slots: Sequence[Sequence[Link]], lap: Lap, overlapped: bool
     ) -> list[Link]:
         """One capture a link. While one slot's samples cross the USB and are estimated, the next is on the air.
 
@@ -148,7 +165,7 @@ class Sweeps:
             with self._radios.sending(links[0].slot):
                 prompt = all(self._radios.receivers[link.receiver].starts_promptly(plan.samples) for link in links)
                 start_s = clock.now_s()
-                wait = self._radios.listen(links, plan.samples, patterns, plan.dwell_s, plan.settle_s)
+                wait = self._radios.listen(links, plan.samples, self._patterns, plan.dwell_s, plan.settle_s)
                 earlier = pending()
                 if {capture.link.receiver for capture in earlier} & {link.receiver for link in links}:
                     start_s = clock.now_s()  # that receiver begins only now
@@ -169,14 +186,12 @@ class Sweeps:
     def _estimate(self, sounding: Sounding, captures: list[Capture], lap: Lap) -> None:
         """Adds a capture of the sweep to what each of its links has gathered."""
         lap("sound")
-        assert self._sweep
+        assert self._layout
         waveform, rate_hz = self._settings.waveform, self._settings.waveform.sample_rate_hz
         for capture in captures:
             link, dwell_samples = capture.link, cast(float, capture.dwell_s) * rate_hz
             if link not in self._gathered:
-                self._gathered[link] = SweepEstimator(
-                    self._sweep[3], dwell_samples, waveform, capture.settle_s * rate_hz
-                )
+                self._gathered[link] = SweepEstimator(self._layout, dwell_samples, waveform, capture.settle_s * rate_hz)
             own, gathered = sounding.captures.setdefault(link, []), self._gathered[link]
             own.append(capture)
             sounding.estimates.pop(link, None)
