@@ -44,8 +44,6 @@ class _Flow:
 
 def check_streams(bench: Bench, radios: Mapping[str, Radio], clock: Clock) -> Findings:
     """The transmitters send zeros, muted. One radio that has two roles is reported under the first."""
-    rate_hz = bench.waveform.sample_rate_hz
-    block = np.zeros(2 * round(BLOCK_S * rate_hz / 2), np.complex64)
     flows: dict[str, list[_Flow]] = {}
     limits_hz = {}
     with ExitStack() as stack:
@@ -56,16 +54,28 @@ def check_streams(bench: Bench, radios: Mapping[str, Radio], clock: Clock) -> Fi
             if not (isinstance(radio, StreamingRadio) and radio.stream_limit_hz()):
                 yield Finding("ok", "streaming", role, "it only loops a buffer, so data would go in bursts")
                 continue
-            flows[role], limits_hz[role] = [], radio.stream_limit_hz()
-            if any(link.sender in roles for link in bench.links):
-                flows[role].append(_sending(stack.enter_context(closing(radio.start_sending(len(block)))), block))
-                radio.mute()
-            if any(link.receiver in roles for link in bench.links):
-                flows[role].append(_receiving(stack.enter_context(closing(radio.start_listening(len(block))))))
+            limits_hz[role] = radio.stream_limit_hz()
+            try:
+                flows[role] = _start(bench, roles, radio, radios[role].mute, stack)
+            except OSError as error:
+                yield Finding("fault", "streaming", role, str(error))
         if flows:
             _run([flow for own in flows.values() for flow in own], clock)
     for role, own in flows.items():
         yield _judge(bench, role, own, limits_hz[role])
+
+
+def _start(
+    bench: Bench, roles: list[str], radio: StreamingRadio, mute: Callable[[], None], stack: ExitStack
+) -> list[_Flow]:
+    block = np.zeros(2 * round(BLOCK_S * bench.waveform.sample_rate_hz / 2), np.complex64)
+    flows = []
+    if any(link.sender in roles for link in bench.links):
+        flows.append(_sending(stack.enter_context(closing(radio.start_sending(len(block)))), block))
+        mute()
+    if any(link.receiver in roles for link in bench.links):
+        flows.append(_receiving(stack.enter_context(closing(radio.start_listening(len(block))))))
+    return flows
 
 
 def _sending(outgoing: Outgoing, block: np.ndarray) -> _Flow:
@@ -110,8 +120,11 @@ def _judge(bench: Bench, role: str, flows: list[_Flow], limit_hz: float) -> Find
         hint = f"; to let it stream data, set {key} = {needed_hz / 1e6:g}e6" if limit_hz < needed_hz else ""
         return Finding("ok", "streaming", role, f"{rates} MS/s without gaps ({kind}){hint}")
     held_hz = HELD_SHARE * sum(min(flow.rate_hz, rate_hz) for flow in flows) // ROUND_HZ * ROUND_HZ
-    lower = f"lower waveform.sample_rate_hz to {held_hz / len(flows) // ROUND_HZ / 10:g}e6 or less"
+    at_once = 1 if role == "relay" else len(flows)  # a relay can take turns
+    lower = f"lower waveform.sample_rate_hz to {held_hz / at_once // ROUND_HZ / 10:g}e6 or less"
+    if limit_hz < needed_hz and role == "relay" and held_hz > rate_hz:
+        return Finding("ok", "streaming", role, f"{found} ({kind}), so with data it does not listen while it sends")
     if limit_hz < needed_hz:
-        return Finding("ok", "streaming", role, f"{found} ({kind}); to stream data with no pauses, {lower}")
+        return Finding("ok", "streaming", role, f"{found} ({kind}); to stream data, not send it in bursts, {lower}")
     cure = f"give it a USB bus of its own, {lower}, or set {key} = {held_hz / 1e6:g}e6"
     return Finding("warning", "streaming", role, f"{found} ({kind}); {cure}")

@@ -116,7 +116,8 @@ def test_a_radio_that_drops_out_meanwhile_is_a_fault_and_the_rest_goes_on():
             findings.append(finding)
             if (finding.check, finding.subject) == ("latency", "destination"):
                 lab.servers["destination"].unplug()
-    assert set(by_status(findings)) == {("link", "relay-destination"), ("link", "source-destination")}
+    links = {("link", "relay-destination"), ("link", "source-destination")}
+    assert set(by_status(findings)) == {*links, ("streaming", "destination")}
     assert ("columns", "board") in by_status(findings, "ok")
 
 
