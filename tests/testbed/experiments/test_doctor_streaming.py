@@ -43,6 +43,6 @@ def test_a_link_that_is_slower_or_quicker_than_expected_gets_its_key():
 
 
 def test_a_relay_may_take_turns_and_a_radio_that_is_away_does_not_stop_the_others():
-    found = findings({"waveform.sample_rate_hz": 2e6, "faults.radio_outages": [("source", 0, 0.0001)]})
+    found = findings({"waveform.sample_rate_hz": 2e6, "faults.radio_outages": [("source", 0, 1)]})
     assert found["source"].startswith("fault: the source radio stopped answering")
     assert re.match(r"ok: sends 1.\d and receives 1.\d MS/s of 2.*does not listen while it sends", found["relay"])
