@@ -12,6 +12,7 @@ from sim.panel import Panel
 
 SETTLED = 8  # time constants, after which a transient is 70 dB down
 KNOT_RAD = 0.1  # the room is traced each time its fastest ray has turned this far: a chord is then 58 dB from its arc
+KNOTS_AHEAD, WIDEST_KNOTS_S = 24, 0.004  # for a stream: no further apart than the ends of a capture would be
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +74,7 @@ class Tracer:
         self._room, self._path, self._panel, self._amplitude, self._origin_s = room, path, panel, amplitude, origin_s
         self.delays_samples = room.delays_samples
         self._first = room.legs(path, np.zeros(1))
+        self._ahead = np.array([origin_s]), self._first
         self.first_columns = amplitude * self._first.columns()[0]
         """(D, M + 1) at the room's time 0."""
 
@@ -91,8 +93,8 @@ class Tracer:
             columns[..., -1] += exact - columns[..., :-1] @ around
         return np.broadcast_to(self._amplitude * columns, (len(times_s), *columns.shape[1:]))
 
-    def channel(self, start_s: float, count: int, rate_hz: float, leak: float) -> Channel:
-        """Of a capture of `count` samples. `leak` is added to the first tap."""
+    def channel(self, start_s: float, count: int, rate_hz: float, leak: float, ahead: bool = False) -> Channel:
+        """Of a capture of `count` samples. `leak` is added to the first tap. `ahead` is quicker for a stream."""
         panel, end_s = self._panel, start_s + count / rate_hz
         steps_s, reflections = panel.steps(start_s - SETTLED * panel.time_constants_s.max(), end_s)
         past = int(np.searchsorted(steps_s, start_s, "right")) - 1
@@ -100,8 +102,11 @@ class Tracer:
         steps_s, reflections = steps_s[past:], reflections[past:]
 
         spans = math.ceil((end_s - start_s) * self._room.doppler_rad_s / KNOT_RAD)
-        knots_s = np.linspace(start_s, end_s, min(spans, len(steps_s)) + 1)
-        legs = self._legs(knots_s)
+        if ahead and 0 < spans < len(steps_s):
+            knots_s, legs = self._traced_ahead(start_s, end_s)
+        else:
+            knots_s = np.linspace(start_s, end_s, min(spans, len(steps_s)) + 1)
+            legs = self._legs(knots_s)
         place = np.interp(steps_s, knots_s, np.arange(len(knots_s)))
         hats = np.maximum(1 - np.abs(place - np.arange(len(knots_s))[:, None]), 0)  # (knots, S) linear interpolation
         columns = legs.columns()
@@ -131,6 +136,17 @@ class Tracer:
     def _legs(self, times_s: np.ndarray) -> Legs:
         """A still room has one instant, however many are asked for."""
         return self._room.legs(self._path, times_s - self._origin_s) if self._room.doppler_rad_s else self._first
+
+    def _traced_ahead(self, start_s: float, end_s: float) -> tuple[np.ndarray, Legs]:
+        """The knots that enclose an interval, and the legs there. Tracing many costs little more than tracing two."""
+        knots_s, legs = self._ahead
+        if not knots_s[0] <= start_s <= end_s <= knots_s[-1]:
+            spacing_s = min(KNOT_RAD / self._room.doppler_rad_s, WIDEST_KNOTS_S)
+            knots_s = start_s + spacing_s * np.arange(math.ceil((end_s - start_s) / spacing_s) + KNOTS_AHEAD)
+            legs = self._legs(knots_s)
+            self._ahead = knots_s, legs
+        near = slice(np.searchsorted(knots_s, start_s, "right") - 1, np.searchsorted(knots_s, end_s) + 1)
+        return knots_s[near], Legs(legs.incoming[near], legs.outgoing[near], legs.direct[near], legs.cascade)
 
     def _coupled(self, legs: Legs, hats: np.ndarray, reflections: np.ndarray) -> np.ndarray:
         """(D, S): what the waves that pass between elements add."""

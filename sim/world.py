@@ -202,7 +202,7 @@ class World:
         if abs(offset) > 1 or loudest < INAUDIBLE:
             return
         rate_hz, tracer = rx.sample_rate_hz * rx.clock_ratio(start_s), self._tracers.get(path)
-        channel = tracer.channel(start_s, count, rate_hz, leak) if tracer else fixed_channel(leak)
+        channel = tracer.channel(start_s, count, rate_hz, leak, ahead=True) if tracer else fixed_channel(leak)
         step = tx.sample_rate_hz * tx.clock_ratio(start_s) / rate_hz
         passage = Passage(tx.sample_at(start_s), step, count, offset, channel.delays_samples)
         copies = passage.delayed(tx.sent(passage.first, passage.size), self.faults.compression_point_db)

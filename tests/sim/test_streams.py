@@ -64,6 +64,18 @@ def test_every_subcarrier_arrives_through_the_true_channel_at_the_two_crystals_r
     np.testing.assert_allclose(np.abs(gains), expected * 10 ** ((10 + 0.4 * np.sin(17) - 104) / 20), rtol=0.01)
 
 
+@pytest.mark.parametrize("scene", [{"scene.coherence_ms": 30}, {"scene.preset": "room", "scene.coherence_ms": 30}])
+def test_a_stream_follows_a_room_that_moves(scene):
+    link = Link(QUIET | scene, gain_db=10)
+    link.source.transmit(tone(64))
+    link.incoming = link.destination.start_listening(BLOCK)
+    start_s = link.clock.now_s()
+    heard = np.abs(link.listen(0.12)[: 200 * 1000]).reshape(200, -1).mean(axis=1)
+    true = link.world.true_links(np.array([1 / 8]), start_s + (np.arange(200) + 0.25) * 5e-4, {"source": -20})[:, 0, 0]
+    expected = np.abs(true[:, :-1] @ link.world.panel.shown(1.0) + true[:, -1])
+    assert np.std(heard / heard.mean() - expected / expected.mean()) < 0.01 < 0.1 < np.std(expected) / expected.mean()
+
+
 def test_a_stream_has_the_distortion_of_a_capture():
     faults = {"faults.compression_point_db": 3, "faults.lo_leak_db": -25}
     period = (tone(64, 5 / 64) + tone(64, 9 / 64)) / 2**0.5
