@@ -34,7 +34,8 @@ def retrieve_links(magnitudes: np.ndarray, reflections: np.ndarray, noise_varian
     design = design_matrix(reflections)
     basis, triangle = np.linalg.qr(design)
     scale = max(float(magnitudes.max()), noise_variance**0.5, 1e-100)
-    target, basis = (magnitudes / scale).astype(np.float32), basis.astype(np.complex64)
+    target = (magnitudes / scale).astype(np.float32)
+    basis = basis.astype(np.complex64)
     noise = noise_variance / scale**2 / 2  # only half of the noise moves a magnitude
     power = np.mean(target**2, axis=0) + 1e-30
     two_states = np.allclose(basis @ (basis.conj().T @ basis.conj()), basis.conj(), atol=1e-4)
@@ -90,7 +91,8 @@ def _regress(target: np.ndarray, reflections: np.ndarray, basis: np.ndarray) -> 
 
     With two states the part of u at right angles to the direct path d leaves no trace, and is taken as zero.
     """
-    centred, mean = reflections - reflections.mean(axis=0), target.mean(axis=0)
+    centred = reflections - reflections.mean(axis=0)
+    mean = target.mean(axis=0)
     parts, _, rank, _ = np.linalg.lstsq(np.hstack([centred.real, -centred.imag]), target - mean, rcond=1e-6)
     real, imaginary = np.split(parts, 2)
     return *polish((mean + centred @ (real + 1j * imaginary)).astype(np.complex64), target, basis), int(rank) + 1
@@ -102,7 +104,8 @@ def _retrieve(target: np.ndarray, basis: np.ndarray, noise: float, linear: np.nd
     A subcarrier that ends above the noise starts again from its better neighbour's answer, from the regression's, or
     from a random one.
     """
-    spare, rng = max(len(basis) - 2 * basis.shape[1] + 1, 1), np.random.default_rng(0)
+    spare = max(len(basis) - 2 * basis.shape[1] + 1, 1)
+    rng = np.random.default_rng(0)
     fitted, errors = search(spectral_start(target, basis, rng), target, basis)
     power = np.mean(target**2, axis=0) + 1e-30
     for attempt in range(RESTARTS):

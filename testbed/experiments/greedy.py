@@ -54,7 +54,8 @@ def greedy_search(parts: Parts, rng: np.random.Generator) -> Iterator[tuple[np.n
 
 def greedy_cycles(parts: Parts, rng: np.random.Generator) -> Iterator[Cycle]:
     """The search as the loop's cycles, for `compare`. A cycle is one pass over all the elements."""
-    search, settings = greedy_search(parts, rng), parts.settings
+    search = greedy_search(parts, rng)
+    settings = parts.settings
     for number in count():
         start_s = parts.clock.now_s()
         *_, (states, matching) = islice(search, blocks_a_pass(parts))

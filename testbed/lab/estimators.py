@@ -92,7 +92,8 @@ def estimate_link(
     waveform = waveform if isinstance(waveform, Waveform) else to_waveform(waveform)
     if any(steady_peak(capture.samples, waveform, capture.noise) >= CLIPPED for capture in captures):
         raise Clipped
-    first, rate_hz = captures[0], waveform.sample_rate_hz
+    first = captures[0]
+    rate_hz = waveform.sample_rate_hz
     if first.dwell_s:
         layout = layout_of(table[first.patterns])
         sweep = SweepEstimator(layout, first.dwell_s * rate_hz, waveform, first.settle_s * rate_hz)

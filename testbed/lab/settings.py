@@ -76,7 +76,8 @@ class Settings:
 
 
 def settings_of(bench: "Bench", surface: Surface) -> Settings:
-    waveform, settle_s = to_waveform(bench.waveform), bench.surface.settle_ms / 1e3
+    waveform = to_waveform(bench.waveform)
+    settle_s = bench.surface.settle_ms / 1e3
     return Settings(
         bench.topology, bench.radios, waveform, surface, bench.solver, bench.loop, settle_s, bench.receivers
     )

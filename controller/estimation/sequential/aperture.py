@@ -27,7 +27,8 @@ STEP = 0.7  # of the way to each new variance: shapes that overlap would otherwi
 class Aperture:
     def __init__(self, shape: tuple[int, int], diffuse: float) -> None:
         self.diffuse = diffuse
-        self._shape, self._size = shape, shape[0] * shape[1]
+        self._shape = shape
+        self._size = shape[0] * shape[1]
         self._places = np.indices(shape).reshape(2, -1)
         down, across = (2 * self._places + 1 - np.array(shape)[:, None]) / max(shape)
         bends = np.array([across, down, across**2, down**2, across * down])
@@ -78,11 +79,13 @@ class Aperture:
         size = self._size
         # Each shape is judged as if it were left out, or it would explain its own evidence away.
         unexplained = 1 - np.minimum(self.structured * precision, 0.98)
-        excess, precision = seen / expected / unexplained, precision / unexplained
+        excess = seen / expected / unexplained
+        precision = precision / unexplained
 
         snr = self.diffuse * LEVELS * precision[:size]
         nats = looks * (excess[:size] * snr / (1 + snr) - np.log1p(snr))
-        likelihoods, chances = np.exp(nats - nats.max(axis=0)), np.zeros_like(nats)
+        likelihoods = np.exp(nats - nats.max(axis=0))
+        chances = np.zeros_like(nats)
         for _ in range(3):
             chances = likelihoods * (ODDS + NEIGHBOUR_ODDS * self._around(chances))
             chances /= chances.sum(axis=0)

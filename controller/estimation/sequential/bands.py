@@ -16,7 +16,8 @@ class Bands:
     @classmethod
     def suiting(cls, snr: np.ndarray, variances: np.ndarray) -> "Bands":
         """The fewest that follow (P, N) readings: one in a flat channel. `variances` (P,) are their responses'."""
-        changes, subcarriers = np.diff(np.sqrt(snr), axis=0), snr.shape[1]
+        changes = np.diff(np.sqrt(snr), axis=0)
+        subcarriers = snr.shape[1]
         noise = float(variances.mean())  # half of it moves a magnitude, and a change has that twice
         for count in COUNTS:
             bands = cls(np.arange(subcarriers) * count // subcarriers)

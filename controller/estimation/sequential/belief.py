@@ -66,10 +66,14 @@ class Readings:
 class Belief:
     def __init__(self, shape: tuple[int, int], dead: np.ndarray, table: np.ndarray, power: float, memory: int) -> None:
         """`power` is the mean SNR under random patterns, and `memory` the number of readings to keep."""
-        self._table, self._live, self._memory = table - table.mean(), ~dead, memory
+        self._table = table - table.mean()
+        self._live = ~dead
+        self._memory = memory
         diffuse = power / 2 / (np.count_nonzero(~dead) * float(np.var(table)))
-        self._aperture, self._direct = Aperture(shape, diffuse), power
-        self._jitter, self._noise = JITTER, 1.0
+        self._aperture = Aperture(shape, diffuse)
+        self._direct = power
+        self._jitter = JITTER
+        self._noise = 1.0
         self._motion = np.tile(np.where(np.isinf(MOTION_SPANS), 1.0, 10 * LEAST_MOTION), (3, 1))
         self._jumps = np.zeros(0)  # for each reading, minus the log of the correlation that jumps since then have left
         self.readings: Readings | None = None
@@ -105,13 +109,15 @@ class Belief:
         """Takes in more readings. `sounding_s` is roughly how long a sounding takes, as the scale of any motion."""
         first = self.readings is None
         self.readings = readings = new if self.readings is None else self.readings.then(new, self._memory)
-        bands, kept = Bands.suiting(readings.snr, readings.variances), len(readings) - len(new)
+        bands = Bands.suiting(readings.snr, readings.variances)
+        kept = len(readings) - len(new)
         if first:  # patterns that differ in few elements have nearly one phase
             self._phases = np.ones((bands.count, len(new)), complex)
             self._doubts, self._outliers = np.zeros((2, bands.count, len(new)))
         else:
             self._aperture.follow(self.mean[:, :-1])
-            rows, old = self.bands.of[bands.centres], slice(self._phases.shape[1] - kept, None)
+            rows = self.bands.of[bands.centres]
+            old = slice(self._phases.shape[1] - kept, None)
             self._phases = np.hstack([self._phases[:, old], _unit(self.responses(new.patterns))])[rows]
             self._doubts = np.pad(self._doubts[rows, old], ((0, 0), (0, len(new))))
             self._outliers = np.pad(self._outliers[rows, old], ((0, 0), (0, len(new))))
@@ -126,7 +132,8 @@ class Belief:
         The bands share their draws, in phase under `pattern`, since their true errors are far from independent.
         """
         prior = rng.standard_normal((count, len(self._variances), 2)) @ [1, 1j] * np.sqrt(self._variances / 2)
-        seen, errors = prior @ self._seen.T, []
+        seen = prior @ self._seen.T
+        errors = []
         turns = _unit(self.responses(pattern[None]))
         for turn, (phases, inverse, rest) in zip(turns, self._fits, strict=True):
             made_up = (seen * turn * phases.conj()).real + rng.standard_normal(seen.shape) * np.sqrt(rest)
@@ -134,7 +141,8 @@ class Belief:
         return np.array(errors)
 
     def _step(self, readings: Readings, sounding_s: float) -> None:
-        count, aperture = len(readings), self._aperture
+        count = len(readings)
+        aperture = self._aperture
         magnitudes = np.sqrt(self.bands.pool(readings.snr)).T
         noises = readings.variances / 2 / self.bands.widths[:, None]
         self._pooled_noise = float(noises.mean())
@@ -142,7 +150,8 @@ class Belief:
         recent = np.log1p(magnitudes[:, -ANCHOR_AMONG:] ** 2).sum(axis=0)
         anchor = count - len(recent) + int(recent.argmax())
         rows = np.append(np.arange(count), anchor)
-        reflections, times_s = self.reflections(readings.patterns[rows]), readings.times_s[rows]
+        reflections = self.reflections(readings.patterns[rows])
+        times_s = readings.times_s[rows]
         shapes = aperture.responses(reflections)
 
         lags = np.abs(np.subtract.outer(times_s, times_s)) / sounding_s
@@ -166,37 +175,41 @@ class Belief:
         self._seen = self._spread / self._variances.clip(1e-300)
         moved = (kernel.diagonal().real - np.abs(self._seen) ** 2 @ self._variances).clip(0) / 2
 
-        self._fits, duals, expected, noise_shown = [], [], np.zeros_like(kernel), np.zeros((2, 2))
+        self._fits = []
+        band_weights = []
+        expected = np.zeros_like(kernel)
+        noise_shown = np.zeros((2, 2))
         for band, (magnitude, noise) in enumerate(zip(magnitudes, noises, strict=True)):
             phases = np.append(self._phases[band], 1j * self._phases[band, anchor])
             turns = np.outer(phases.conj(), phases)
             turned = kernel * turns / 2
             # A phase in doubt by a variance of d leaves y cos(error): the mean y exp(-d / 2), and some variance.
-            sure = np.exp(-self._doubts[band] / (magnitude**2 + noise))
-            own = np.array([self._noise * noise, self._jitter * magnitude**2])
-            spread = own.sum(axis=0) + (magnitude * (1 - sure)) ** 2 / 2 + self._outliers[band]
-            spread = np.append(spread, own[:, anchor].sum()) + 1e-12 * turned[-1, -1].real
-            covariance = turned.real + np.diag(spread)
+            in_phase = np.exp(-self._doubts[band] / (magnitude**2 + noise))
+            noise_parts = np.array([self._noise * noise, self._jitter * magnitude**2])
+            diagonal = noise_parts.sum(axis=0) + (magnitude * (1 - in_phase)) ** 2 / 2 + self._outliers[band]
+            diagonal = np.append(diagonal, noise_parts[:, anchor].sum()) + 1e-12 * turned[-1, -1].real
+            covariance = turned.real + np.diag(diagonal)
             covariance[:-1, :-1] += RESCALING * rescaled * np.outer(magnitude, magnitude)
             whitener = _whitener(covariance)
             inverse = whitener.T @ whitener
-            dual = inverse @ np.append(magnitude * np.sqrt(sure), 0)
+            coefficients = inverse @ np.append(magnitude * np.sqrt(in_phase), 0)
 
             across = blas.dtrmm(1.0, whitener, turned.imag, lower=True)
             self._doubts[band] = (turned.diagonal().real - np.einsum("pq,pq->q", across, across)).clip(0)[:-1]
             precision = inverse.diagonal()[:-1]
-            missed = (dual[:-1] / precision) ** 2  # by a fit to all the other readings
+            missed = (coefficients[:-1] / precision) ** 2  # by a fit to all the other readings
             self._outliers[band] = missed * (missed > OUTLIER_SIGMAS**2 * (1 / precision - self._outliers[band]))
-            noise_shown += own @ np.array([dual[:-1] ** 2, precision]).T
+            noise_shown += noise_parts @ np.array([coefficients[:-1] ** 2, precision]).T
             expected += inverse * turns.conj()
-            duals.append(dual * phases)
-            self._fits.append((phases, inverse, spread + moved))
+            band_weights.append(coefficients * phases)
+            self._fits.append((phases, inverse, diagonal + moved))
 
-        weights = np.array(duals)
+        weights = np.array(band_weights)
         self._phases = _unit(weights @ kernel.T)[:, :-1]
         self.mean = self._links(self._weights(weights))
 
-        (seen, mean), usual = noise_shown.T / self.bands.count, np.array([1 / self._noise, JITTER / self._jitter])
+        seen, mean = noise_shown.T / self.bands.count
+        usual = np.array([1 / self._noise, JITTER / self._jitter])
         noise_step, jitter_step = _step_of(seen + NOISE_PRIOR * usual, mean + NOISE_PRIOR)
         self._noise = min(self._noise * noise_step, MOST_NOISE)
         self._jitter = min(self._jitter * jitter_step, MOST_JITTER)
@@ -205,7 +218,8 @@ class Belief:
         self._learn_motion(by_pattern, fading, shown, expected)
 
     def _learn_shapes(self, shapes: np.ndarray, shown: np.ndarray, expected: np.ndarray) -> None:
-        bands, single = self.bands.count, shapes.astype(np.complex64)
+        bands = self.bands.count
+        single = shapes.astype(np.complex64)
         scale = np.abs(expected).max()
         seen, mean = (
             scale * np.vecdot(single.T, ((matrix / scale).astype(np.complex64) @ single).T).real.astype(float)
@@ -226,9 +240,9 @@ class Belief:
             shares = (shares / shares.sum()).clip(LEAST_MOTION)
             self._motion[part] = shares / shares.sum()
 
-    def _weights(self, duals: np.ndarray) -> np.ndarray:
+    def _weights(self, coefficients: np.ndarray) -> np.ndarray:
         """(R, K + 1) of the shapes and the direct path."""
-        return (duals.conj() @ self._spread).conj() / 2
+        return (coefficients.conj() @ self._spread).conj() / 2
 
     def _links(self, weights: np.ndarray) -> np.ndarray:
         return np.hstack([self._aperture.gains(weights[:, :-1]), weights[:, -1:]])

@@ -37,7 +37,11 @@ class Search:
     def __init__(
         self, shape: tuple[int, int], dead: np.ndarray, table: np.ndarray, readings: int, rng: np.random.Generator
     ) -> None:
-        self._shape, self._dead, self._table, self.readings, self._rng = shape, dead, table, readings, rng
+        self._shape = shape
+        self._dead = dead
+        self._table = table
+        self.readings = readings
+        self._rng = rng
         self._memory = int(np.clip(readings, *MEMORY))
         self._beliefs: dict[int, Belief] = {}
         self._opening: Sequence[Readings] = ()
@@ -91,7 +95,8 @@ class Search:
         too_few = not (fresh and len(random)) or 2 * (fresh + len(random)) < self.readings
         if belief is None or belief.readings is None or too_few:
             raise Interfered("interference destroyed most readings")
-        latest, bands = belief.readings.snr[-min(fresh, ANCHOR_AMONG) :], belief.bands
+        latest = belief.readings.snr[-min(fresh, ANCHOR_AMONG) :]
+        bands = belief.bands
         if not _differ(belief, self._chosen[link], self._closing[link] or random):
             del self._beliefs[link]
             raise NotFound("the patterns do not change the signal")
@@ -125,7 +130,8 @@ class Search:
         still_true = belief.still_true(new, self._rng) if belief else 0.0
         if belief is None or still_true < WORTH_KEEPING:
             power = float(np.vstack([self._opening[link].snr, new.snr[:1]]).mean() + new.variances.mean())
-            belief, still_true = Belief(self._shape, self._dead, self._table, power, self._memory), 1.0
+            belief = Belief(self._shape, self._dead, self._table, power, self._memory)
+            still_true = 1.0
         try:
             belief.update(new, self._sounding_s, still_true)
         except Rejected as error:
@@ -143,14 +149,16 @@ class Search:
         for _ in range(20):
             responses = links[:, :-1] @ belief.reflections(pattern) + links[:, -1]
             slopes = _slopes(responses) @ links[:, :-1]
-            before, pattern = pattern, np.outer(slopes, self._table).real.argmax(axis=1) * ~self._dead
+            before = pattern
+            pattern = np.outer(slopes, self._table).real.argmax(axis=1) * ~self._dead
             if np.array_equal(before, pattern):
                 break
         return pattern
 
     def _choose(self, count: int) -> np.ndarray:
         """(count, M) the best pattern, each time with some elements in another state."""
-        elements, live = len(self._dead), int(np.count_nonzero(~self._dead))
+        elements = len(self._dead)
+        live = int(np.count_nonzero(~self._dead))
         switched = SWITCHED[0] * live
         steps = self._table - self._table[self.best, None]
         if (belief := self._beliefs.get(0)) is None:
@@ -184,7 +192,8 @@ class Search:
 
 def _differ(belief: Belief, chosen: Readings, random: Readings) -> bool:
     """Whether the patterns change the signal: the chosen ones against the random ones, or among themselves."""
-    latest, weak = np.sqrt(belief.bands.pool(chosen.snr)), np.sqrt(belief.bands.pool(random.snr))
+    latest = np.sqrt(belief.bands.pool(chosen.snr))
+    weak = np.sqrt(belief.bands.pool(random.snr))
     strong = latest[chosen.scales == chosen.scales[-1]]
     variation = max(np.mean((strong[:, None] - weak) ** 2) / 2, strong.var(axis=0).mean())
     noise = belief.noise(float(np.mean(strong**2)))

@@ -40,7 +40,8 @@ def fit_settling(
 
     A result of more than a sixth of the dwell only shows that the dwell was too short.
     """
-    centred, size = noise.remove(samples, waveform), waveform.fft_size
+    centred = noise.remove(samples, waveform)
+    size = waveform.fft_size
     switches = find_switches(centred, dwell_samples, waveform)
     dwell = switches.dwell
     pulses = np.arange(switches.first, len(centred) - AFTER * dwell - size, dwell)
@@ -51,7 +52,8 @@ def fit_settling(
     own = np.arange(1, len(pulses))
     twin = np.where(own + patterns < len(pulses), own + patterns, own - patterns)
     kept = (twin > 0) & usable[own] & usable[own - 1] & usable[twin] & usable[twin - 1]
-    own, twin = own[kept], twin[kept]
+    own = own[kept]
+    twin = twin[kept]
     if len(own) < FEWEST_STEPS:
         raise NotFound("interference hid the switches")
     # Only what changes the amplitude is used, because the carrier's phase wanders over so long a dwell.
@@ -75,7 +77,8 @@ def fit_settling(
     limits = noise_limit(size) * np.maximum(levels[own], levels[own - 1])[:, None]
 
     # The pulses place the switches only to a few hundredths of a dwell, and any drift would look like settling.
-    times, drift = np.linspace(-BEFORE * dwell, AFTER * dwell - size, POINTS), 0.0
+    times = np.linspace(-BEFORE * dwell, AFTER * dwell - size, POINTS)
+    drift = 0.0
     levers = own - np.average(own, weights=sizes**2)
     for _ in range(3):
         places = (dwell / 2 + times + np.clip(drift * levers, -0.1 * dwell, 0.1 * dwell)[:, None]).astype(int)
@@ -114,18 +117,23 @@ def _fit_step(times: np.ndarray, profile: np.ndarray, weights: np.ndarray, size:
     weights = weights / weights.sum()
     profile = profile - weights @ profile
     grid = np.linspace(-1, 1, 13)
-    onset, onset_reach = times[0] / 3, -times[0]
+    onset = times[0] / 3
+    onset_reach = -times[0]
     log_tau = log_reach = np.log(times[-1]) / 2
     for zoom in range(8):
-        onsets, log_taus = onset + onset_reach * grid, log_tau + log_reach * grid
+        onsets = onset + onset_reach * grid
+        log_taus = log_tau + log_reach * grid
         tau = np.exp(log_taus)[:, None, None]
-        opens, closes = times - onsets[:, None], times + size - onsets[:, None]
+        opens = times - onsets[:, None]
+        closes = times + size - onsets[:, None]
         model = np.minimum(closes, 0) - np.minimum(opens, 0)
         model = model + tau * (np.exp(-np.maximum(opens, 0) / tau) - np.exp(-np.maximum(closes, 0) / tau))
         model -= (model @ weights)[..., None]
         match = model @ (weights * profile) / np.sqrt(model**2 @ weights + 1e-30)
         row, column = divmod(int(match.argmax()), len(grid))
-        onset, onset_reach = onsets[column], onset_reach * 0.4
+        onset = onsets[column]
+        onset_reach = onset_reach * 0.4
         if zoom > 1:  # until the onset is near, a slow step fits a misplaced fast one best
-            log_tau, log_reach = log_taus[row], log_reach * 0.45
+            log_tau = log_taus[row]
+            log_reach = log_reach * 0.45
     return float(np.exp(log_tau))

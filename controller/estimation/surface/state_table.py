@@ -67,7 +67,8 @@ def as_reflections(states: np.ndarray) -> np.ndarray:
     For a surface whose states have equal magnitudes, these are its true phases.
     """
     states = _standard(states)
-    points, powers = np.stack([states.real, states.imag], axis=1), np.abs(states) ** 2
+    points = np.stack([states.real, states.imag], axis=1)
+    powers = np.abs(states) ** 2
     spread = points.T @ points + CIRCLE_STIFFNESS * len(states) * np.eye(2)
     around = states - np.linalg.solve(spread, points.T @ powers / 2) @ np.array([1, 1j])
     return around * np.exp(-1j * np.angle(around[0])) / np.abs(around).max()

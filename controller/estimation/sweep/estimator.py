@@ -58,8 +58,10 @@ class SweepEstimator:
 
     def __init__(self, layout: Layout, dwell_samples: float, waveform: Waveform, settle_samples: float = 0) -> None:
         """`dwell_samples` is nominal, and includes the `settle_samples` that are left out after each switch."""
-        self._layout, self._waveform = layout, waveform
-        self._dwell, self._settle = dwell_samples, settle_samples
+        self._layout = layout
+        self._waveform = waveform
+        self._dwell = dwell_samples
+        self._settle = settle_samples
         self._symbols = dwell_symbols(dwell_samples, waveform, settle_samples)
         self._fit: _Fit | None = None
         self._unplaced: list[Pilots] = []
@@ -95,7 +97,10 @@ class SweepEstimator:
 
     def estimate(self, denoised: bool = True) -> Estimate:
         """Raises Rejected."""
-        fit, layout, waveform, missing = self._fit, self._layout, self._waveform, self.missing
+        fit = self._fit
+        layout = self._layout
+        waveform = self._waveform
+        missing = self.missing
         if missing > MOST_MISSING:
             raise Interfered(f"interference destroyed {max(self.lost, 0.01):.0%} of the pilots, and too many patterns")
         if fit is None:
@@ -104,14 +109,16 @@ class SweepEstimator:
             raise Rejected("the sweep's reference pattern is too faint to show the carrier's phase")
 
         inverse, noise_gain, unseen = self._inverse(fit.weights)
-        compiled, gains = gain_kernels(), np.empty((waveform.subcarriers, len(inverse)), np.complex64)
+        compiled = gain_kernels()
+        gains = np.empty((waveform.subcarriers, len(inverse)), np.complex64)
         compiled.remove_delay((inverse @ fit.means.view(np.float32)).view(np.complex64), waveform.bins, gains)
         variance = noise_gain * fit.white
         if denoised:
             variance *= denoise(gains, variance, waveform, fit.noise_powers if self._uneven else None)
         # What is not white, such as the channel's motion during the sweep, looks like signal and is never removed.
         variance += noise_gain * max(fit.residual - fit.white, 0)
-        links, jitter = np.empty(gains.shape, complex), fit.jitter * noise_gain * self._symbols
+        links = np.empty(gains.shape, complex)
+        jitter = fit.jitter * noise_gain * self._symbols
         variance = compiled.to_links(gains, layout.scales, layout.middles, variance, jitter, unseen, links)
         powers = np.empty(fit.means.shape, np.float32)
         count = compiled.pattern_powers(fit.means, fit.weights, layout.random, powers)
@@ -121,7 +128,8 @@ class SweepEstimator:
     def estimate_by(self, estimator: Estimator) -> Estimate:
         """With another estimator's gains. It gets the mean response to each different pattern, in one phase."""
         plain = self.estimate(denoised=False)
-        fit, layout = cast(_Fit, self._fit), self._layout
+        fit = cast(_Fit, self._fit)
+        layout = self._layout
         seen = fit.weights > 0
         reflections = layout.middles + layout.design[seen, :-1] / layout.scales
         return replace(
@@ -135,7 +143,8 @@ class SweepEstimator:
         if (start := find_start(pilots, layout, known)) is None:
             return False
         count = len(layout.repeats)
-        means, weights = np.zeros((count, self._waveform.subcarriers), np.complex64), np.zeros(count)
+        means = np.zeros((count, self._waveform.subcarriers), np.complex64)
+        weights = np.zeros(count)
         residual, freedom, signal, jitter = kernels().average_kinds(
             pilots.responses,
             pilots.variances,
@@ -169,7 +178,8 @@ class SweepEstimator:
         ridge = np.full(len(weighted), RIDGE * self._symbols)
         ridge[-1] *= 1e-9  # a direct path may be of any size
         covariance = np.linalg.inv(weighted @ layout.design + np.diag(ridge))
-        inverse, unseen = covariance @ weighted, float(np.mean((covariance.diagonal() * ridge)[:-1]))
+        inverse = covariance @ weighted
+        unseen = float(np.mean((covariance.diagonal() * ridge)[:-1]))
         inverse[:-1] /= 1 - unseen
         noise_gain = float(np.mean(inverse[:-1] ** 2 @ (1 / np.where(weights > 0, weights, 1))))
         return inverse.astype(np.float32), noise_gain, unseen
@@ -177,7 +187,8 @@ class SweepEstimator:
 
 def _drop_silent_end(pilots: Pilots) -> None:
     """A radio that starts late goes on after the pilots have ended. Silence repeats itself, and so would look clean."""
-    last, limit = pilots.responses[-1], noise_limit(pilots.responses.shape[1]) / pilots.symbols
+    last = pilots.responses[-1]
+    limit = noise_limit(pilots.responses.shape[1]) / pilots.symbols
     if np.vdot(last, last).real < limit * len(last):
         powers = np.mean(np.abs(pilots.responses) ** 2, axis=1)
         if np.median(powers) > AUDIBLE * limit:

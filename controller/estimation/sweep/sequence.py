@@ -46,7 +46,8 @@ class Layout:
 def layout_of(reflections: np.ndarray) -> Layout:
     """Of one period's (P, G) reflections, with the reference first. Raises InputError if they leave a group unseen."""
     flips = reflections != reflections[0]
-    base, other = reflections[0].astype(complex), reflections[flips.argmax(axis=0), np.arange(flips.shape[1])]
+    base = reflections[0].astype(complex)
+    other = reflections[flips.argmax(axis=0), np.arange(flips.shape[1])]
     return replace(_of_signs(flips.tobytes(), len(flips)), scales=2 / (base - other), middles=(base + other) / 2)
 
 
@@ -55,11 +56,15 @@ def _of_signs(raw: bytes, patterns: int) -> Layout:
     flips, kinds, repeats = np.unique(
         np.frombuffer(raw, bool).reshape(patterns, -1), axis=0, return_inverse=True, return_counts=True
     )
-    kinds, design = kinds.ravel(), design_matrix(1.0 - 2 * flips)
+    kinds = kinds.ravel()
+    design = design_matrix(1.0 - 2 * flips)
     inverse = np.linalg.pinv(design * np.sqrt(repeats)[:, None]) * np.sqrt(repeats)
     random = flips.any(axis=1) & ~(flips.all(axis=1) & (len(flips) > 2))
-    repeated, noise_gains = np.flatnonzero(repeats[kinds] > 1), np.mean(inverse[:-1] ** 2, axis=0)
-    design, inverse, ones = design.astype(np.float32), inverse.astype(np.float32), np.ones(flips.shape[1], complex)
+    repeated = np.flatnonzero(repeats[kinds] > 1)
+    noise_gains = np.mean(inverse[:-1] ** 2, axis=0)
+    design = design.astype(np.float32)
+    inverse = inverse.astype(np.float32)
+    ones = np.ones(flips.shape[1], complex)
     return Layout(kinds, repeats, repeated, np.asarray(random), design, inverse, noise_gains, ones, 0 * ones)
 
 
@@ -77,9 +82,11 @@ def find_start(pilots: Pilots, layout: Layout, known: np.ndarray | None = None) 
     neighbouring windows, so neither a direct path nor a radio's jitter enters its threshold. `known` holds the
     `amplitudes` of each kind from earlier captures, or NaN.
     """
-    period, noise = len(layout.kinds), 0.5 / pilots.symbols
+    period = len(layout.kinds)
+    noise = 0.5 / pilots.symbols
     places, known = (layout.repeated, np.empty((0, 4))) if known is None else (np.arange(period), known)
-    scores, found = np.empty(period), FOUND_NATS + math.log(period)
+    scores = np.empty(period)
+    found = FOUND_NATS + math.log(period)
     features = amplitudes(pilots.responses)
     start, second = kernels().score_starts(features, pilots.usable, layout.kinds, places, known, noise, scores)
     if scores[start] >= max(found, second + 2 * MARGIN_NATS):
@@ -97,7 +104,9 @@ def _coherent_nats(pilots: Pilots, kinds: np.ndarray) -> float:
     equal = np.flatnonzero(np.diff(own[order]) == 0)
     if len(equal) < 2:
         return 0.0
-    responses, one, other = pilots.responses[usable], order[equal], order[equal + 1]
+    responses = pilots.responses[usable]
+    one = order[equal]
+    other = order[equal + 1]
     spins = np.linspace(-MOST_SPIN, MOST_SPIN, 201) / (2 * np.pi)
     agreement = phasor(-np.outer(spins, usable[other] - usable[one])) @ np.vecdot(responses[one], responses[other])
     parts = (responses * phasor(-spins[np.argmax(agreement.real)] * usable)[:, None]).view(np.float32)

@@ -107,7 +107,8 @@ def _calibrate(
     found(f"Switching the surface shows {contrasts[links[0]]:.0f} dB over noise and movement.")
     reads = {link: reader(parts.acquirer, link) for link in links}
 
-    states, reflections = None, believed
+    states = None
+    reflections = believed
     if len(believed) > 2:
         notify(f"Measuring {len(believed)} states")
         states = measure_states(parts, reads, rng)

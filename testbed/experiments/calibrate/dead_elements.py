@@ -32,7 +32,8 @@ class Responses:
 def find_dead(reads: Sequence[Read], surface: Surface, masks: np.ndarray, rng: np.random.Generator) -> Responses:
     """Tests each of (S, M) separate sets of elements. One in a fade of the first, best link may show on another."""
     masks = masks & ~surface.dead
-    suspect, strengths = masks.any(axis=1), np.zeros(len(masks))
+    suspect = masks.any(axis=1)
+    strengths = np.zeros(len(masks))
     typical = noticed = np.inf  # `noticed` is the least effect, over a typical one, that would have been noticed
     levels: list[np.ndarray] = []
     for switch, rounds in STAGES:
@@ -43,7 +44,8 @@ def find_dead(reads: Sequence[Read], surface: Surface, masks: np.ndarray, rng: n
             effects = np.array([np.mean(trial.sets**2, axis=1) for trial in trials])
             blanks = np.concatenate([np.mean(trial.blanks**2, axis=1) for trial in trials])
             chance = _lower_median(rng.choice(blanks, (rounds, 1000)))
-            margin, excess = SIGMAS * chance.std(), np.maximum(effects.mean(axis=0) - blanks.mean(), 0)
+            margin = SIGMAS * chance.std()
+            excess = np.maximum(effects.mean(axis=0) - blanks.mean(), 0)
             responds = _lower_median(effects) - chance.mean() > margin
             if read is reads[0]:
                 if not levels:  # the upper quartile, since half of the sets may be dead

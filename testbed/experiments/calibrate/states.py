@@ -131,14 +131,16 @@ class _Blocks:
 
     def _block(self, link: Link, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(bands, K, K) interactions over their own noise, and the (bands,) z that a sounding predicts, or zeros."""
-        rng, count = self._rng, len(states)
+        rng = self._rng
+        count = len(states)
         if self._gains and self._parts.sounder.forecast.plan.dwell_s:  # a sweep is quick enough to follow the room
             self._gains = self._sound() or self._gains
         gains = self._gains.get(link)
         first, second = self._groups_by_sign(link) if gains is None else self._groups_by_phase(gains)
         order = rng.permutation(count**2)
         patterns = np.repeat(self._parts.settings.surface.random_patterns(1, rng), len(order), axis=0)
-        patterns[:, first], patterns[:, second] = states[order // count, None], states[order % count, None]
+        patterns[:, first] = states[order // count, None]
+        patterns[:, second] = states[order % count, None]
         powers = self._reads[link](np.vstack([patterns, patterns[::-1]]))
         forth, back = (
             interactions(half[np.argsort(order)].T.reshape(-1, count, count))
@@ -157,11 +159,15 @@ class _Blocks:
 
     def _groups_by_sign(self, link: Link) -> list[np.ndarray]:
         """Without a sounding: elements that raise the power when they switch, and elements that lower it."""
-        surface, read, rng = self._parts.settings.surface, self._reads[link], self._rng
+        surface = self._parts.settings.surface
+        read = self._reads[link]
+        rng = self._rng
         if link not in self._changes:
-            pair, trials = opposite_states(surface.table), rng.integers(2, size=(LOUDEST_OF, len(surface.dead)))
+            pair = opposite_states(surface.table)
+            trials = rng.integers(2, size=(LOUDEST_OF, len(surface.dead)))
             loud = trials[read(pair[trials] * ~surface.dead).sum(axis=1).argmax()]
-            patterns, masks = pair[[loud, 1 - loud]] * ~surface.dead, np.eye(len(loud), dtype=bool)[self._live]
+            patterns = pair[[loud, 1 - loud]] * ~surface.dead
+            masks = np.eye(len(loud), dtype=bool)[self._live]
             self._changes[link] = switch_together(read, patterns, masks, rng).sets * (1 - 2 * loud[self._live, None])
         changes = self._changes[link]
         ranked = self._live[np.argsort(changes[:, rng.integers(changes.shape[1])])]

@@ -49,7 +49,9 @@ def switch_together(read: Read, patterns: np.ndarray, masks: np.ndarray, rng: np
     The power is |c + sum of x g|^2, so a row's power less that of its negative is exactly 4 sum of x Re(conj(c) g), and
     each column picks out its own term. In a room that moves, strong sets leak into the other columns.
     """
-    sets, blanks, levels = [], [], []
+    sets = []
+    blanks = []
+    levels = []
     order = rng.permutation(len(masks))
     for chosen in np.array_split(order, -(-len(masks) // AT_ONCE)):
         codes = rng.permutation(rng.permutation(CODES), axis=1) * rng.choice([-1, 1], CODES.shape[1])

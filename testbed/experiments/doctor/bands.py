@@ -23,7 +23,8 @@ def other_carriers_hz(waveform: WaveformSettings) -> list[float]:
 
 
 def check_carrier(waveform: WaveformSettings, has_pluto: bool = True) -> Findings:
-    carrier_hz, half_hz = waveform.carrier_hz, _half_width_hz(waveform)
+    carrier_hz = waveform.carrier_hz
+    half_hz = _half_width_hz(waveform)
     edges_hz = [edge_hz for band in BANDS_HZ for edge_hz in band if abs(edge_hz - carrier_hz) < half_hz]
     if len(edges_hz) == 1:  # where two bands meet, there is no edge
         inside_hz = min(other_carriers_hz(waveform), key=lambda hz: abs(hz - carrier_hz), default=None)

@@ -44,7 +44,8 @@ def open_what_works(bench: Bench, seed: int, stack: ExitStack) -> Generator[Find
     if bench.simulated:
         if not surface:
             return None
-        devices, errors = stack.enter_context(open_rig(bench, seed)).devices, dict[str, Exception]()
+        devices = stack.enter_context(open_rig(bench, seed)).devices
+        errors = dict[str, Exception]()
         yield Finding("ok", "devices", "bench", "simulated, because the bench file gives no addresses")
         if not bench.instrument and not STOCK_LO_HZ[0] <= bench.waveform.carrier_hz <= STOCK_LO_HZ[1]:
             message = "the carrier is out of a stock Pluto's range; real ones will need AD9364 mode (see docs/lab.md)"
@@ -86,7 +87,8 @@ def _load_surface(bench: Bench) -> Generator[Finding, None, Surface | None]:
     except InputError as error:
         yield Finding("fault", "states", "board", str(error))
         return None
-    states, carrier = len(surface.table), f"{bench.waveform.carrier_hz / 1e6:g} MHz"
+    states = len(surface.table)
+    carrier = f"{bench.waveform.carrier_hz / 1e6:g} MHz"
     if bench.surface.calibration or bench.surface.board == "open-source-ris":
         yield Finding("ok", "states", "board", f"{states} measured states at {carrier}")
     else:

@@ -29,7 +29,8 @@ def check_instrument(
     times = "modelled" if bench.simulated else "measured"
     yield Finding("ok", "latency", "destination", f"{read_ms:.1f} ms a reading ({times})")
 
-    noise, cure = meter.variance, "check the antennas and cables, and that the surface is in place, then "
+    noise = meter.variance
+    cure = "check the antennas and cables, and that the surface is in place, then "
     cure += "raise the source's power" + ", or lower instrument.if_bandwidth_hz" * meter.coherent
     floor = noise
     if not meter.coherent and meter.has_generator:  # a peak of the noise is steady enough to pass for a signal

@@ -68,7 +68,8 @@ def quiet_samples(waveform: Waveform) -> int:
 
 def listen(radio: Radio, waveform: Waveform, captures: int) -> Occupancy:
     noises: list[Noise] = []
-    count, clipped = quiet_samples(waveform), False
+    count = quiet_samples(waveform)
+    clipped = False
     for _ in range(captures):
         samples = np.ascontiguousarray(radio.capture(count)(), np.complex64)
         noises.append(measure_noise(samples, waveform))
@@ -168,7 +169,8 @@ def _retuned(bench: Bench, carrier_hz: float, role: str, seed: int) -> Iterator[
             yield radio
         return
     held = {"interference_hz": bench.faults.interference_hz or bench.waveform.carrier_hz, "true_states": ()}
-    surface, faults = bench.surface.model_copy(update={"calibration": None}), bench.faults.model_copy(update=held)
+    surface = bench.surface.model_copy(update={"calibration": None})
+    faults = bench.faults.model_copy(update=held)
     with open_rig(moved.model_copy(update={"surface": surface, "faults": faults}), seed) as rig:
         yield rig.devices.radios[role]
 

@@ -26,7 +26,8 @@ def time_radio(bench: Bench, role: str, radio: Radio, clock: Clock) -> Findings:
 
 
 def time_board(bench: Bench, board: Board, patterns: np.ndarray, clock: Clock) -> Findings:
-    show_ms, ends_s = [], []
+    show_ms = []
+    ends_s = []
     for index, wait_s in enumerate(np.random.default_rng(0).uniform(0, FTDI_TIMER_S.mean(), EXCHANGES)):
         clock.sleep(wait_s)
         show_ms.append(_time_ms(partial(board.show, patterns[index % len(patterns)]), clock))

@@ -52,7 +52,8 @@ def check_link(
         return None
     pilots = probe.pilots(captures)
     snrs = np.where(pilots.usable, pilots.sinr.mean(axis=1), 0)
-    snr_db, loudest = _db(snrs.sum() / max(pilots.usable.sum(), 1)), patterns[np.argmax(snrs)]
+    snr_db = _db(snrs.sum() / max(pilots.usable.sum(), 1))
+    loudest = patterns[np.argmax(snrs)]
     noise = f"noise {_db(probe.noise.power):.0f} dBFS a subcarrier, DC spur {dc_dbfs:.0f} dBFS"
     cure = (
         "check the antennas and cables (TX sends, RX listens) and that the surface is in place, then raise "
@@ -79,16 +80,21 @@ def _check_level(
     probe: Probe, fixed: bool, captures: np.ndarray, patterns: np.ndarray
 ) -> Generator[Finding, None, np.ndarray]:
     """Goes on at a gain that does not clip, if there is one, so that clipping hides no other fault."""
-    first_db, first_dbfs, loud_dbfs = probe.gain_db, _peak_dbfs(probe, captures), _target_dbfs(patterns) + SLACK_DB
+    first_db = probe.gain_db
+    first_dbfs = _peak_dbfs(probe, captures)
+    loud_dbfs = _target_dbfs(patterns) + SLACK_DB
     if not fixed or first_dbfs > loud_dbfs:
         captures = _find_gain(probe, captures, patterns)
-    gain_db, peak_dbfs = probe.gain_db, _peak_dbfs(probe, captures)
+    gain_db = probe.gain_db
+    peak_dbfs = _peak_dbfs(probe, captures)
     key = f"radios.{probe.receiver}.rx_gain_db"
     if peak_dbfs > loud_dbfs:
         finding = f"even at its lowest gain, {gain_db:g} dB"
         cure = f"lower radios.{probe.sender}.tx_gain_db, or add an attenuator"
     elif fixed and first_dbfs > loud_dbfs:
-        finding, cure, peak_dbfs = f"at a gain of {first_db:g} dB", f"leave out {key} or set {gain_db:g}", first_dbfs
+        finding = f"at a gain of {first_db:g} dB"
+        cure = f"leave out {key} or set {gain_db:g}"
+        peak_dbfs = first_dbfs
     else:
         yield Finding("ok", "level", probe.name, f"peak {peak_dbfs:.0f} dBFS at a gain of {gain_db:g} dB")
         return captures
@@ -102,7 +108,8 @@ def _check_level(
 
 def _find_gain(probe: Probe, captures: np.ndarray, patterns: np.ndarray) -> np.ndarray:
     for _ in range(GAIN_TRIALS):
-        before_db, peak_dbfs = probe.gain_db, _peak_dbfs(probe, captures)
+        before_db = probe.gain_db
+        peak_dbfs = _peak_dbfs(probe, captures)
         step_db = -GAIN_STEP_DB if peak_dbfs >= 0 else min(_target_dbfs(patterns) - peak_dbfs, 2 * GAIN_STEP_DB)
         if abs(step_db) < SLACK_DB or probe.set_gain(before_db + step_db) == before_db:
             break

@@ -19,7 +19,8 @@ CAPTURE_SAMPLES = 4096  # at least four of the longest symbols; at 50 ppm the sa
 class Probe:
     def __init__(self, acquirer: Acquirer, link: Link, has_board: bool) -> None:
         self.link = link
-        self.sender, self.receiver = link.sender, link.receiver
+        self.sender = link.sender
+        self.receiver = link.receiver
         self.name = f"{link.sender}-{link.receiver}"
         self.waveform = acquirer.settings.waveform
         self.pilot = acquirer.radios.pilot

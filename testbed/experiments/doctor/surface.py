@@ -123,7 +123,8 @@ def check_states(parts: Parts, rng: np.random.Generator) -> Findings:
 
 def _check_parts(bench: Bench, surface: Surface, reads: list[Read], rng: np.random.Generator) -> Findings:
     """From the largest parts to the smallest. What is dead is named once, and left out of the tests that follow."""
-    (rows, columns), elements = surface.shape, len(surface.dead)
+    rows, columns = surface.shape
+    elements = len(surface.dead)
     panels = panel_elements(bench.surface) if bench.surface.panels else {}
     kinds: dict[str, tuple[np.ndarray, Sequence[object]]] = {
         "panel": (np.array([np.isin(np.arange(elements), own) for own in panels.values()]), range(1, len(panels) + 1)),

@@ -57,7 +57,8 @@ class ListMeter:
         """What a pass leaves out is tried again, from the other end so that it falls into other sweeps."""
         found = [Measured() for _ in patterns]
         for slot in sorted({link.slot for link in self._links}) if self._timed else ():
-            links, wanted = [link for link in self._links if link.slot == slot], list(range(len(patterns)))
+            links = [link for link in self._links if link.slot == slot]
+            wanted = list(range(len(patterns)))
             while wanted:
                 self._sweep(patterns[wanted], links, [found[index] for index in wanted])
                 links = [link for link in links if any(link.name not in one.snr_db for one in found)]
@@ -70,6 +71,7 @@ class ListMeter:
         for link, rows in zip(links, to_db(snrs), strict=True):
             for measured, snr_db, time_s in zip(found, rows, times_s.tolist(), strict=True):
                 if link.name not in measured.snr_db and not np.isnan(snr_db[0]):
-                    measured.snr_db[link.name], measured.measured_by[link.name] = snr_db, "sweep"
+                    measured.snr_db[link.name] = snr_db
+                    measured.measured_by[link.name] = "sweep"
                     measured.time_s = time_s
                     measured.doubtful |= self._acquirer.doubt is not None

@@ -163,4 +163,4 @@ class Receiver:
     @staticmethod
     def _holds_noise(stretch: np.ndarray) -> bool:
         """Samples that clip, or that hardly leave one value, can repeat by chance."""
-        return peak(stretch) < CLIPPED and np.count_nonzero(stretch[1:] != stretch[:-1]) > len(stretch) // 2
+        return peak(stretch) < CLIPPED and int(np.count_nonzero(stretch[1:] != stretch[:-1])) > len(stretch) // 2

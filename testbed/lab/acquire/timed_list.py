@@ -50,7 +50,10 @@ def batches(patterns: np.ndarray, masks: int, spare: Callable[[], np.ndarray]) -
     """Cuts (P, M) patterns into sweeps. `spare` draws a pattern for a plane that the list leaves free."""
     first = 0
     while first < len(patterns):
-        reference, marker, chosen, basis = patterns[first], None, list[np.ndarray](), list[int]()
+        reference = patterns[first]
+        marker = None
+        chosen = list[np.ndarray]()
+        basis = list[int]()
         end = first + 1
         for pattern in patterns[end:]:
             rest = int.from_bytes((pattern ^ reference).astype(np.uint8).tobytes())
@@ -118,7 +121,8 @@ class TimedList:
         radios, clock = self._acquirer.radios, self._acquirer.clock
         board = cast(WiredSweepingBoard, self._acquirer.take_board())
         surface, waveform = self._acquirer.settings.surface, radios.waveform
-        snrs, times_s = np.full((len(links), len(patterns), waveform.subcarriers), np.nan), np.zeros(len(patterns))
+        snrs = np.full((len(links), len(patterns), waveform.subcarriers), np.nan)
+        times_s = np.zeros(len(patterns))
         todo = batches(patterns, self._masks, lambda: surface.random_patterns(1, self._rng)[0])
         # A capture and a command reach their devices after about the same delay. The margin covers the difference.
         patience_s = self._samples / waveform.sample_rate_hz + max(self._costs.capture_s - self._costs.show_s / 4, 0)
@@ -156,7 +160,8 @@ class TimedList:
 
     def _read(self, planes: np.ndarray, wanted: np.ndarray, capture: Capture, hurried: bool) -> np.ndarray | None:
         """(P, N) SNRs under the (P, M) `wanted` patterns; None unless the whole sweep was found."""
-        waveform, length = self._acquirer.settings.waveform, len(self._layout.kinds)
+        waveform = self._acquirer.settings.waveform
+        length = len(self._layout.kinds)
         symbols = dwell_symbols(self._dwell, waveform, self._settle)
         centred = capture.noise.remove(capture.samples, waveform)
         switches = find_switches(centred, self._dwell, waveform, WIDE_TOLERANCE)

@@ -125,7 +125,8 @@ class Transceivers(Meter):
                 captures = [wait() for wait in waits]
                 if (after := interruptions()) == before:
                     return captures
-                before, waits = after, []
+                before = after
+                waits = []
             raise RadioError(
                 f"the {links[0].sender} radio ran out of samples (underflow) in {UNDERFLOW_ATTEMPTS} captures in a "
                 "row; lower waveform.sample_rate_hz, give it a USB port of its own, or stop other programs"
@@ -230,7 +231,8 @@ class Transceivers(Meter):
 
     def silence(self) -> None:
         """Mutes every sender that can be reached. One that cannot goes on sending, so `adjust` mutes again."""
-        self._may_be_sending, self._floor_s = True, -math.inf
+        self._may_be_sending = True
+        self._floor_s = -math.inf
         for role in self._senders.values():
             with suppress(OSError):
                 self.by_role[role].mute()

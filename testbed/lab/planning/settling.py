@@ -50,7 +50,8 @@ def measure_settling(acquirer: Acquirer, rng: np.random.Generator) -> Settling |
             dwell_s *= LONGER if attempt == ATTEMPTS - 2 and not fits else 1  # they may be far too slow to follow
             continue
         if fit.time_constant_s - fit.uncertainty_s > SLOWEST_SHARE * dwell_s:
-            dwell_s, fits = LONGER * dwell_s, []
+            dwell_s = LONGER * dwell_s
+            fits = []
             continue
         fits.append(fit)
         pooled = _pooled(fits, rate_hz)

@@ -176,7 +176,8 @@ class AroundSounder:
     def _whole_plan(self, usual: Plan) -> Plan:
         """As the loop sees it. Each slot has a sweep of its own, whose planes must be sent, and none overlaps."""
         half = self._half_plan(usual, self._turn + 1)
-        costs, slots = self._parts.costs, len(self._parts.settings.slots)
+        costs = self._parts.costs
+        slots = len(self._parts.settings.slots)
         masks = sweep_rows(half.count).bit_length() - 1
         slot_s = 4 * costs.show_s + 2 * costs.switch_s + costs.capture_s + half.samples * costs.sample_s
         cycle_s = masks * costs.show_s + slots * slot_s + costs.load_s
@@ -202,6 +203,7 @@ def of_all_elements(half: Estimate, switched: np.ndarray, reflections: np.ndarra
 
 def _distance(one: Estimate, other: Estimate) -> float:
     """The squared difference of the elements' gains over their power, at each subcarrier's best phase."""
-    gains, others = one.links[:, :-1], other.links[:, :-1]
+    gains = one.links[:, :-1]
+    others = other.links[:, :-1]
     power = (np.vdot(gains, gains).real + np.vdot(others, others).real) / 2
     return float(2 - 2 * np.abs(np.vecdot(gains, others)).sum() / (power + 1e-300))

@@ -91,7 +91,9 @@ class Refit:
     """One link's recorded sequential soundings, fitted again in turn. `states` are those that they chose from."""
 
     def __init__(self, waveform: Waveform, surface: Surface, states: np.ndarray) -> None:
-        self._waveform, self._surface, self._states = waveform, surface, np.sort(states)
+        self._waveform = waveform
+        self._surface = surface
+        self._states = np.sort(states)
         self._search: Search | None = None
         self._waiting: deque[Capture] = deque()
         self._count = 0
@@ -99,7 +101,8 @@ class Refit:
     def estimate(self, captures: Sequence[Capture]) -> Estimate:
         """Of each element, from these captures and those given before. Raises Rejected."""
         if not self._search or self._search.readings != len(captures):
-            surface, rng = self._surface, np.random.default_rng(0)
+            surface = self._surface
+            rng = np.random.default_rng(0)
             self._search = Search(surface.shape, surface.dead, surface.table[self._states], len(captures), rng)
         self._waiting.extend(captures)
         deque(self._search.sound(self._read), 0)

@@ -16,9 +16,7 @@ from testbed.lab.sounders.protocol import Lap, Sounding
 
 SURVEY_READINGS = 32, 600  # a slot: three for every two elements, within these limits
 JUDGED = 3  # soundings, whose median counts, so that one fade says nothing
-STALE = (
-    0.5  # groups whose power has fallen to this share of what it was have lost their shape, or the link its strength
-)
+STALE = 0.5  # of their first power: groups that fall so far have lost their shape, or the link its strength
 FIRST_PAUSE = 4.0  # between two surveys, in units of a survey's length
 LEAST_PAUSE_S = 2.0  # a survey restarts the tracking, which takes some ten cycles to settle
 BACK_OFF = 4.0  # on the pause, whenever a survey did not outlast it: a room that quick gains nothing from more
@@ -40,13 +38,19 @@ class Grouping:
 
     def __init__(self, settings: Settings, clock: Clock, survey: Callable[[], Sounding]) -> None:
         """`survey` sounds every element alone."""
-        self._settings, self._clock, self._survey = settings, clock, survey
+        self._settings = settings
+        self._clock = clock
+        self._survey = survey
         self._live = ~settings.surface.dead
         self._gains: np.ndarray | None = None  # (hops, N, M)
         self._groups: dict[int, np.ndarray] = {}
         self._plans: dict[Plan, Plan] = {}
         self._powers: dict[int, list[list[float]]] = {}  # by the count of groups: each hop's, in the first and last few
-        self._due, self._pauses, self._pause_s, self._surveyed_s, self._fleeting = True, FIRST_PAUSE, 0.0, 0.0, False
+        self._due = True
+        self._pauses = FIRST_PAUSE
+        self._pause_s = 0.0
+        self._surveyed_s = 0.0
+        self._fleeting = False
 
     def suit(self, plan: Plan, lap: Lap) -> Plan:
         """The plan with measured groups in place of its blocks. It may first show the patterns of a survey."""
@@ -103,9 +107,13 @@ class Grouping:
     def _adopt(self, survey: Sounding, start_s: float) -> None:
         """After one that failed, the groups stay as they were."""
         self._pauses = BACK_OFF * self._pauses if self._fleeting else FIRST_PAUSE
-        self._surveyed_s, self._due, self._fleeting = self._clock.now_s(), False, False
+        self._surveyed_s = self._clock.now_s()
+        self._due = False
+        self._fleeting = False
         self._pause_s = self._pauses * max(self._surveyed_s - start_s, LEAST_PAUSE_S / FIRST_PAUSE)
         if not survey.failed:
             links = np.array([survey.estimates[hop].links for hop in self._settings.hops])
             self._gains = links[..., survey.plan.groups] * self._live
-            self._groups, self._plans, self._powers = {}, {}, {}
+            self._groups = {}
+            self._plans = {}
+            self._powers = {}

@@ -87,7 +87,8 @@ class Sweeps:
 
     def _incomplete(self, sounding: Sounding, left_s: float) -> list[list[Link]]:
         """The slot that lacks most of its patterns, if it is worth another capture, with the links that lack them."""
-        costs, missing = self._costs, {}
+        costs = self._costs
+        missing = {}
         overdue = left_s < 2 * costs.switch_s + costs.capture_s + sounding.plan.samples * costs.sample_s
         for link, gathered in self._gathered.items():
             most = (OVERDUE_CAPTURES if link in sounding.failed else 0) if overdue else MOST_CAPTURES
@@ -142,7 +143,9 @@ class Sweeps:
         Nothing tells the host when a radio has its samples, so the sender is muted by the clock. Returns the links
         whose samples came so late that they may have missed the pilots' end, or heard the next slot's sender instead.
         """
-        plan, costs, clock = sounding.plan, self._costs, self._clock
+        plan = sounding.plan
+        costs = self._costs
+        clock = self._clock
         air_s = plan.samples / self._settings.waveform.sample_rate_hz
         transfer_s = plan.samples * costs.sample_s - air_s
         # A capture and a mute reach their radios after about the same delay. The margin covers the difference.
@@ -177,7 +180,8 @@ class Sweeps:
                     pending = wait().copy
                     start_s = clock.now_s() - costs.capture_s - air_s - transfer_s
                 for link in links:  # an estimate stands for the mean time of its captures
-                    middle_s, count = start_s + costs.capture_s + air_s / 2, len(sounding.captures.get(link, ()))
+                    middle_s = start_s + costs.capture_s + air_s / 2
+                    count = len(sounding.captures.get(link, ()))
                     sounding.times_s[link] = (count * sounding.times_s.get(link, 0) + middle_s) / (count + 1)
             foreign_s = math.inf if links is slots[-1] else clock.now_s() + air_s / 2 + transfer_s
         self._estimate(sounding, pending(), lap)
@@ -189,10 +193,12 @@ class Sweeps:
         assert self._layout
         waveform, rate_hz = self._settings.waveform, self._settings.waveform.sample_rate_hz
         for capture in captures:
-            link, dwell_samples = capture.link, cast(float, capture.dwell_s) * rate_hz
+            link = capture.link
+            dwell_samples = cast(float, capture.dwell_s) * rate_hz
             if link not in self._gathered:
                 self._gathered[link] = SweepEstimator(self._layout, dwell_samples, waveform, capture.settle_s * rate_hz)
-            own, gathered = sounding.captures.setdefault(link, []), self._gathered[link]
+            own = sounding.captures.setdefault(link, [])
+            gathered = self._gathered[link]
             own.append(capture)
             sounding.estimates.pop(link, None)
             sounding.rejections.pop(link, None)
