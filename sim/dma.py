@@ -6,7 +6,6 @@ from collections import deque
 import numpy as np
 
 from sim.frontend import Frontend
-from sim.tape import Tape
 
 REMEMBERED_GAPS = 64  # far more than can lie ahead of a reading of the flag
 
@@ -42,7 +41,8 @@ class SendQueue(_Queue):
 
     def __init__(self, frontend: Frontend, blocks: int, time_s: float) -> None:
         super().__init__(frontend, time_s)
-        self._tape = Tape(frontend.sample_rate_hz)
+        self._tape = frontend.tape
+        self._tape.begin(self._end, frontend.sample_rate_hz)
         frontend.play(self._tape)
         self._ends: deque[int] = deque(maxlen=blocks)
         self._blocks = blocks

@@ -9,7 +9,7 @@ import numpy as np
 from controller.ofdm.waveform import phasor
 from firmware_iface.clock import Clock
 from sim.faults import Faults
-from sim.tape import Recording
+from sim.tape import Recording, Tape
 from sim.timeline import Timeline
 
 MUTED_DB = -89.75
@@ -41,7 +41,6 @@ class Emission:
     """What a transmitter sends: a buffer that repeats, with its image and carrier leak, or a tape. At some gain."""
 
     period: np.ndarray
-    spectrum: np.ndarray
     power: float
     gain_db: float
     compression_point_db: float | None
@@ -62,10 +61,10 @@ class Emission:
         """
         key = (round(offset, 3), self.drive, delays_samples.tobytes())
         if key not in self._heard:
-            size = len(self.spectrum)
+            size = len(self.period)
             bins = np.rint(np.fft.fftfreq(size) * size).astype(int)
             sent: np.ndarray = np.zeros(size * OVERSAMPLING, np.complex64)
-            sent[bins] = self.spectrum * filter_gain(bins / size) / size
+            sent[bins] = np.fft.fft(self.period) * filter_gain(bins / size) / size
             if self.drive:
                 samples = np.fft.ifft(sent, norm="forward")
                 samples *= amplifier_gain(self.drive * np.abs(samples / NOMINAL_RMS) ** 2)
@@ -101,6 +100,8 @@ class Frontend:
         self._leak = NOMINAL_RMS * 10 ** (faults.lo_leak_db / 20) * turns[2]
         self._dc = 10 ** (faults.dc_spur_dbfs / 20) * turns[3]
         self._drift_rad = float(np.angle(turns[4]))
+        self.tape = Tape()
+        """One for all of its streams, since the timeline remembers those that have ended."""
         self.emissions = Timeline(self._emission(np.zeros(2, complex), MUTED_DB))
 
     def load(self, samples: np.ndarray | None) -> None:
@@ -200,7 +201,7 @@ class Frontend:
     def _emission(self, samples: np.ndarray, gain_db: float) -> Emission:
         sent = samples + self._tx_image * samples.conj() + self._leak
         power = float(np.mean(np.abs(sent) ** 2))
-        return Emission(sent, np.fft.fft(sent), power, gain_db, self._faults.compression_point_db)
+        return Emission(sent.astype(np.complex64), power, gain_db, self._faults.compression_point_db)
 
     def _part(self, samples: np.ndarray, first: int, since_s: float, until_s: float) -> tuple[int, np.ndarray]:
         """Of samples from number `first` on, those between two times, and the number of the first of them."""

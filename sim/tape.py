@@ -16,9 +16,14 @@ class Recording(Protocol):
 class Tape:
     """A `Recording`. One thread may record while others read."""
 
-    def __init__(self, sample_rate_hz: float) -> None:
-        self._kept_samples = KEPT_S * sample_rate_hz
+    def __init__(self) -> None:
+        self._kept_samples = 0.0
         self._blocks: list[tuple[int, np.ndarray]] = []
+
+    def begin(self, first: int, sample_rate_hz: float) -> None:
+        """For a new stream from sample `first` on. What the last one had queued beyond that is dropped."""
+        self._kept_samples = KEPT_S * sample_rate_hz
+        self._blocks = [(start, samples[: first - start]) for start, samples in self._blocks if start < first]
 
     def record(self, first: int, samples: np.ndarray) -> None:
         """Blocks come in order, and do not overlap."""

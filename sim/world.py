@@ -220,7 +220,8 @@ class World:
         leak = SELF_LEAK * (sender == receiver)
         channel: Channel | None = None
         spans = tx.emissions.spans(start_s, start_s + len(signal) / rate_hz)
-        if any(emission.tape for _, _, emission in spans):
+        # A long buffer, such as a burst of data, is heard once. Working out its whole period would not pay.
+        if any(emission.tape or len(emission.period) > PIECE_SAMPLES for _, _, emission in spans):
             first = round(rx.sample_at(start_s))
             lasting = Carrier((tx, rx), first, self._rng)
             for begin in range(0, len(signal), PIECE_SAMPLES):
@@ -238,7 +239,7 @@ class World:
                 continue
             # Neither the buffer's position nor the carrier's phase carries over from one capture to the next.
             positions = np.arange(first, last) * (tx.sample_rate_hz * tx.clock_ratio(start_s) / rate_hz)
-            positions += self._rng.random() * len(emission.spectrum)
+            positions += self._rng.random() * len(emission.period)
             carrier = rx.mixer(offset, self._rng.random(), last - first, self._rng, tx)
             carrier *= gain
             periods = emission.heard(offset, channel.delays_samples)

@@ -148,6 +148,21 @@ def test_a_muted_stream_goes_on_unheard_until_it_is_unmuted():
     assert (lengths[1], lengths.sum()) == pytest.approx((silence, 20 * BLOCK), abs=3)
 
 
+def test_a_new_stream_holds_nothing_of_the_last_ones_queue():
+    link = Link(QUIET)
+    link.carry(tone(100 * BLOCK), 0.1)
+    link.outgoing = link.source.start_sending(BLOCK)
+    assert np.abs(link.listen(0.02)[-20_000:]).max() < 4 / 2048
+
+
+def test_a_long_buffer_is_heard_like_a_short_one():
+    link, levels = Link(QUIET), []
+    for count in (64, 2**16):
+        link.source.transmit(tone(count))
+        levels.append(np.abs(link.destination.capture(80_000)()))
+    np.testing.assert_allclose(levels[1], levels[0].mean(), atol=4 / 2048)
+
+
 def test_a_full_queue_holds_the_writer_back_and_closing_drops_it():
     link = Link(QUIET)
     link.carry(tone(200 * BLOCK), 0.25)
