@@ -13,14 +13,15 @@ from testbed.records.schema import Line, Run
 
 MOST_LISTED = 50  # reasons, and stretches of doubtful cycles, so that memory does not grow with the run
 FAILING_CYCLES = 5  # in a row: a device that reconnects costs fewer
-OVER_TIME = ("truth.applied_mean", "truth.perfect_csi_mean", "mean_loss_db", "pattern_age_s", "pushed_share")
-OVER_TIME += ("value_share",)
-"""The figures that describe a whole period. In a mean, each cycle counts by the length of its period."""
-_COPIED = ("time_s", "sum_bits_measured", "sum_bits_predicted", "sum_bits_baseline", "deadline_s", "period_s")
-_COPIED += ("pattern_age_s", "pushed_share", "lost_to_interference", "delivered_bits")
+_OVER_PERIOD = ["truth.applied_mean", "truth.perfect_csi_mean", "mean_loss_db"]
+_OVER_PERIOD += ["pattern_age_s", "pushed_share", "value_share"]
+_OVER_DATA = ["delivered_bps", "data.probed_share"]
+_COPIED = ["time_s", "sum_bits_measured", "sum_bits_predicted", "sum_bits_baseline", "deadline_s", "period_s"]
+_COPIED += ["pattern_age_s", "pushed_share", "lost_to_interference", "delivered_bits"]
 _RESULTS = ("sum_bits_measured", "sum_bits_predicted", "predicted", "truth.applied", "loss_db")
-_PARTICULARS = re.compile(r"^\w+ link: |[-+]?\d[\d.,]*")
 _EARLIER_RESULTS = ("truth.applied_mean", "mean_loss_db")  # of the answer that this cycle's push replaced
+_NUMBER = (float, int)
+_PARTICULARS = re.compile(r"^\w+ link: |[-+]?\d[\d.,]*")
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def figures_of(line: Line, run: Run, before: Line | None) -> dict[str, float]:
     """A cycle's single numbers, under the names of the report's CSV. What is missing or not finite is left out.
 
     Only a counted cycle has `value`, `baseline_value`, `rate_bps` and `gain_db`. What a stand-in achieved goes under
-    `stand_in.`. So each figure's mean over the cycles, by `weight_of`, is the summary's.
+    `stand_in.`. So each figure's mean over the cycles, by `weights_of`, is the summary's.
     """
 
     def shown(value: float | None) -> float | None:
@@ -134,25 +135,19 @@ def figures_of(line: Line, run: Run, before: Line | None) -> dict[str, float]:
     was_cut_short = "lost" in line.stage_s or Cause.DEVICE_FAILED in (line.causes or ())
     figures["cycle_s"] = None if was_cut_short else line.cycle_s
     stage_s = {stage: s for stage, s in line.stage_s.items() if not (was_cut_short and stage in TIMED_STAGES)}
-    parts = {"truth": truth, "stage_s": stage_s, "payload": line.payload or (), "data": line.data or ()}
+    parts: dict[str, Any] = {"truth": truth, "stage_s": stage_s, "payload": line.payload or {}, "data": line.data or {}}
     for part, named in parts.items():
         figures |= {f"{part}.{name}": value for name, value in dict(named).items()}
-    foreign = _RESULTS * bool(line.stand_in) + _EARLIER_RESULTS * bool(before and before.stand_in)
-    return {
-        f"stand_in.{name}" if name in foreign else name: value
-        for name, value in figures.items()
-        if isinstance(value, int | float) and math.isfinite(value)
-    }
+    for name in _RESULTS * bool(line.stand_in) + _EARLIER_RESULTS * bool(before and before.stand_in):
+        figures[f"stand_in.{name}"] = figures.pop(name, None)
+    return {name: x for name, x in figures.items() if isinstance(x, _NUMBER) and math.isfinite(x)}
 
 
-def weight_of(name: str, figures: dict[str, float]) -> float:
-    """What one of a cycle's figures counts for in a mean."""
-    if name in ("delivered_bps", "data.probed_share"):
-        return figures["data.elapsed_s"] or 1e-9
-    if name not in OVER_TIME:
-        return 1
+def weights_of(figures: dict[str, float]) -> dict[str, float]:
+    """What those of a cycle's figures that describe a stretch of time count for in a mean. Any other counts for 1."""
     # A failed cycle has no period, but it took time.
-    return figures.get("period_s") or sum(s for key, s in figures.items() if key.startswith("stage_s.")) or 1e-9
+    period_s = figures.get("period_s") or sum(s for name, s in figures.items() if name.startswith("stage_s.")) or 1e-9
+    return dict.fromkeys(_OVER_PERIOD, period_s) | dict.fromkeys(_OVER_DATA, figures.get("data.elapsed_s") or 1e-9)
 
 
 class Tally:
@@ -181,8 +176,9 @@ class Tally:
     def add(self, line: Line) -> dict[str, float]:
         """Returns the cycle's figures."""
         figures = figures_of(line, self.run, self.last)
+        weights = weights_of(figures)
         for name, value in figures.items():
-            weight = weight_of(name, figures)
+            weight = weights.get(name, 1)
             self._sums[name] += weight * value
             self._weights[name] += weight
         self._longest_s = max(self._longest_s, figures.get("cycle_s", 0))

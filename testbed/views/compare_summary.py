@@ -34,7 +34,10 @@ def measures(results: Sequence[Result]) -> tuple[Measure, Measure]:
     if any(result.estimate("delivered_bps").rounds for result in results):
         delivered = _rate(results, "delivered_bps", "delivered rate")
         return delivered, delivered
-    quantity, unit = quantities.pop() if len(quantities) == 1 else ("each one's own objective", "")
+    quantity, unit = results[0].variant.run.quantity
+    if len(quantities) > 1:
+        quantity = "own objective"
+        unit = unit if {own for _, own in quantities} == {unit} else ""
     value = _rate(results, "value", quantity) if unit == "bit/s" else Measure("value", quantity, unit)
     return value, Measure("value_db", quantity, "dB per subcarrier") if unit == "bit/s" else value
 
@@ -92,6 +95,8 @@ def table(results: Sequence[Result]) -> str:
     best = best_fixed_period(results)
     cells = {"variant": [result.variant.label + " (the best period)" * (result is best) for result in results]}
     cells[f"{lead.title} {lead.unit}".strip()] = [_cell(result.estimate(lead.name), lead, "") for result in results]
+    if len({summary.quantity for summary in summaries}) > 1:
+        cells["which is"] = [f"{summary.quantity} {summary.unit * (not lead.unit)}".strip() for summary in summaries]
     unit = gap.unit.split(" ")[0] or "value"
     for title, others in (
         (results[0].variant.label, [results[0]] * len(results)),

@@ -5,12 +5,18 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from testbed.records.cycle import TIMED_STAGES
 from testbed.records.schema import Line, Run
-from testbed.records.summary import Tally, weight_of
+from testbed.records.summary import Tally, weights_of
 
 MAX_POINTS = 1000
 RECENT_CYCLES = 300
 _MARKED = ("late", "held", "failed", "stand-in", "untrusted", "doubtful")
+_DRAWN = ["time_s", "value", "all_cycles_value", "baseline_value", "predicted", "rate_bps"]
+_DRAWN += ["cycle_s", "period_s", "deadline_s", *(f"stage_s.{stage}" for stage in TIMED_STAGES)]
+_DRAWN += ["delivered_bps", "delivered_bits", "longest_latency_ms", "data.elapsed_s", "data.frames", "data.frames_lost"]
+_DRAWN += [f"payload.{name}" for name in ("frames", "frame_errors", "bits", "bit_errors")]
+_TRUTHS = [f"truth.{name}" for name in ("perfect_csi", "applied", "applied_mean", "relay_only", "direct_only")]
 
 
 @dataclass(slots=True)
@@ -21,6 +27,12 @@ class _Span:
     marks: Counter[str]
     figures: dict[str, list[float]]
     """Weight, weighted sum, least and greatest."""
+
+    def count(self, marks: set[str], figures: dict[str, float]) -> None:
+        """Takes in one cycle."""
+        self.marks.update(marks)
+        weights = weights_of(figures)
+        self.absorb((name, (w := weights.get(name, 1), w * value, value, value)) for name, value in figures.items())
 
     def absorb(self, figures: Iterable[tuple[str, Sequence[float]]]) -> None:
         for name, (weight, total, least, greatest) in figures:
@@ -44,7 +56,7 @@ class History:
         self.cycles = 0
         self._spans: list[_Span] = []
         self._span_cycles = 1
-        self._recent: deque[_Span] = deque(maxlen=RECENT_CYCLES)
+        self._recent: deque[tuple[int, set[str], dict[str, float]]] = deque(maxlen=RECENT_CYCLES)
 
     def add(self, line: Line) -> None:
         if self.cycles % self._span_cycles == 0:
@@ -52,14 +64,18 @@ class History:
                 self._spans = [_merged(self._spans[at : at + 2]) for at in range(0, MAX_POINTS, 2)]
                 self._span_cycles *= 2
             self._spans.append(_Span(line.cycle, Counter(), {}))
-        own = _span_of(line, self.tally.add(line), self.run)
-        self._spans[-1].marks += own.marks
-        self._spans[-1].absorb(own.figures.items())
-        self._recent.append(own)
+        figures = _curves(line, self.tally.add(line), self.run)
+        marks: set[str] = {line.status, line.outcome, "late" if line.late else line.status}
+        self._spans[-1].count(marks, figures)
+        self._recent.append((line.cycle, marks, figures))
         self.cycles += 1
 
     def series(self) -> dict[str, Any]:
-        return {"whole": _columns(self._spans, self._span_cycles), "recent": _columns(self._recent, 1)}
+        recent = []
+        for cycle, marks, figures in self._recent:
+            recent.append(_Span(cycle, Counter(), {}))
+            recent[-1].count(marks, figures)
+        return {"whole": _columns(self._spans, self._span_cycles), "recent": _columns(recent, 1)}
 
 
 class Thinned:
@@ -80,15 +96,14 @@ class Thinned:
             self.step *= 2
 
 
-def _span_of(line: Line, figures: dict[str, float], run: Run) -> _Span:
-    if "value" in figures:  # the curves tell what was measured from what was inferred, and from what does not count
-        figures[str(line.snr_origin)] = figures["value"]
+def _curves(line: Line, figures: dict[str, float], run: Run) -> dict[str, float]:
+    """The figures that are drawn. They keep apart what was measured, what was inferred, and what does not count."""
+    curves = {name: figures[name] for name in _DRAWN if name in figures}
+    if "value" in figures:
+        curves[str(line.snr_origin)] = figures["value"]
     elif "all_cycles_value" in figures:
-        figures["not_counted"] = figures["all_cycles_value"]
-    figures |= {name: run.shown(value) for name, value in figures.items() if name.startswith("truth.")}
-    marks = Counter({line.status, line.outcome, "late" if line.late else line.status})
-    weights = {name: weight_of(name, figures) for name in figures}
-    return _Span(line.cycle, marks, {name: [weights[name], weights[name] * x, x, x] for name, x in figures.items()})
+        curves["not_counted"] = figures["all_cycles_value"]
+    return curves | {name: run.shown(figures[name]) for name in _TRUTHS if name in figures}
 
 
 def _merged(spans: Sequence[_Span]) -> _Span:

@@ -52,7 +52,7 @@ def text(summary: Summary) -> str:
 
 def columns(summary: Summary) -> dict[str, Any]:
     """The summary as one row of a table. The columns of a nested figure are named as in `outcomes.held`."""
-    row = {}
+    row: dict[str, Any] = {}
     for name, figure in asdict(summary).items():
         if isinstance(figure, dict):
             row |= {f"{name}.{key}": part for key, part in figure.items()}

@@ -89,7 +89,9 @@ class Plan(BaseModel):
         if values.get("version") != 1:
             return values
         variants = values["variants"]
-        keys = [dict(flat_keys(v["bench"])) | ({"solver.method": GREEDY} if v["greedy"] else {}) for v in variants]
+        keys: list[dict[str, Any]] = [
+            dict(flat_keys(v["bench"])) | ({"solver.method": GREEDY} if v["greedy"] else {}) for v in variants
+        ]
         varied = [key for key, value in keys[0].items() if any(other.get(key) != value for other in keys)]
         for variant, own in zip(variants, keys, strict=True):
             variant["values"] = {key: str(own.get(key)) for key in varied}

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from testbed.experiments.compare.recording import Entry, Sample
-from testbed.records.summary import Tally, weight_of
+from testbed.records.summary import Tally, weights_of
 
 CONFIDENCE = 0.95
 _COMPARED = ("delivered_bps", "value", "value_db", "sum_bits")
@@ -59,7 +59,7 @@ class Result:
             }
         for name, blocks in self._blocks.items():
             if (figure := counted.get(name, figures.get(name))) is not None:
-                blocks[sample.round] += weight_of(name, figures) * np.array([1, figure])
+                blocks[sample.round] += weights_of(figures).get(name, 1) * np.array([1, figure])
 
     def estimate(self, name: str) -> Estimate:
         """The mean over its cycles. The interval is from each block's part in the error of that mean."""

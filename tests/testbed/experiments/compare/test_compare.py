@@ -26,7 +26,7 @@ from testbed.experiments.compare.statistics import Result, half_width
 from testbed.experiments.compare.variants import load_variants
 from testbed.experiments.loop.solving import Solver
 from testbed.views import compare_figure
-from testbed.views.compare_summary import rows_of
+from testbed.views.compare_summary import rows_of, table
 
 SMALL = [
     *("surface.rows=4", "surface.columns=4", "waveform.fft_size=16", "waveform.dc_guard=1"),
@@ -171,6 +171,16 @@ def test_a_numeric_key_gives_a_curve_for_each_method_and_differences_within_each
     row = rows_of(results)[3]
     assert row["within_baseline"] == "active_elements 16, fast"
     assert row["within_difference_db_low"] == pytest.approx(-3 * 3.0103, rel=1e-4)  # the drift cancels
+
+
+def test_values_of_different_objectives_are_named_and_never_subtracted():
+    variants = load_variants(None, ["topology=broadcast", 'receivers=["a", "b"]', "solver.objective=secrecy,null"])
+    results = [Result(variant) for variant in plan_of(variants, 1, 0, 1, 1, True).variants]
+    for result in results:
+        result.add(Sample(variant=0, round=0, cycle=0, time_s=0, status="ok", value_measured=16))
+    secrecy, null = rows_of(results)
+    assert (secrecy["rate_bps"], null["rate_bps"], null["value"], null["difference_db"]) == (1e6, None, 16, None)
+    assert "secrecy bound bit/s" in table(results) and "null dB" in table(results)
 
 
 def test_tracking_is_compared_by_the_data_of_whole_blocks(capsys):
