@@ -9,6 +9,7 @@ from testbed.records.schema import Header
 
 MOST_RESERVE_BYTES, RESERVE_SHARE = 500 * 10**6, 0.1  # for closing the record, its report, and the system's own needs
 COMPRESSED_SHARE = 0.25  # of a line's length; 0.23 on the default bench
+PLANNED_CYCLES = 2  # the first is always measured by pilots of its own, so its period is not the usual one
 FORECAST_CYCLES = 100  # by then the plan has settled
 WORTH_REVISING = 1.25  # the factor by which the first forecast must be out
 
@@ -24,7 +25,7 @@ def room_bytes(directory: Path) -> int:
 
 
 class Forecast:
-    """The size of an hour, from the first cycle before it is stored, and once more if later cycles differ."""
+    """The size of an hour, from the planned period as the run begins, and once more if later cycles differ."""
 
     def __init__(self, directory: Path, header: Header) -> None:
         self._directory, self._header = directory, header
@@ -41,11 +42,11 @@ class Forecast:
         self._bytes += len(json.dumps(line)) * (COMPRESSED_SHARE if header.channels_every else 1)
         self._bytes += arrays / (header.channels_every or 1)
         self._cycles += 1
-        if self._cycles == 1:
+        if self._cycles == PLANNED_CYCLES:
             self._first_s = line["time_s"]
-            period_s = line.get("planned_period_s") or sum(line.get("stage_s", {}).values())
+            period_s = max(line.get("planned_period_s") or 0, sum(line.get("stage_s", {}).values()))
         elif self._cycles == FORECAST_CYCLES:
-            period_s = (line["time_s"] - self._first_s) / (self._cycles - 1)
+            period_s = (line["time_s"] - self._first_s) / (FORECAST_CYCLES - PLANNED_CYCLES)
         else:
             return None
         hourly = 3600 * self._bytes / self._cycles / period_s if period_s > 0 else 0.0
