@@ -18,8 +18,9 @@ class Family:
 
 
 _FAMILIES = {
-    # By `getDriverKey`. libhackrf fills its four transfers at once, and the maker gives 20 MS/s over USB 2.
-    "HackRF": Family(20e6, primed_packets=4, whole_packets=True, closes_to_mute=True, has_shared_amplifier=True),
+    # By `getDriverKey`. libhackrf fills its four transfers at once. With the two that wait, that is 0.4 s at 2 MS/s:
+    # the data link would take its frames for lost, so a HackRF streams only if the bench file says so.
+    "HackRF": Family(0.0, primed_packets=4, whole_packets=True, closes_to_mute=True, has_shared_amplifier=True),
     # These have USB 3 or Ethernet. On USB 2, which carries about 35 MB/s, they still hold 8 MS/s of 4 bytes.
     **dict.fromkeys(("b200", "bladeRF", "FX3", "FT601"), Family(8e6)),
 }

@@ -118,6 +118,12 @@ def test_a_hackrfs_receive_gain_is_the_one_that_is_read_back(hackrf):
             assert true_db() == gain_db
 
 
+def test_a_hackrf_streams_only_if_it_is_told_to_and_never_as_a_relay(hackrf):
+    for role, limit_hz, expected_hz in (("source", None, 0), ("source", 20e6, 20e6), ("relay", 20e6, 0)):
+        with hackrf.radio(role, stream_limit_hz=limit_hz) as radio:
+            assert radio.stream_limit_hz() == expected_hz
+
+
 def test_a_bladerf_sends_20_db_under_its_top_unless_told_otherwise(bladerf):
     for keys, gain_db in (({}, 46), ({"tx_gain_db": -10}, -10)):
         with bladerf.radio("source", **keys) as radio:
