@@ -44,7 +44,9 @@ class Forecast:
         self._cycles += 1
         if self._cycles == PLANNED_CYCLES:
             self._first_s = line["time_s"]
-            period_s = max(line.get("planned_period_s") or 0, sum(line.get("stage_s", {}).values()))
+            stage_s = line.get("stage_s", {})
+            planned_s = line.get("planned_period_s")  # a failed cycle has none, and the plan leaves out a payload
+            period_s = planned_s + stage_s.get("payload", 0) if planned_s else sum(stage_s.values())
         elif self._cycles == FORECAST_CYCLES:
             period_s = (line["time_s"] - self._first_s) / (FORECAST_CYCLES - PLANNED_CYCLES)
         else:

@@ -132,6 +132,7 @@ def figures_of(line: Line, run: Run, before: Line | None) -> dict[str, float]:
     if data := line.data:
         figures["delivered_bps"] = (line.delivered_bits or 0) / data.elapsed_s if data.elapsed_s else None
         figures["longest_latency_ms"] = max(data.latencies_ms, default=None)
+    # A device that failed cut the timed stages short, so their times would lower the means.
     was_cut_short = "lost" in line.stage_s or Cause.DEVICE_FAILED in (line.causes or ())
     figures["cycle_s"] = None if was_cut_short else line.cycle_s
     stage_s = {stage: s for stage, s in line.stage_s.items() if not (was_cut_short and stage in TIMED_STAGES)}
@@ -188,8 +189,9 @@ class Tally:
         self._counts["inferred"] += "value" in figures and line.snr_origin == "inferred"
         self._counts["by_instrument"] += line.verified_by == "instrument"
         self._counts["charged"] += bool(line.host_s)
-        failed = self._counts["failed_in_a_row"] + (line.outcome == "failed")
-        self._counts["failed_in_a_row"] = failed if line.status == "failed" else 0
+        if line.status != "failed":
+            self._counts["failed_in_a_row"] = 0
+        self._counts["failed_in_a_row"] += line.outcome == "failed"  # an unverified cycle says nothing either way
         if line.note:
             self._add_reason(line, line.note)
         if line.doubtful:

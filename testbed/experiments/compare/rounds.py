@@ -30,7 +30,7 @@ from testbed.lab.settings import Settings, settings_of
 from testbed.records.cycle import Cause, Cycle
 
 PATIENCE_S, RETRY_S = 30.0, 0.5  # for a device that is away: a Pluto takes about 20 s to boot
-CYCLES_AN_OPENING = 100  # of a repeatable bench: opening costs about as much as five of them
+CYCLES_AN_OPENING = 100  # of a repeatable bench: fewer waste time on start-ups, and more on resuming
 LEAST_WORK = 1e-3  # seconds of data: what is left of a block after rounding
 _ARRAYS = {"states": None, "matching": None, "snr_db": None}
 Notify = Callable[[str], None]
