@@ -191,7 +191,8 @@ class Tally:
         self._counts["charged"] += bool(line.host_s)
         if line.status != "failed":
             self._counts["failed_in_a_row"] = 0
-        self._counts["failed_in_a_row"] += line.outcome == "failed"  # an unverified cycle says nothing either way
+        elif line.outcome != "unverified":  # which says nothing either way
+            self._counts["failed_in_a_row"] += 1
         if line.note:
             self._add_reason(line, line.note)
         if line.doubtful:

@@ -38,8 +38,13 @@ def files_up_to(size_bytes):
     ],
     ids=["run", "scan", "compare", "calibrate"],
 )
-def test_a_full_disk(command, options, found, file, tmp_path, capsys):
-    import matplotlib.figure  # noqa: F401 (its first import may write a cache)
+def test_a_full_disk(command, options, found, file, tmp_path, capsys, monkeypatch):
+    # Under the limit, Python would store half of a module's bytecode, and fail to import it ever after.
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+    run.command(cycles=1, settings=SMALL)  # the kernels must be in their cache too
+    capsys.readouterr()
+    import matplotlib.figure  # noqa: F401 (its first import writes a cache of fonts)
 
     with pytest.raises(OSError, match=rf"({file}): File too large.*free some space"), files_up_to(20_000):
         command(out=tmp_path / "out.csv", **{"settings": SMALL} | options)
