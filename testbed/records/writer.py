@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 MAX_BACKLOG_BYTES = 256 * 2**20
 _PACKAGES = ("ris-testbed", "numpy", "scipy", "numba", "cvxpy", "scs", "onnxruntime", "h5py", "pyadi-iio")
+_PACKAGES += ("pylibiio", "pyvisa", "pyserial", "pyzmq")
 _NAMES = (layout.HEADER, layout.CHANNELS, layout.IQ, layout.REPORT, layout.LINES, layout.COMPRESSED_LINES)
 _NO_START = "the writing process did not start; if a library failed to load, try `pip install --upgrade h5py numpy`"
 
@@ -56,7 +57,7 @@ class RunWriter:
             seed=seed,
             iq=iq,
             channels_every=channels_every,
-            versions=_versions(),
+            versions=installed_versions(),
             bench=bench_values(bench),
         )
         self._backlog: queue.SimpleQueue[bytes] = queue.SimpleQueue()
@@ -167,7 +168,7 @@ class RunWriter:
                 self.directory.rmdir()
 
 
-def _versions() -> dict[str, str]:
+def installed_versions() -> dict[str, str]:
     from importlib import metadata
 
     found = {"python": platform.python_version(), "platform": f"{platform.system()} {platform.machine()}"}
