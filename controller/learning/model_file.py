@@ -1,4 +1,4 @@
-"""A trained network in an ONNX file: its format, and opening it. docs/learning.md describes the format."""
+"""A trained network in an ONNX file: its format, and opening it. docs/formats.md describes the format."""
 
 import hashlib
 import re

@@ -1,4 +1,4 @@
-"""A run's record: a folder that describes itself. docs/records.md gives the format."""
+"""A run's record: a folder that describes itself. docs/formats.md gives the format."""
 
 from testbed.records.reader import Record, is_record, open_record
 from testbed.records.writer import RunWriter

@@ -1,4 +1,4 @@
-"""One cycle of the loop, as records, telemetry and displays receive it. docs/loop.md explains each field."""
+"""One cycle of the loop, as records, telemetry and displays receive it. docs/formats.md explains each field."""
 
 from dataclasses import dataclass, field, replace
 from enum import StrEnum

@@ -1,4 +1,4 @@
-"""A scan's record: a folder that survives any interruption. docs/experiments.md gives the format."""
+"""A scan's record: a folder that survives any interruption. docs/formats.md gives the format."""
 
 import hashlib
 import os

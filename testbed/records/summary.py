@@ -37,7 +37,7 @@ class Reason:
 
 @dataclass(frozen=True)
 class Summary:
-    """A figure is None if no cycle has it. docs/records.md explains each."""
+    """A figure is None if no cycle has it. docs/formats.md explains each."""
 
     quantity: str
     unit: str

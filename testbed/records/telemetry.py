@@ -1,4 +1,4 @@
-"""Each cycle as versioned JSON on a ZeroMQ PUB socket. docs/records.md gives the protocol."""
+"""Each cycle as versioned JSON on a ZeroMQ PUB socket. docs/formats.md gives the protocol."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager

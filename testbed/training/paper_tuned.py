@@ -1,4 +1,4 @@
-"""The layers of the paper's pair, with other inputs, trained on the rate itself. docs/learning.md lists the changes.
+"""The layers of the paper's pair, with other inputs, trained on the rate itself. docs/methods.md lists the changes.
 
 Complex values are real pairs on the last axis, since ONNX has no complex type.
 """

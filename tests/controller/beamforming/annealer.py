@@ -1,6 +1,6 @@
 """A slow, plain search that shares nothing with `fast`: annealing on the sum rate, matched again after every move.
 
-Run as a module, it prints the table of docs/methods.md.
+Run as a module, it prints the loss and the time of `fast` on channels with many independent taps.
 """
 
 import time

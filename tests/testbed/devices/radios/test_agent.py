@@ -77,7 +77,7 @@ def controlling(address, **keys):
 
 
 def ask(client, payload=b"", **header):
-    """The protocol as docs/agents.md gives it."""
+    """The protocol as docs/formats.md gives it."""
     client.send(json.dumps({"version": 1, "controller": "me", **header}).encode() + b"\n" + payload)
     line, _, samples = client.recv().partition(b"\n")
     return json.loads(line), samples
