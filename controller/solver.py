@@ -94,7 +94,7 @@ def solve(
     if model is not None and not isinstance(model, (str, os.PathLike)):
         raise InputError(f"model must be the path of an ONNX file, not {type(model).__name__}")
     if type(relay) is type(power) is type(matching) is str and (relay, power, matching) == ("decode", "equal", "best"):
-        run = _runner(method, channels)
+        run = _runner(method, channels, case)
     else:
         topology = "link" if channels.slots == 1 else "relay"
         objective = objective_for(topology, case=case, relay=relay, power=power, matching=matching)
@@ -124,9 +124,9 @@ def _beyond_the_paper(objective: Objective) -> str | None:
     return None if objective.power == "equal" else f"power {objective.power}"
 
 
-def _runner(method: str | OwnSolver, channels: Channels) -> Callable[[Problem], Solution]:
+def _runner(method: str | OwnSolver, channels: Channels, case: int) -> Callable[[Problem], Solution]:
     if isinstance(method, str) and method in METHODS:
-        return partial(solve_single_link, _load(method)) if channels.slots == 1 else _load(method)
+        return partial(solve_single_link, _load(method, 1)) if channels.slots == 1 else _load(method, case)
     return partial(solve_own, _own(method), channels)
 
 
@@ -135,19 +135,20 @@ def _general_runner(method: str | OwnSolver, channels: Channels, objective: Obje
     from controller.beamforming import joint
 
     check_method(method, objective)
+    case = objective.case if isinstance(objective, RelayRate) else 1
     if not _beyond_the_paper(objective):
-        return _runner(method, channels)
+        return _runner(method, channels, case)
     joint.load_kernels(objective, searches=method == "fast")
     if method == "fast":
         return partial(joint.solve_jointly, objective=objective)
-    run = _runner(method, channels)
+    run = _runner(method, channels, case)
     return lambda problem: joint.rescored(problem, objective, run(problem))
 
 
 @cache
-def _load(method: str) -> Callable[[Problem], Solution]:
+def _load(method: str, case: int) -> Callable[[Problem], Solution]:
     if method.endswith("fast"):
-        import_module("controller.beamforming.fast").load_kernels()
+        import_module("controller.beamforming.fast").load_kernels(case)
     if method in RELAXED:
         import_module("controller.beamforming.sdr").load_kernels()
     for needed in NEEDS.get(method, ()):

@@ -8,6 +8,7 @@ from testbed.lab import estimators
 
 for name in ("testbed.cli.main", "testbed.experiments.run", "matplotlib.figure", "scipy.optimize", "h5py"):
     import_module(name)
-fast.load_kernels()
+fast.load_kernels(1)
+fast.load_kernels(2)
 estimators.load_kernels(sweeps=True)
 doppler.kernels()

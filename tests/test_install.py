@@ -60,5 +60,5 @@ def test_a_wheel_and_a_git_url_install_the_same_working_program(repository, tmp_
         return done.stderr
 
     assert "Compiling" in run()
-    for case in (1, 2):
-        assert "Compiling" not in run("--method", "learned", "--case", case)
+    assert "Compiling" not in run("--method", "learned")
+    run("--method", "learned", "--case", 2)

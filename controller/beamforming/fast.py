@@ -3,6 +3,7 @@
 import math
 import time
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -41,17 +42,16 @@ def is_compiled() -> bool:
 
 
 @cache
-def load_kernels() -> tuple[Any, Any]:
-    from controller.kernels.search import search
-    from controller.kernels.settle import settle
-
-    return search, settle
+def load_kernels(case: int = 1) -> tuple[Any, Any]:
+    """The search, and what works out its answer's exact value in this case."""
+    name = "settle" if case == 1 else "settle_overheard"
+    return import_module("controller.kernels.search").search, getattr(import_module(f"controller.kernels.{name}"), name)
 
 
 def _search(
     problem: Problem, table: np.ndarray | None, start: np.ndarray | None, fixed: np.ndarray | None, explore: bool
 ) -> Solution:
-    search, settle = load_kernels()
+    search, settle = load_kernels(problem.case)
     links, case = np.ascontiguousarray(problem.links, complex), problem.case
     _, subcarriers, size = links.shape
     shape = (2, size - 1)

@@ -30,7 +30,7 @@ def load_kernels(objective: Objective, searches: bool) -> None:
     if objective.power == "optimal":
         import_module("controller.kernels.power.allocate")
     if searches and not amplifies:
-        fast.load_kernels()
+        fast.load_kernels(objective.case if isinstance(objective, RelayRate) else 1)
     if searches and (amplifies or objective.power == "optimal"):
         import_module("controller.kernels.objectives.relay")
 

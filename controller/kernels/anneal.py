@@ -122,7 +122,7 @@ def sweep(
     for m in range(-1, len(slot.x) - 1):  # -1 changes nothing, and finds the present value
         column = max(m, 0)
         old = slot.x[column]
-        new = _nearby(old, table, random(counter + 2 * m)) if m >= 0 else old
+        new = nearby_state(old, table, random(counter + 2 * m)) if m >= 0 else old
         change, trial = new - old, every(0.0)
         for block in range(size // BLOCK):
             product, second_hop = every(1.0), every(1.0)
@@ -151,7 +151,7 @@ def sweep(
 
 
 @kernel
-def _nearby(old: Lanes, table: np.ndarray, shake: Lanes) -> Lanes:
+def nearby_state(old: Lanes, table: np.ndarray, shake: Lanes) -> Lanes:
     """What the surface can take that is nearest to old + shake, other than `old`."""
     aim = old + shake
     if not len(table):

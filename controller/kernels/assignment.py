@@ -4,29 +4,13 @@ import math
 
 import numpy as np
 
+from controller.kernels.arrays import empty, view
 from controller.kernels.cache import allocating, entry
 from controller.kernels.lanes import call_address
+from controller.kernels.sorting import argsort
 
 WORK_PER_CLOCK_READING = 1_000_000  # costs looked at, about 1 ms
 INDEX_BITS = 20
-
-
-@allocating
-def _order(keys: np.ndarray) -> np.ndarray:
-    """argsort by Shell's method, which compiles in a tenth of the time of numba's own."""
-    order = np.empty(len(keys), np.int64)
-    for index in range(len(keys)):
-        order[index] = index
-    gap = len(keys)
-    while gap > 1:
-        gap = (gap + 1) // 3 if gap > 4 else 1
-        for index in range(gap, len(keys)):
-            moved, place = order[index], index
-            while place >= gap and keys[order[place - gap]] > keys[moved]:
-                order[place] = order[place - gap]
-                place -= gap
-            order[place] = moved
-    return order
 
 
 @allocating
@@ -37,8 +21,13 @@ def _assign(cost: np.ndarray, owner: np.ndarray, clock: int, deadline_s: float) 
     its inner loops have no branches, so that they vectorise.
     """
     count = len(cost)
-    price, distance, seen, keys = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
-    key_bits, previous, work = keys.view(np.int64), np.empty(count, np.int64), 0
+    price, distance, seen, keys = (
+        empty(count, np.float64),
+        empty(count, np.float64),
+        empty(count, np.float64),
+        empty(count, np.float64),
+    )
+    key_bits, previous, work = view(keys, np.int64), empty(count, np.int64), 0
     for each in range(count):
         owner[each] = -1
         price[each] = price[each - 1] + cost[each - 1, each] - cost[each - 1, each - 1] if each else 0.0
@@ -82,10 +71,10 @@ def match_with_bonus(snr: np.ndarray, bonus: float, clock: int, deadline_s: floa
     False. `clock` is as for `search`.
     """
     count = len(matching)
-    need = np.empty(count)
+    need = empty(count, np.float64)
     for p in range(count):
         need[p] = snr[0, p] - snr[2, p]
-    firsts, seconds = _order(need), _order(snr[1])
+    firsts, seconds = argsort(need), argsort(snr[1])
     overheard = short = False
     for rank in range(count):
         p, q = firsts[rank], seconds[rank]
@@ -94,7 +83,7 @@ def match_with_bonus(snr: np.ndarray, bonus: float, clock: int, deadline_s: floa
         short |= need[p] > snr[1, q]
     if not (overheard and short):
         return True
-    shortfall, rows = np.empty((count, count)), np.empty(count, np.int64)
+    shortfall, rows = empty((count, count), np.float64), empty(count, np.int64)
     for row in range(count):
         p = firsts[row]
         for column in range(count):

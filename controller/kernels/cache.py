@@ -7,14 +7,26 @@ name depends on every kernel file here, and for the kernels of a subpackage on i
 import hashlib
 import os
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from pickle import UnpicklingError
 from tempfile import TemporaryFile
 from typing import Any
+
+_listeners: list[Callable[[str], None]] = []
+
+
+@contextmanager
+def on_compiling(listener: Callable[[str], None]) -> Iterator[None]:
+    """Within the block, `listener` is given the name of each entry that is about to be compiled, not just loaded."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.remove(listener)
 
 
 @cache
@@ -49,6 +61,8 @@ def entry(*arguments: str) -> Callable[[Callable[..., Any]], Any]:
     """
     import numba
 
+    from controller.kernels.compiling import LeanPipeline
+
     def kind(text: str) -> Any:
         name, bracket, axes = text.removeprefix("out ").partition("[")
         number = getattr(numba.types, name)
@@ -57,10 +71,13 @@ def entry(*arguments: str) -> Callable[[Callable[..., Any]], Any]:
     def declare(function: Callable[..., Any]) -> Any:
         config: Any = numba.config
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-        place = folder("/".join(function.__module__.split(".")[2:-1]))
+        subpackage = "/".join(function.__module__.split(".")[2:-1])
+        place = folder(subpackage)
+        if _listeners and not is_stored(function.__name__, subpackage):
+            _listeners[-1](function.__name__)
         before, config.CACHE_DIR = config.CACHE_DIR, str(place)
         try:
-            compiled = numba.njit(cache=place is not None, **options)(function)
+            compiled = numba.njit(cache=place is not None, pipeline_class=LeanPipeline, **options)(function)
         finally:
             config.CACHE_DIR = before
         try:
@@ -76,8 +93,11 @@ def entry(*arguments: str) -> Callable[[Callable[..., Any]], Any]:
 
 
 def _compile(function: Any, signature: tuple[Any, ...]) -> None:
+    from controller.kernels.compiling import lean_compiler
+
     try:
-        function.compile(signature)
+        with lean_compiler():
+            function.compile(signature)
     except OSError:  # the disk is full: the code is compiled, only not stored
         if not function.signatures:
             raise
@@ -87,8 +107,10 @@ def allocating(function: Callable[..., Any], **options: Any) -> Any:
     """A kernel that only other kernels call."""
     import numba
 
+    from controller.kernels.compiling import LeanPipeline
+
     options |= {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(**options)(function)
+    return numba.njit(pipeline_class=LeanPipeline, **options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -92,7 +92,7 @@ def measure(pairs: Pairs, first: np.ndarray, second: np.ndarray, rematch: bool) 
         pairs.overheard[p] = dot(first[size + p], first[size + p])
     rematch = rematch and not pairs.fixed
     if rematch:
-        _match_by_need(pairs)
+        match_by_need(pairs)
     permute(pairs.forward, pairs.partner, pairs.matched)
     if rematch:
         if len(first) > size:
@@ -109,7 +109,7 @@ def measure(pairs: Pairs, first: np.ndarray, second: np.ndarray, rematch: bool) 
 
 
 @kernel
-def _match_by_need(pairs: Pairs) -> None:
+def match_by_need(pairs: Pairs) -> None:
     """Gives the strongest second hop to the subcarrier that needs most. Exact in case 1."""
     count, needs, offers = pairs.subcarriers, pairs.spare, pairs.matched
     for p in range(count):

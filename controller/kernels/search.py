@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from controller.kernels.anneal import FEW_FADES, cooling, count_sweeps, fade_apart, sweep
+from controller.kernels.arrays import empty, zeros
 from controller.kernels.cache import entry, kernel
 from controller.kernels.lanes import LANES, Lanes, call_address, conj, count_from, dot, every, log2, pick, random, where
 from controller.kernels.pairs import Pairs, make_pairs, measure, weigh
@@ -129,7 +130,7 @@ def search(
     discrete, top = len(table) > 0, 0.0 if len(table) else 1.0
     for state in table:
         top = max(top, math.sqrt(state.real**2 + state.imag**2))
-    states, scales = np.empty(len(table), np.complex64), np.empty(3)
+    states, scales = empty(len(table), np.complex64), empty(3, np.float64)
     for index in range(len(table)):
         states[index] = table[index] * (1 / top)
     pairs = make_pairs(subcarriers, _choose_scales(links, case, top, scales), matching)
@@ -142,7 +143,7 @@ def search(
 
     sweeps = count_sweeps(first, second, subcarriers, len(table)) if explore else 0
     free, steps, last, pause = _plan(first, second, subcarriers, len(table), explore, sweeps > 0)
-    cull, move_bits = max(1, sweeps // CULLS), np.zeros(2)
+    cull, move_bits = max(1, sweeps // CULLS), zeros(2, np.float64)
     period, exact = max(4, steps // 6), first.exact and second.exact
     record, work, expired = -np.inf, 0, deadline_s == -np.inf
     for tick in range(last + sweeps + 1):

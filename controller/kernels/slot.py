@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controller.kernels.arrays import zeros
 from controller.kernels.cache import allocating, kernel
 from controller.kernels.lanes import LANES, complex_zeros, conj, dot, every, load, multiply_add, store, total
 
@@ -51,9 +52,9 @@ def make_slot(links: np.ndarray, slot: int, case: int, scales: np.ndarray, top: 
     _, subcarriers, size = links.shape
     rows, columns = (1 if slot else case) * padded(subcarriers), (size + LANES - 1) // LANES * LANES
     most = min(MAX_RANK, int(0.7 * rows * size / (rows + size)))
-    gains, mix = np.zeros((rows, columns), np.complex64), np.zeros((rows, most), np.complex64)
-    basis = np.zeros((most, columns), np.complex64)
-    weight, energy = np.zeros((2, columns), np.float32), np.zeros((2, rows), np.float32)
+    gains, mix = zeros((rows, columns), np.complex64), zeros((rows, most), np.complex64)
+    basis = zeros((most, columns), np.complex64)
+    weight, energy = zeros((2, columns), np.float32), zeros((2, rows), np.float32)
     for index in range(1 if slot else case):
         link = slot + 2 * index
         for p in range(subcarriers):
@@ -61,7 +62,7 @@ def make_slot(links: np.ndarray, slot: int, case: int, scales: np.ndarray, top: 
     for m in range(columns):
         weight[1, m] = np.float32(1) / (weight[0, m] + np.float32(1e-20))
         weight[0, m] = math.sqrt(weight[0, m])
-    rank, exact = _factor(gains, size - 1, mix, basis, energy[0], energy[1]) if most >= BLOCK else (0, True)
+    rank, exact = factorise(gains, size - 1, mix, basis, energy[0], energy[1]) if most >= BLOCK else (0, True)
     useful = rank if exact else max(1, rank - BLOCK + 1)
     x, before, slope = complex_zeros(size), complex_zeros(size), complex_zeros(size)
     field, pull, taps = complex_zeros(rows), complex_zeros(rows), complex_zeros(rank)
@@ -79,7 +80,7 @@ def _narrow(source: np.ndarray, scale: float, top: float, target: np.ndarray, en
 
 
 @kernel
-def _factor(
+def factorise(
     gains: np.ndarray, direct: int, mix: np.ndarray, basis: np.ndarray, energy: np.ndarray, missed: np.ndarray
 ) -> tuple[int, bool]:
     """Gram-Schmidt on the worst-served row, until the rest is negligible or looks like noise.

@@ -15,7 +15,6 @@ from types import ModuleType
 
 import numpy as np
 
-from controller.kernels.cache import is_stored
 from controller.ofdm.noise import Noise, noise_limit
 from controller.ofdm.waveform import MAX_OFFSET, Waveform
 
@@ -51,11 +50,6 @@ class Pilots:
     def sinr(self) -> np.ndarray:
         """(P, N) squared gains, less what the noise adds to them."""
         return np.maximum(np.abs(self.responses) ** 2 - self.variances[:, None], 0)
-
-
-def is_compiled() -> bool:
-    """Whether the receiver's kernels have been compiled to disk."""
-    return is_stored("pick_subcarriers")
 
 
 @cache

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from controller.kernels.arrays import empty, zeros
 from controller.kernels.cache import entry, kernel
 
 STRONG_DIRECT = 10.0  # times the groups' power: such a constant needs no denoising, and would drown theirs in rounding
@@ -32,7 +33,7 @@ def _add(total: np.ndarray, factor: float, values: np.ndarray) -> None:
 @entry("c8[,]", "i8[]", "out c8[,]")
 def remove_delay(rows: np.ndarray, bins: np.ndarray, gains: np.ndarray) -> None:
     """Fills in the transpose of (G + 1, N) gains, less their mean delay."""
-    steps = np.zeros(len(bins) - 1, np.complex64)
+    steps = zeros(len(bins) - 1, np.complex64)
     for row in rows:
         for n in range(len(steps)):
             steps[n] += row[n + 1] * row[n].conjugate()
@@ -85,7 +86,7 @@ def shrink(parts: np.ndarray, basis: np.ndarray, variance: float, echo_noise: fl
         constant += parts[n, width - 2] ** 2 + parts[n, width - 1] ** 2
     width, total = (width - 2, total) if constant > STRONG_DIRECT * total else (width, total + constant)
     groups = width // 2
-    taps = np.zeros((2 * size, width), np.float32)  # then j times the same, which makes complex products real ones
+    taps = zeros((2 * size, width), np.float32)  # then j times the same, which makes complex products real ones
     scale = np.float32(total**-0.5)
     for b in range(size):
         for n in range(subcarriers):
@@ -97,7 +98,7 @@ def shrink(parts: np.ndarray, basis: np.ndarray, variance: float, echo_noise: fl
         return -1.0
 
     padded = (2 * size + 7) // 8 * 8
-    gram, vectors = np.zeros((padded, padded), np.float32), np.empty((4, padded), np.float32)
+    gram, vectors = zeros((padded, padded), np.float32), empty((4, padded), np.float32)
     for a in range(size):
         for b in range(a + 1):
             real, imaginary = _dot(taps[a], taps[b]), _dot(taps[size + a], taps[b])
@@ -110,7 +111,7 @@ def shrink(parts: np.ndarray, basis: np.ndarray, variance: float, echo_noise: fl
             parts[n, i] = 0
     ratio, unit = min(size, groups) / max(size, groups), max(size, groups) * variance / total
     vector, twin, image, twin_image = vectors[0], vectors[1], vectors[2], vectors[3]
-    along, kept = np.empty((2, width), np.float32), 0.0
+    along, kept = empty((2, width), np.float32), 0.0
     for _ in range(min(size, groups)):
         value = _strongest(gram, vector, image)
         level = value / unit
@@ -160,7 +161,7 @@ def to_links(
     shrunk. The part in phase has no such noise, and shows how large the other should be.
     """
     subcarriers, groups = len(gains), len(scales)
-    along, direct, power = np.zeros(groups, np.complex128), 1e-30, 0.0
+    along, direct, power = zeros(groups, np.complex128), 1e-30, 0.0
     for n in range(subcarriers):
         constant = gains[n, groups].conjugate()
         direct += _power(constant)

@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
+from controller.kernels.arrays import empty, view, zeros
 from controller.kernels.cache import allocating, entry, kernel
 
 
 @allocating
 def _bands(rows: np.ndarray, columns: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """(rows, columns, bands): each flat band's correlation between two times, the mean of cos(w lag) across it."""
-    bands = np.empty((len(rows), len(columns), len(edges) - 1))
+    bands = empty((len(rows), len(columns), len(edges) - 1), np.float64)
     for i in range(len(rows)):
         for j in range(len(columns)):
             lag, below = abs(rows[i] - columns[j]) + 1e-9, 0.0
@@ -36,7 +37,7 @@ def _dot(one: np.ndarray, other: np.ndarray) -> float:
 def _inverse_covariance(bands: np.ndarray, noises: np.ndarray, power: np.ndarray) -> np.ndarray:
     """By Gauss-Jordan elimination in place, which needs no pivots for a covariance."""
     size = len(noises)
-    matrix = np.empty((size, size))
+    matrix = empty((size, size), np.float64)
     for i in range(size):
         for j in range(size):
             matrix[i, j] = _dot(bands[i, j], power) + (i == j) * power[-1] * noises[i]
@@ -58,7 +59,11 @@ def likelihood_ratios(
 ) -> None:
     """tr(C^-1 S C^-1 A) / tr(C^-1 A) for each band's A, and last for the noise's."""
     bands, size = _bands(times, times, edges), len(times)
-    inverse, sums, row = _inverse_covariance(bands, noises, power), np.zeros((2, len(power))), np.empty(size)
+    inverse, sums, row = (
+        _inverse_covariance(bands, noises, power),
+        zeros((2, len(power)), np.float64),
+        empty(size, np.float64),
+    )
     for i in range(size):
         for j in range(size):
             row[j] = _dot(inverse[i], sample[j])
@@ -78,7 +83,7 @@ def wiener_weights(
 ) -> None:
     """C^-1 times the estimates' mean correlation with the targets."""
     inverse = _inverse_covariance(_bands(times, times, edges), noises, power)
-    ahead, wanted = _bands(targets, times, edges), np.zeros(len(times))
+    ahead, wanted = _bands(targets, times, edges), zeros(len(times), np.float64)
     for t in range(len(targets)):
         for j in range(len(times)):
             wanted[j] += _dot(ahead[t, j], power) / len(targets)
@@ -90,9 +95,10 @@ def wiener_weights(
 def powers(links: np.ndarray) -> tuple[float, float]:
     """Of the groups' gains, and of the direct path's."""
     total = direct = 0.0
-    for row in links:
+    for n in range(len(links)):
+        row = links[n]
         direct += row[-1].real ** 2 + row[-1].imag ** 2
-        total += _dot(row.view(np.float64), row.view(np.float64))
+        total += _dot(view(row, np.float64), view(row, np.float64))
     return total - direct, direct
 
 
@@ -109,7 +115,7 @@ def store_aligned(
     choices: np.ndarray, scale: float, direct_weight: float, last: int, place: int, history: np.ndarray
 ) -> None:
     """Stores at `place`, for each subcarrier, the one of `choices` and the phase that lie nearest `history[last]`."""
-    row = np.empty(history.shape[2], np.complex64)
+    row = empty(history.shape[2], np.complex64)
     for n in range(history.shape[1]):
         best = -1.0
         for links in choices:
@@ -119,7 +125,7 @@ def store_aligned(
             overlap = _overlap(row, history[last, n])
             if abs(overlap) > best:
                 best = abs(overlap)
-                turn = np.complex64(overlap / best if best else 1)
+                turn = np.complex64(overlap * (1 / best) if best else 1)
                 for g in range(len(row)):
                     history[place, n, g] = row[g] * turn
 
@@ -127,7 +133,12 @@ def store_aligned(
 @entry("f8", "i8", "out c8[,]")
 def lower_rank(share: float, most: int, links: np.ndarray) -> None:
     """Drops up to `share` of the groups' power, if that leaves a rank of at most `most`. By Gram-Schmidt."""
-    rest, left, allowed = links[:, :-1].copy(), np.empty(len(links)), 0.0
+    groups = links.shape[1] - 1
+    rest, direction = empty((len(links), groups), np.complex64), empty(groups, np.complex64)
+    left, allowed = empty(len(links), np.float64), 0.0
+    for n in range(len(links)):
+        for g in range(groups):
+            rest[n, g] = links[n, g]
     for rank in range(most + 1):
         pivot, total = 0, 0.0
         for n in range(len(rest)):
@@ -139,8 +150,10 @@ def lower_rank(share: float, most: int, links: np.ndarray) -> None:
                 for g in range(rest.shape[1]):
                     links[n, g] -= rest[n, g]
             return
-        direction = rest[pivot].copy()
-        for row in rest:
-            factor = np.complex64(_overlap(direction, row) / left[pivot])
+        for g in range(groups):
+            direction[g] = rest[pivot, g]
+        for n in range(len(rest)):
+            row = rest[n]
+            factor = np.complex64(_overlap(direction, row) * (1 / left[pivot]))
             for g in range(len(row)):
                 row[g] -= factor * direction[g]

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from controller.kernels.arrays import empty, zeros
 from controller.kernels.cache import entry, kernel
 
 BANDS = 4
@@ -67,8 +68,8 @@ def switch_line(
     """
     lag, loud = len(energies) - len(products), loudness * _lower_quartile(energies)
     count = len(products) - lag + 1
-    sums, pooled = np.zeros((3, count + 1)), np.zeros(count, np.complex128)
-    before, after, shares, common = sums[0], sums[1], np.zeros(count), 0j
+    sums, pooled = zeros((3, count + 1), np.float64), zeros(count, np.complex128)
+    before, after, shares, common = sums[0], sums[1], zeros(count, np.float64), 0j
     for b in range(count):
         for i in range(b, b + lag):
             if max(energies[i], energies[i + lag]) <= loud:
@@ -79,7 +80,7 @@ def switch_line(
         likeness = pooled[b] * (1 / (before[b] + after[b] + 1e-30))
         common += likeness * _power(likeness) ** 2
     back = _unit(-math.atan2(common.imag, common.real))
-    trains = np.empty((2, count))
+    trains = empty((2, count), np.float64)
     for b in range(count):
         trains[0, b] = max(before[b] + after[b] - 2 * (pooled[b] * back).real, 0)
         trains[1, b] = (math.sqrt(after[b]) - math.sqrt(before[b])) ** 2
@@ -90,7 +91,7 @@ def switch_line(
     reach = int(tolerance * nominal / spacing) + 2
     rates = 2 * reach + 1
     # Goertzel's recurrence for all the rates at once.
-    factors, state = np.empty(rates), np.zeros((4, rates))
+    factors, state = empty(rates, np.float64), zeros((4, rates), np.float64)
     for r in range(rates):
         factors[r] = 2 * math.cos(2 * math.pi * (nominal + (r - reach) * spacing))
     for b in range(count - 1, -1, -1):
@@ -98,7 +99,7 @@ def switch_line(
         for r in range(rates):
             state[0, r], state[1, r] = whole + factors[r] * state[0, r] - state[1, r], state[0, r]
             state[2, r], state[3, r] = amplitude + factors[r] * state[2, r] - state[3, r], state[2, r]
-    strengths, peak = np.empty(rates), 1
+    strengths, peak = empty(rates, np.float64), 1
     for r in range(rates):
         step = _unit(2 * math.pi * (nominal + (r - reach) * spacing))
         strengths[r] = _power(state[0, r] - state[1, r] * step) + _power(state[2, r] - state[3, r] * step)
@@ -148,14 +149,14 @@ def score_starts(
     Returns the best place, and the score of the next best.
     """
     count, period = len(features), len(kinds)
-    spread, pairs = np.zeros(BANDS), 0
+    spread, pairs = zeros(BANDS, np.float64), 0
     for d in range(1, count):
         for other in range(max(d - 3, 0), d):
             if usable[d] and usable[other]:
                 pairs += 1
                 for f in range(BANDS):
                     spread[f] += (features[d, f] - features[other, f]) ** 2
-    last, squares = np.empty(period, np.int64), np.empty(BANDS)
+    last, squares = empty(period, np.int64), empty(BANDS, np.float64)
     best, second = 0, 0.0
     for start in range(period):
         for place in places:
@@ -248,7 +249,7 @@ def average_kinds(
     there are not two references), the mean power, and the variance of the phase that is left.
     """
     count, subcarriers = responses.shape
-    references, marks = np.empty(count, np.int64), 0
+    references, marks = empty(count, np.int64), 0
     for d in range(count):
         references[marks] = d
         if usable[d] and kinds[(start + d) % len(kinds)] == 0:
@@ -256,7 +257,7 @@ def average_kinds(
     if marks < 2:
         return 0.0, 0, 0.0, 0.0
     references = references[:marks]
-    levers, mean = np.zeros(subcarriers), np.zeros(subcarriers, np.complex128)
+    levers, mean = zeros(subcarriers, np.float64), zeros(subcarriers, np.complex128)
     energy, centre, inertia = 1e-30, 0.0, 1e-30
     for n in range(subcarriers):
         for i in range(marks):
@@ -267,7 +268,11 @@ def average_kinds(
         levers[n] = bins[n] - centre / energy
 
     # First from each reference to the next, so that no turn is missed; then each against their mean.
-    phases, slopes, turned = np.zeros(marks), np.zeros(marks), np.empty((marks, subcarriers), np.complex64)
+    phases, slopes, turned = (
+        zeros(marks, np.float64),
+        zeros(marks, np.float64),
+        empty((marks, subcarriers), np.complex64),
+    )
     for i in range(marks):
         spin = phases[i - 1] / (references[i - 1] - references[0]) if i > 2 else 0.0
         if i:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from controller.kernels.arrays import empty, view
 from controller.kernels.cache import entry, kernel
 
 
@@ -65,14 +66,14 @@ def steady_peak(parts: np.ndarray, size: int, allowed: float, share: float) -> f
     is not enough, since the edges of two bursts can pass for it.
     """
     width, largest, second, last_peak = 2 * size, 0.0, 0.0, 0.0
-    bits = parts.view(np.int32)  # the order of magnitudes is that of their bits, and integer maxima vectorise
-    scratch = np.empty(1, np.int32)
+    bits = view(parts, np.int32)  # the order of magnitudes is that of their bits, and integer maxima vectorise
+    scratch = empty(1, np.int32)
     for k in range(len(parts) // width):
         own, most = bits[k * width : (k + 1) * width], np.int32(0)
         for i in range(width):
             most = max(most, np.int32(own[i] & 0x7FFFFFFF))
         scratch[0] = most
-        peak = float(scratch.view(np.float32)[0])
+        peak = float(view(scratch, np.float32)[0])
         both = min(peak, last_peak)
         if both > second:
             before, after = parts[(k - 1) * width : k * width], parts[k * width : (k + 1) * width]
@@ -104,7 +105,7 @@ def weigh_symbols(
     """
     count, symbols = weights.shape
     width = 2 * size
-    energies, products = np.empty((count, symbols)), np.empty((count, symbols), np.complex128)
+    energies, products = empty((count, symbols), np.float64), empty((count, symbols), np.complex128)
     rough = 0j
     for p in range(count):
         window = parts[2 * starts[p] :]
@@ -167,7 +168,7 @@ def window_spectra(
     """
     count, symbols = weights.shape
     size = planes.shape[1]
-    one, other = np.empty(2 * size, np.float32), np.empty(2 * size, np.float32)
+    one, other = empty(2 * size, np.float32), empty(2 * size, np.float32)
     for shift in (7, 5, 3, 1):
         group, product, lever, pairs = symbols >> shift, 0j, 0.0, 0.0
         if group < 2:
@@ -188,7 +189,7 @@ def window_spectra(
         if lever > pairs * group / 2:  # otherwise the clean symbols lie closer together than the last round's did
             turn += math.atan2(product.imag, product.real) * pairs / lever
 
-    rows, step, factor = np.empty(size, np.uint64), _unit(-turn / size), 1 / size + 0j
+    rows, step, factor = empty(size, np.uint64), _unit(-turn / size), 1 / size + 0j
     rows[0] = 0
     for i in range(size):
         rows[i] = np.int64(rows[i >> 1]) >> 1 | (i & 1) * (size >> 1)
@@ -212,8 +213,8 @@ def whole_bins(
 ) -> int:
     """The shift in bins, from `low` to `high`, that puts most power in the band and best matches the pilot's phases."""
     _, size, count = planes.shape
-    real, imaginary, match = planes[0], planes[1], np.empty((4, count), np.float32)
-    weights, powers = match[2], np.empty(size)
+    real, imaginary, match = planes[0], planes[1], empty((4, count), np.float32)
+    weights, powers = match[2], empty(size, np.float64)
     for p in range(count):
         weights[p] = 1 / variances[p] ** 2
     for i in range(size):
@@ -257,7 +258,7 @@ def pick_subcarriers(
 ) -> None:
     """Fills in the used bins over the pilot and the noise's root, as if each window had begun at sample 0."""
     _, size, count = planes.shape
-    ramps = np.empty((4, count), np.float32)
+    ramps = empty((4, count), np.float32)
     real, imaginary, step_re, step_im = ramps[0], ramps[1], ramps[2], ramps[3]
     for p in range(count):
         turns = starts[p] * (1 + drift) / size

@@ -42,9 +42,10 @@ class Trial:
 
 
 def run_trial(method: str, workload: Workload) -> Trial:
-    for module in (fast, sdr) if method in RELAXED else (fast,):
-        if not module.is_compiled():  # here, so that the compiler's memory is not counted
-            module.load_kernels()
+    if workload.case == 2 or not fast.is_compiled():  # here, so that the compiler's memory is not counted
+        fast.load_kernels(workload.case)
+    if method in RELAXED and not sdr.is_compiled():
+        sdr.load_kernels()
     (trial,) = parallel_map(_measure, [(method, workload)], workers=2)  # with 1 it would run in this process
     return trial
 

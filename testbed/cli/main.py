@@ -1,5 +1,7 @@
 """The `ris-testbed` program: finds the command, and turns errors and signals into exit statuses."""
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -29,6 +31,7 @@ def main(arguments: list[str] | None = None) -> None:
             signal.signal(getattr(signal, name), signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that lacks a character must not end a run
         sys.stdout.reconfigure(errors="replace")
+    atexit.register(gc.freeze)  # or Python would spend up to seconds at exit in a search for garbage
     try:
         app(arguments, prog_name="ris-testbed")
     except (InputError, OSError) as error:

@@ -2,7 +2,7 @@
 
 import gc
 import math
-import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -12,8 +12,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from controller import InputError
+from controller.kernels.cache import on_compiling
 from controller.ofdm.qam import BITS
-from controller.solver import RELAXED
 from sim.clock import SimClock
 from testbed.bench.file import Bench
 from testbed.devices.surface import load_surface
@@ -29,7 +29,7 @@ from testbed.lab.parts import Parts
 from testbed.lab.settings import settings_of
 from testbed.records.cycle import Cycle
 
-SLOW_S = 10.0  # loading a solver never takes so long, but compiling one does
+PROGRESS_S = 3.0  # between lines, while compiling
 Notify = Callable[[str], None]
 
 
@@ -93,12 +93,11 @@ def open_loop(
         raise InputError("--payload sends one test packet a cycle, which data makes needless; leave it out")
     settings = settings_of(bench, load_surface(bench.surface, bench.waveform.carrier_hz))
     with ExitStack() as stack:
+        stack.enter_context(on_compiling(_compiling_progress(notify)))
         solver = stack.enter_context(closing(Solver(settings, seed, charge_host or not bench.simulated)))
-        _announce_compiling(bench.solver.method, notify)
         stack.enter_context(threadpool_limits(1))  # on matrices this small, threads add only jitter
         parts, rig = stack.enter_context(open_parts(bench, seed, charge_host, notify))
-        with _announcing_if_slow(notify):
-            solver.warm(parts.sounder.forecast.plan.count)
+        solver.warm(parts.sounder.forecast.plan.count)
         stages = (
             stack.enter_context(_carrying(parts, traffic, seconds, notify)) if traffic else stages_of(parts, seconds)
         )
@@ -130,20 +129,20 @@ def _carrying(parts: Parts, traffic: Traffic, seconds: float, notify: Notify) ->
         raise OSError(link.ends.failure)
 
 
-def _announce_compiling(method: str, notify: Notify) -> None:
-    from controller.beamforming import fast, sdr
-    from controller.ofdm import pilots
+def _compiling_progress(notify: Notify) -> Callable[[str], None]:
+    """Says that compiling has begun, and then every few seconds how far it has come."""
+    starts_s: list[float] = []
+    said_s = 0.0
 
-    if not (fast.is_compiled() and pilots.is_compiled()) or (method in RELAXED and not sdr.is_compiled()):
-        notify("Compiling the solver and the receiver. This happens once, and takes up to about a minute.")
+    def starting(kernel: str) -> None:
+        nonlocal said_s
+        now_s = time.monotonic()
+        if not starts_s:
+            notify("Compiling what this bench needs. That happens once, and takes up to about half a minute.")
+            said_s = now_s
+        elif now_s > said_s + PROGRESS_S:
+            notify(f"Still compiling after {now_s - starts_s[0]:.0f} s: kernel {len(starts_s) + 1}, {kernel}.")
+            said_s = now_s
+        starts_s.append(now_s)
 
-
-@contextmanager
-def _announcing_if_slow(notify: Notify) -> Iterator[None]:
-    """Each further objective has kernels of its own, which are compiled when they are first used."""
-    timer = threading.Timer(SLOW_S, notify, ["Still preparing the solver, which is compiled once, on first use."])
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
+    return starting

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from controller.kernels.arrays import empty, zeros
 from controller.kernels.cache import allocating, entry, kernel
 
 ROUNDING = 1e-13  # the share of the strongest row's energy that is taken for rounding
@@ -34,7 +35,7 @@ def _add(target: np.ndarray, factor: complex, source: np.ndarray) -> None:
 def _span(direct: np.ndarray, cascaded: np.ndarray, basis: np.ndarray) -> int:
     """Fills `basis` with an orthonormal one for the conjugate rows, by Gram-Schmidt. The rank, or 0 if too high."""
     count, elements = cascaded.shape
-    rows, missed = np.empty((count, 2, elements + 1)), np.empty(count)
+    rows, missed = empty((count, 2, elements + 1), np.float64), empty(count, np.float64)
     floor = 0.0
     for row in range(count):
         for m in range(elements):
@@ -68,8 +69,8 @@ def null_exactly(direct: np.ndarray, cascaded: np.ndarray, most_rank: int, refle
     It alternates between taking out the part that the rows see and putting each element back on the unit circle.
     """
     size = len(reflection) + 1
-    basis, x = np.zeros((most_rank, 2, size)), np.zeros((2, size))
-    before, aim = np.zeros((2, size)), np.zeros((2, size))
+    basis, x = zeros((most_rank, 2, size), np.float64), zeros((2, size), np.float64)
+    before, aim = zeros((2, size), np.float64), zeros((2, size), np.float64)
     rank = _span(direct, cascaded, basis)
     for m in range(size):
         value = reflection[m] if m < size - 1 else 1 + 0j

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from controller.kernels.arrays import empty, zeros
 from controller.kernels.cache import entry, kernel
 
 
@@ -47,7 +48,7 @@ def walk(
     so far, which `best` gave. All that is marked `out` is kept up to date, so that another call walks on.
     """
     count = len(states)
-    change, offer, free_at = np.empty((2, count)), np.empty(count, np.int64), np.zeros(count, np.int64)
+    change, offer, free_at = empty((2, count), np.float64), empty(count, np.int64), zeros(count, np.int64)
     for step in range(len(tenures)):
         _weigh_moves(others, own, table, states, change, offer)
         chosen, least, record = -1, np.inf, powers[1] * (1 - 1e-6) - powers[0]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.kernels.anneal import _nearby
+from controller.kernels.anneal import nearby_state
 from controller.kernels.cache import kernel
 from controller.kernels.lanes import (
     LANES,
@@ -77,7 +77,7 @@ def _sweep(
     gains, field, offered = slot.gains, slot.field, every(0.0)
     for m in range(len(slot.x) - 1):
         old = slot.x[m]
-        new = _nearby(old, states, random(counter + 2 * m))
+        new = nearby_state(old, states, random(counter + 2 * m))
         change = new - old
         for row in range(len(field)):
             moved = multiply_add(gains[row, m], change, field[row])

@@ -13,7 +13,7 @@ from controller.kernels.lanes import LANES, Lanes, count_from, every, log2, maxi
 from controller.kernels.objectives.judge import JUDGES
 from controller.kernels.objectives.schedule import search
 from controller.kernels.objectives.surface import make_surface, peak_snrs
-from controller.kernels.pairs import Pairs, _match_by_need, make_pairs, permute
+from controller.kernels.pairs import Pairs, make_pairs, match_by_need, permute
 from controller.kernels.slot import BLOCK
 
 BITS_PER_NAT = 1 / math.log(2)
@@ -94,7 +94,7 @@ def _rematch(judge: Relay, snr: np.ndarray) -> None:
         overheard = snr[2 * count + p] if len(snr) > 2 * count else every(0.0)
         pairs.relay[p] = snr[p] / (1.0 + overheard) if judge.amplifies else snr[p] - overheard
         pairs.forward[p] = snr[count + p]
-    _match_by_need(pairs)
+    match_by_need(pairs)
     permute(snr[count : 2 * count], pairs.partner, pairs.matched)
     forward, partner, power = pairs.matched, pairs.partner, judge.relay_power
     for p in range(count if len(snr) > 2 * count else 0):

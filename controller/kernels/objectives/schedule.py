@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from controller.kernels.arrays import empty
 from controller.kernels.cache import allocating, kernel
 from controller.kernels.lanes import LANES, Lanes, conj, count_from, pick, random, real_zeros, where
 from controller.kernels.objectives.annealing import anneal
@@ -49,7 +50,7 @@ def search(
     """
     slot = surface.slot
     size, stages, counter = len(slot.x), int(effort[STAGES]), seed * 1_000_003
-    timer, best = np.empty(4), real_zeros(1)
+    timer, best = empty(4, np.float64), real_zeros(1)
     timer[WORK], timer[CLOCK], timer[DEADLINE], timer[EXPIRED] = 0.0, clock, deadline_s, deadline_s == -np.inf
     for m in range(size):
         slot.x[m] = slot.before[m] = unit(random(counter + m) + (1e-15 + 0j))
@@ -64,7 +65,7 @@ def search(
         best[0] = ascent.state[0]
 
     if len(table):
-        states = np.empty(len(table), np.complex64)
+        states = empty(len(table), np.complex64)
         for index in range(len(table)):
             states[index] = table[index] * (1 / top)
         quantise(slot, states)

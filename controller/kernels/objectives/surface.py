@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from controller.kernels.arrays import empty, view, zeros
 from controller.kernels.cache import allocating, kernel
 from controller.kernels.lanes import LANES, complex_zeros, conj, dot, real_zeros
-from controller.kernels.slot import BLOCK, MAX_RANK, Slot, _factor, propagate, propagate_back
+from controller.kernels.slot import BLOCK, MAX_RANK, Slot, factorise, propagate, propagate_back
 
 LEAST_PEAK, MOST_PEAK = 0.1, 1e8  # SNRs. Under the first, log(1 + SNR) drowns in rounding; over the second, products
 ROUNDING = 1e-5  # the share of a row's energy that factors may miss by rounding alone
@@ -26,7 +27,7 @@ class Surface(NamedTuple):
 def peak_snrs(direct: np.ndarray, cascaded: np.ndarray, top: float) -> np.ndarray:
     """(links,) about the most that each link can give a subcarrier, if no element reflects more than `top`."""
     links, subcarriers, elements = cascaded.shape
-    peaks = np.empty(links)
+    peaks = empty(links, np.float64)
     for link in range(links):
         peaks[link] = 1e-200
         for n in range(subcarriers):
@@ -37,9 +38,9 @@ def peak_snrs(direct: np.ndarray, cascaded: np.ndarray, top: float) -> np.ndarra
 
 @kernel
 def _energy(row: np.ndarray) -> float:
-    energy = 0.0
-    for m in range(len(row)):
-        energy += row[m].real * row[m].real + row[m].imag * row[m].imag
+    parts, energy = view(row, np.float64), 0.0
+    for index in range(len(parts)):
+        energy += parts[index] * parts[index]
     return energy
 
 
@@ -55,9 +56,9 @@ def make_surface(
     rows, size = links * subcarriers, slots * elements + 1
     columns = (size + LANES - 1) // LANES * LANES
     most = min(MAX_RANK, int(0.7 * rows * size / (rows + size)))
-    gains, mix = np.zeros((rows, columns), np.complex64), np.zeros((rows, most), np.complex64)
-    basis = np.zeros((most, columns), np.complex64)
-    weight, energy = np.zeros((2, columns), np.float32), np.zeros((2, rows), np.float32)
+    gains, mix = zeros((rows, columns), np.complex64), zeros((rows, most), np.complex64)
+    basis = zeros((most, columns), np.complex64)
+    weight, energy = zeros((2, columns), np.float32), zeros((2, rows), np.float32)
     common = min(max(decisive, LEAST_PEAK), MOST_PEAK) / decisive
     for link in range(links):
         scale = math.sqrt(min(common, 10 * MOST_PEAK / peaks[link]))
@@ -69,7 +70,7 @@ def make_surface(
     for m in range(columns):
         weight[1, m] = np.float32(1) / (weight[0, m] + np.float32(1e-20))
         weight[0, m] = math.sqrt(weight[0, m])
-    rank = _factor(gains, size - 1, mix, basis, energy[0], energy[1])[0] if most >= BLOCK else 0
+    rank = factorise(gains, size - 1, mix, basis, energy[0], energy[1])[0] if most >= BLOCK else 0
     exact = True
     for index in range(rows if rank else 0):
         exact &= energy[1, index] < ROUNDING * energy[0, index]
@@ -81,8 +82,9 @@ def make_surface(
 
 @kernel
 def _copy_scaled(source: np.ndarray, scale: float, target: np.ndarray) -> None:
-    for m in range(len(source)):
-        target[m] = complex(source[m].real * scale, source[m].imag * scale)
+    parts, narrow = view(source, np.float64), view(target, np.float32)
+    for index in range(len(parts)):
+        narrow[index] = parts[index] * scale
 
 
 @kernel

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from controller.kernels.arrays import empty
 from controller.kernels.cache import allocating, entry, kernel
 
 BISECTIONS, WIDEST_LOG_PRICE = 40, 80.0  # one sender's power may be worth e^80 times the other's
@@ -54,7 +55,7 @@ def _allocate_decoding(snr: np.ndarray, power: np.ndarray) -> None:
     A pair may switch there from the relay to the overheard path, so the answers on either side are blended.
     """
     count = snr.shape[1]
-    costs, dear = np.empty(count), np.empty((2, count))
+    costs, dear = empty(count, np.float64), empty((2, count), np.float64)
     low, high = -WIDEST_LOG_PRICE, WIDEST_LOG_PRICE
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
@@ -106,7 +107,7 @@ def _climb_amplifying(snr: np.ndarray, power: np.ndarray) -> float:
 def _allocate_amplifying(snr: np.ndarray, ranks: np.ndarray, power: np.ndarray) -> None:
     """At a low SNR this is not convex: a pair is worth much power or none. So it climbs from ever fewer pairs."""
     count = snr.shape[1]
-    trial, best, kept = np.empty((2, count)), -np.inf, count
+    trial, best, kept = empty((2, count), np.float64), -np.inf, count
     while kept:
         for n in range(count):
             trial[0, n] = 1.0 if ranks[n] < kept or snr[2, n] > 0 else 0.0
