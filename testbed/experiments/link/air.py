@@ -15,6 +15,9 @@ POLL_S = 2e-3  # about a block's length
 BLOCK_S = 2e-3  # the shortest block: each costs a round trip of 0.5 ms or more
 USABLE = 0.9  # of a link's stated limit, which leaves room for the round trips
 MOST_BLOCK_SAMPLES = 2**16
+# A host or a link that keeps falling behind gets longer blocks. They need fewer calls, and several frames then lie
+# between two gaps. One overflow, or two underflows, may be a passing stall.
+LONGER_BLOCKS_S, MOST_OVERFLOWS, MOST_UNDERFLOWS = (0.008, 0.016), 1, 2
 BURST_SAMPLES = 2**16  # a radio's calls then take a fifth of a burst's time, and the rest goes into moving samples
 BURST_GRAIN = 2048  # a burst is padded to a multiple of this, so that the radios' buffers seldom change their length
 
@@ -25,6 +28,10 @@ class Air(Protocol):
     """In one turn."""
     latency_samples: int
     """The most that `read` may be behind the antenna."""
+
+    @property
+    def is_strained(self) -> bool:
+        """Whether it should be closed, so that it can open again in a way that the host keeps up with."""
 
     def begin(self, links: Sequence[Link]) -> None:
         """Starts a turn of these links' sender."""
@@ -56,10 +63,17 @@ class Streams:
         self._rate_hz = parts.settings.waveform.sample_rate_hz
         self._block_samples = block_samples
         self.latency_samples = 2 * block_samples  # one is being filled, and one is crossing the USB
+        longer = {_block_samples(block_s * self._rate_hz) for block_s in LONGER_BLOCKS_S}
+        self._longer_blocks = sorted(samples for samples in longer if samples > block_samples)
         self._outgoing: dict[str, Outgoing] = {}
         self._incoming: dict[str, Incoming] = {}
         self._links: Sequence[Link] = ()
         self._counted: dict[Outgoing | Incoming, int] = {}
+        self._overflows = self._underflows = 0  # since the streams opened
+
+    @property
+    def is_strained(self) -> bool:
+        return bool(self._longer_blocks) and (self._overflows > MOST_OVERFLOWS or self._underflows > MOST_UNDERFLOWS)
 
     def begin(self, links: Sequence[Link]) -> None:
         self._links = links
@@ -93,10 +107,12 @@ class Streams:
 
     def count_gaps(self, tally: Tally, underflows: bool) -> None:
         """Adds the radios' new flags. A sender that takes turns runs dry after each, so its flag says nothing."""
-        for incoming in self._incoming.values():
-            tally.overflows += self._new(incoming, incoming.overflows())
-        for outgoing in self._outgoing.values() if underflows else ():
-            tally.underflows += self._new(outgoing, outgoing.underflows())
+        overflowed = sum(self._new(stream, stream.overflows()) for stream in self._incoming.values())
+        ran_dry = sum(self._new(stream, stream.underflows()) for stream in self._outgoing.values() if underflows)
+        tally.overflows += overflowed
+        tally.underflows += ran_dry
+        self._overflows += overflowed
+        self._underflows += ran_dry
 
     def end(self) -> None:
         self._radios[self._links[0].sender].mute()
@@ -104,7 +120,13 @@ class Streams:
     def close(self) -> None:
         for stream in [*self._outgoing.values(), *self._incoming.values()]:
             stream.close()
-        self._outgoing, self._incoming, self._counted = {}, {}, {}
+        self._outgoing.clear()
+        self._incoming.clear()
+        self._counted.clear()
+        if self.is_strained:
+            self._block_samples = self._longer_blocks.pop(0)
+            self.latency_samples = 2 * self._block_samples
+        self._overflows = self._underflows = 0
 
     def _new(self, stream: Outgoing | Incoming, count: int) -> int:
         before = self._counted.get(stream, 0)
@@ -121,6 +143,7 @@ class Bursts:
     mode = "bursts"
     most_samples = BURST_SAMPLES
     latency_samples = 0
+    is_strained = False
 
     def __init__(self, parts: Parts) -> None:
         self._acquirer = parts.acquirer
@@ -172,4 +195,8 @@ def air_of(parts: Parts) -> tuple[Air, str]:
             return Bursts(parts), f"the {role} radio's link cannot stream at this sample rate; it would at {most}"
         # A block must last as long as its round trip and its transfer take.
         block_samples = max(block_samples, 0.75 * parts.costs.switch_s / (1 / rate_hz - 1 / limit_hz))
-    return Streams(parts, min(2 ** math.ceil(math.log2(block_samples)), MOST_BLOCK_SAMPLES)), ""
+    return Streams(parts, _block_samples(block_samples)), ""
+
+
+def _block_samples(least: float) -> int:
+    return min(2 ** math.ceil(math.log2(least)), MOST_BLOCK_SAMPLES)

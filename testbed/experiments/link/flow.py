@@ -9,10 +9,11 @@ from testbed.experiments.link.turn import FIRST_OVERDUE_S, Heard, Turn
 from testbed.experiments.loop.answer import Answer
 from testbed.lab.parts import Parts
 
-FIRST_LEAD_S = 0.022  # the radios' queues take 10 ms of it, and the rest outlasts a solve and a push
-MOST_LEAD_S = 0.25
+LEAST_SPARE_S = 0.014  # written ahead beyond what the radios' queues hold, which outlasts a solve and a push
+FORGET_S = 2.0  # a lost frame shows when a later one is heard. If none is, it is forgotten once no queue can hold it
+MOST_SPARE_S = 0.15  # at the latency that a video call still bears
 LEAD_GROWTH = 1.5  # at each underflow
-LEAD_MEMORY_S = 20.0  # in which the lead shrinks back, since it delays every datagram
+LEAD_MEMORY_S = 5.0  # in which the lead shrinks back, since it delays every datagram
 
 
 class Flow:
@@ -29,8 +30,8 @@ class Flow:
         self._clock = parts.clock
         (self._link,) = parts.settings.hops
         self._turn: Turn | None = None
-        self._lead_s = FIRST_LEAD_S
-        self._stepped_s = 0.0
+        self._spare_s = LEAST_SPARE_S
+        self._topped_up_s = 0.0
 
     def carry(self, answer: Answer, until_s: float) -> None:
         self._parts.acquirer.select(0)
@@ -41,18 +42,18 @@ class Flow:
         span_s = probes.span_s if probes else 0.0
         self._parts.acquirer.select(0)
         shown_s = self._clock.now_s()
-        self._turn = self._turn or Turn(self._parts, self._air, [self._link])
-        self._top_up(self._turn, answer)
+        turn = self._top_up(answer)
         if probes:
             probes.start()
         self._step(answer)
-        first = self._turn.place_now(self._link)
+        first = turn.place_now(self._link)
         last = first + span_s * self._parts.settings.waveform.sample_rate_hz
         give_up_s = self._clock.now_s() + span_s + FIRST_OVERDUE_S
         heard: list[Heard] = []
         while not (heard and heard[-1].frame.end >= last) and self._clock.now_s() < give_up_s:
             heard += [one for one in self._step(answer) if one.frame.end > first]
-        self._top_up(self._turn, answer)
+        self._top_up(answer)
+        heard = [one for one in heard if one.frame.start < last] or heard[:1]  # a slow host reads far more at once
         return Listened({self._link: heard}, {self._link: first}, [shown_s])
 
     def pause(self) -> None:
@@ -66,21 +67,25 @@ class Flow:
         self._ends.give_up()
 
     def _step(self, answer: Answer) -> list[Heard]:
-        self._turn = self._turn or Turn(self._parts, self._air, [self._link])
-        self._top_up(self._turn, answer)
-        polled_s = self._clock.now_s()  # a slow host is no reason to give up frames that it has not looked for yet
-        heard = self._turn.poll()
+        turn = self._top_up(answer)
+        polled_s = self._clock.now_s()  # a slow host gives up no frame that it has not looked for yet
+        heard = turn.poll()
         self._take(heard)
-        self._ends.give_up(polled_s - self._lead_s - FIRST_OVERDUE_S)
-        self._adapt_lead()
+        self._ends.give_up(polled_s - FORGET_S)
         return heard
 
-    def _top_up(self, turn: Turn, answer: Answer) -> None:
-        wanted = (self._lead_s - max(turn.ahead_s, 0)) * self._parts.settings.waveform.sample_rate_hz
+    def _top_up(self, answer: Answer) -> Turn:
+        if self._turn is None:
+            self._turn = Turn(self._parts, self._air, [self._link])
+            self._topped_up_s = self._clock.now_s()
+        turn, rate_hz = self._turn, self._parts.settings.waveform.sample_rate_hz
+        self._adapt_lead()
+        wanted = 2 * self._air.latency_samples + (self._spare_s - max(turn.ahead_s, 0)) * rate_hz
         while wanted > 0 and not self._air.is_backed_up:
             number, samples = self._ends.next_frame(power_of(answer, 0))
             turn.send(number, samples)
             wanted -= len(samples)
+        return turn
 
     def _take(self, heard: list[Heard]) -> None:
         """Frames keep their order, so all before one that was heard are lost."""
@@ -90,9 +95,11 @@ class Flow:
             self._ends.arrived(one.frame)
 
     def _adapt_lead(self) -> None:
+        """It must outlast the host's absences, as while it solves. Underflows show what else it must outlast."""
         tally, now_s = self._ends.tally, self._clock.now_s()
+        away_s = now_s - self._topped_up_s
+        self._topped_up_s = now_s
         before = tally.underflows
         self._air.count_gaps(tally, underflows=True)
-        self._lead_s *= LEAD_GROWTH ** (tally.underflows - before) * math.exp((self._stepped_s - now_s) / LEAD_MEMORY_S)
-        self._lead_s = min(max(self._lead_s, FIRST_LEAD_S), MOST_LEAD_S)
-        self._stepped_s = now_s
+        spare_s = self._spare_s * LEAD_GROWTH ** (tally.underflows - before) * math.exp(-away_s / LEAD_MEMORY_S)
+        self._spare_s = min(max(spare_s, LEAD_GROWTH * away_s, LEAST_SPARE_S), MOST_SPARE_S)

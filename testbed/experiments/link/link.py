@@ -1,6 +1,7 @@
 """The loop's stages on a bench that carries data: the same loop, with frames on the air while it waits and measures."""
 
 import math
+import sys
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +26,7 @@ from testbed.lab.sounders.protocol import Forecast, Lap, Sounding, untimed
 
 GAIN_CHECK_S = 0.25  # between two steps of the AGC, in a long wait
 FLOOR_AGE_S = 5.0  # a new noise floor needs silence, which costs 1% of the time at this spacing
+THREAD_SWITCH_S = 5e-4  # a driver's threads need the interpreter for every block, and would wait 5 ms for it
 UNHEARD = "no frame arrived, so the SNRs are unknown; `ris-testbed doctor` looks for the cause"
 
 
@@ -63,6 +65,8 @@ class DataLink:
         self._sounded_s = self._floor_s = parts.clock.now_s()
         self._paused_s: float | None = None
         self.push_s = parts.costs.load_s
+        self._switch_s = sys.getswitchinterval()
+        sys.setswitchinterval(THREAD_SWITCH_S)
 
     def stages(self) -> Stages:
         return Stages(self._parts.settings, self._clock, self, self, self, self, self.silence, may_infer=False)
@@ -152,6 +156,7 @@ class DataLink:
         self._rounds = 0
 
     def close(self) -> None:
+        sys.setswitchinterval(self._switch_s)
         self._carrier.abort()
 
     def _sound_fully(self, lap: Lap, limit_s: float) -> Sounding:
@@ -172,7 +177,7 @@ class DataLink:
         """The AGC's step. A new gain, or an old noise floor, needs a moment of silence to measure the floor in."""
         radios = self._parts.acquirer.radios
         moved = [receiver.adjust_gain() for receiver in radios.receivers.values()]
-        if any(moved) or self._clock.now_s() > self._floor_s + FLOOR_AGE_S:
+        if any(moved) or self._air.is_strained or self._clock.now_s() > self._floor_s + FLOOR_AGE_S:
             self._carrier.pause()
             radios.measure_floors()
             self._floor_s = self._clock.now_s()

@@ -8,13 +8,13 @@ from controller.estimation.estimate import Estimate
 from controller.tracking.coherence import coherence_s
 from testbed.experiments.link.carrier import Carrier
 from testbed.experiments.link.pacing import Conditions, Pace, Way, best_pace
-from testbed.experiments.link.probing import Probing
+from testbed.experiments.link.probing import MOST_ROUNDS, Probing
 from testbed.lab.parts import Parts
 
 FIRST_DECAY = 35.0  # until the motion is measured: that of a coherence time of 200 ms
 DECAYS_KEPT = 5  # the quickest motion of so many cycles counts: too long a period loses the track, too short little
 FIRST_RESTART_S = 0.03  # until it is measured: stopping the streams for a sounding, and starting them again
-ROUNDS = (1, 2, 4, 8)
+ROUNDS = (1, 2, MOST_ROUNDS)
 DEADLINE_SHARE = 0.85  # within which the probes must end: the rest is for the solver, the push and jitter
 TRACKABLE = 0.55  # of the coherence time: a longer round of probes would be looked for by gains that have faded
 PUSH_LOSS_S = 5e-4  # a push spoils about one frame in six that it hits

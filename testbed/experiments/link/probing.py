@@ -27,6 +27,7 @@ from testbed.lab.reading import Reading, to_db
 from testbed.lab.sounders.protocol import Lap, Sounding
 
 DWELL_SYMBOLS = 2.5  # wherever the switches fall, a dwell then holds one whole FFT window, and mostly two
+MOST_ROUNDS = 4  # in one probing. The search for their timing grows as the square of their number
 KNOWN_CLOCK_ERROR = 0.003  # what is searched once the board's clock has been found: a few steps of the search
 SMOOTHING = 0.2  # the share of the newest dwell in the known one
 # Two probes of 1.7 windows each leave 0.3 of the noise on a subcarrier, and denoising across 48 a tenth of that.
@@ -138,6 +139,7 @@ class Probing:
             raise Interfered("no frame arrived to read the probes from")
         times, values, weights = (np.concatenate(own) for own in zip(*parts, strict=True))
         probed = times >= listened.first_places[link]
+        probed &= times < times[probed].min(initial=np.inf) + MOST_ROUNDS * self.round_s * self._waveform.sample_rate_hz
         if np.count_nonzero(probed) < len(self._toggles):
             raise Interfered("too few frames arrived to read the probes")
         return Amplitudes(times[probed], values[probed], weights[probed])

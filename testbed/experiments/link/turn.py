@@ -13,8 +13,8 @@ from testbed.lab.parts import Parts
 
 # The AGC's limits are for pilots, whose peaks are low. At this share, a frame's peak is loud just before it clips.
 PEAK_AS_PILOTS = 0.75
-OVERDUE_S = 0.012  # by the frames before it, a frame that is later than a stalled USB call is lost
-FIRST_OVERDUE_S = 0.2  # with none to go by: the longest queues, a HackRF's, delay by 0.17 s
+OVERDUE_S = 0.008  # by the frames before it, a frame that is later than a stalled USB call is lost
+FIRST_OVERDUE_S = 0.2  # with none to go by, which leaves time for a network and a busy host
 MOST_IN_FLIGHT = 1024  # a second of frames. Older ones are lost
 
 
@@ -90,7 +90,8 @@ class Turn:
         """Waits for the last frame, or until it is overdue, and mutes."""
         self._air.flush()
         heard = []
-        while self._in_flight and self.ahead_s > -(OVERDUE_S if self._has_landed else FIRST_OVERDUE_S):
+        latency_s = self._air.latency_samples / self._rate_hz
+        while self._in_flight and self.ahead_s + latency_s > -(OVERDUE_S if self._has_landed else FIRST_OVERDUE_S):
             heard += self.poll()
         self._air.end()
         return heard

@@ -35,7 +35,6 @@ class Turns:
         self._rate_hz = parts.settings.waveform.sample_rate_hz
         self._slots = len(parts.settings.slots)
         self._longest_s = min(LONGEST_TURN_S, air.most_samples / self._rate_hz)
-        self._lead_s = LEAD_LATENCIES * air.latency_samples / self._rate_hz if isinstance(air, Streams) else math.inf
         self._is_cold = True
         self._on_air_s = 0.0
         self.changeover_s = self._slots * CHANGEOVER_CALLS * parts.costs.switch_s
@@ -118,6 +117,7 @@ class Turns:
     ) -> None:
         """One turn. A stream is written only a little ahead, so that each frame's scheme suits the hop as it is."""
         probe_s = self._clock.now_s() + unprobed_s
+        lead_s = LEAD_LATENCIES * self._air.latency_samples / self._rate_hz or math.inf  # a burst is written whole
 
         def start_probes(now: bool) -> None:
             if probes and turn.links[0] not in listened.first_places and (now or self._clock.now_s() >= probe_s):
@@ -127,7 +127,7 @@ class Turns:
         for number, samples in frames:
             turn.send(number, samples)
             self._on_air_s += len(samples) / self._rate_hz
-            while turn.ahead_s > self._lead_s:
+            while turn.ahead_s > lead_s:
                 start_probes(now=False)
                 self._take(listened, turn.poll())
         start_probes(now=True)
