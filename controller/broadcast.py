@@ -77,7 +77,7 @@ def find_beam(
     load_kernels(objective.name, table is None)
     reception = Reception(direct, cascaded, objective.worth, table, start, time.perf_counter() + limit_s, seed)
     found, done = search_pattern(reception, objective.name)
-    reflection, states = nearest_feasible(found, table)
+    reflection, states = (found / np.abs(found), None) if table is None else nearest_feasible(found, table)
     value = float(reception.values(reflection))
     if start is not None and (start_value := float(reception.values(start))) >= value:
         reflection, states = nearest_feasible(start, table)

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,11 @@ class Effort(NamedTuple):
     cold: float = 0.035
 
 
+@cache
+def _as_array(effort: Effort) -> np.ndarray:
+    return np.array(effort)
+
+
 def run_search(
     kernel: Callable[..., bool],
     problem: tuple[Any, ...],
@@ -56,7 +62,7 @@ def run_search(
         _NONE if table is None else np.ascontiguousarray(table),
         1.0 if table is None else np.abs(table).max(),
         _NONE if start is None else np.ascontiguousarray(start).ravel(),
-        np.array(effort),
+        _as_array(effort),
         seed % 2**31,
         CLOCK_ADDRESS,
         deadline_s if deadline_s > time.perf_counter() else -math.inf,

@@ -9,7 +9,7 @@ from numba.extending import overload
 from controller.kernels.lanes import Lanes
 
 JUDGES: dict[type, tuple[Callable[..., Any], Callable[..., Any]]] = {}
-_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_OPTIONS: Any = {"_nrt": False, "error_model": "numpy"}
 
 
 def worth(judge: Any, snr: np.ndarray, slope: np.ndarray) -> Lanes:
