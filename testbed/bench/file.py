@@ -80,6 +80,11 @@ class Bench(Section):
         return not any(self.surface.ports.values())
 
     @property
+    def times(self) -> str:
+        """What every time that is reported of its devices is."""
+        return "modelled" if self.simulated else "measured"
+
+    @property
     def all_links(self) -> tuple[Link, ...]:
         return links_of(self.topology, self.receivers)
 

@@ -109,8 +109,9 @@ def command(
     from testbed.experiments.scan import codebooks, steering
     from testbed.experiments.scan.moving import mover
     from testbed.experiments.scan.positions import read_positions
-    from testbed.experiments.scan.scan import links_named, scan
+    from testbed.experiments.scan.scan import scan
     from testbed.experiments.scan.worth import valuer_for
+    from testbed.lab.patterns import links_named
     from testbed.views.position_map import PositionsSummary
     from testbed.views.scan_summary import ScanSummary
 
@@ -120,7 +121,7 @@ def command(
         raise InputError("--move needs the places to move to; add --positions FILE.csv")
     stops = read_positions(positions) if positions else []
     bench = load_with_settings(path, settings)
-    surface, heard = load_surface(bench.surface, bench.waveform.carrier_hz), links_named(bench, names(links))
+    surface, heard = load_surface(bench.surface, bench.waveform.carrier_hz), links_named(bench.all_links, names(links))
     steered = [link for link in heard if link.sender == heard[0].sender and codebook == "steering"]
     if patterns:
         book = read_codebook(patterns, surface, pattern_axis, pattern_column)

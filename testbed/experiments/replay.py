@@ -24,6 +24,7 @@ from testbed.devices.surface import Surface
 from testbed.experiments.loop.solving import parked
 from testbed.lab.capture import Capture
 from testbed.lab.estimators import estimate_link, estimators_named
+from testbed.lab.planning.plan import NEAR_THE_ANSWER
 from testbed.lab.settings import solver_table, to_waveform
 from testbed.lab.sounders.few_readings import Refit
 from testbed.records import Record, layout
@@ -195,7 +196,7 @@ class _Samples:
         if not record.header.iq:
             raise InputError(f"--estimator needs raw samples, and {record.directory} has none; record with `run --iq`")
         try:
-            self._waveform = WaveformSettings.model_validate(record.header.bench.get("waveform"))
+            self._waveform = to_waveform(WaveformSettings.model_validate(record.header.bench.get("waveform")))
         except ValidationError as error:
             raise InputError(f"{record.directory / layout.HEADER}: waveform: {first_fault(error)}") from None
         self._folder, self._run = record.directory / layout.IQ, record.header.run
@@ -204,8 +205,8 @@ class _Samples:
 
     def estimate(self, line: Line, groups: np.ndarray, estimators: set[str]) -> dict[str, np.ndarray | Rejected]:
         """Each estimator's links, or why it has none."""
-        if line.sounding == "probes":
-            return dict.fromkeys(estimators, Rejected("a cycle that probed the pushed pattern keeps no samples"))
+        if line.sounding in NEAR_THE_ANSWER:
+            return dict.fromkeys(estimators, Rejected("a cycle that sounded near the pushed pattern keeps no samples"))
         captures = self._reader.captures(line.cycle)
         by_link = [[capture for capture in captures if capture.link == link] for link in self._run.links]
         if not all(by_link):
@@ -231,7 +232,7 @@ class _Samples:
         if estimator != "auto":
             raise InputError(f"{estimator} needs random patterns, and loop.readings chose these; use --estimator auto")
         states = np.abs(as_complex(self._run.solver_table)[:, None] - surface.table).argmin(axis=1)
-        refit = self._refits.setdefault(captures[0].link, Refit(to_waveform(self._waveform), surface, states))
+        refit = self._refits.setdefault(captures[0].link, Refit(self._waveform, surface, states))
         return gather(refit.estimate(captures).links, groups, surface.table[0])
 
 

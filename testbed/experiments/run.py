@@ -28,9 +28,9 @@ from testbed.lab.opening import open_parts
 from testbed.lab.parts import Parts
 from testbed.lab.settings import settings_of
 from testbed.records.cycle import Cycle
+from testbed.support.progress import Notify
 
 PROGRESS_S = 3.0  # between lines, while compiling
-Notify = Callable[[str], None]
 
 
 def run_cycles(bench: Bench, cycles: int, seed: int = 0, *, charge_host: bool = True) -> list[dict[str, Any]]:
@@ -113,7 +113,7 @@ def open_loop(
             notify(describe_plan(parts))
         gc.freeze()  # a full collection of everything imported would stall a cycle
         stack.callback(gc.unfreeze)
-        yield Running(loop, cycles, Notices(parts, notify))
+        yield Running(loop, cycles, Notices(parts))
 
 
 @contextmanager

@@ -45,7 +45,7 @@ def time_cycles(bench: Bench, cycles: Iterable[Cycle]) -> dict[str, Any]:
         "device_s": _spread(cycle_s - host_s),
         **_between_pushes(np.array(intervals, float)),
         "stage_s": {stage: _spread(times_s) for stage, times_s in zip(TIMED_STAGES, stages_s, strict=True)},
-        "times": "modelled" if bench.simulated else "measured",
+        "times": bench.times,
         "model": _model(bench) if bench.simulated else None,
     }
 

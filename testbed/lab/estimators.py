@@ -1,6 +1,6 @@
 """From one link's captures to its gains over the noise."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib import import_module
@@ -18,11 +18,8 @@ from controller.estimation.sweep.estimator import SweepEstimator
 from controller.estimation.sweep.sequence import layout_of
 from controller.ofdm.pilots import receive_captures, steady_peak
 from controller.ofdm.waveform import Waveform
-from testbed.bench.sections import WaveformSettings
-from testbed.lab.acquire.meter import Measurement
 from testbed.lab.acquire.receiver import CLIPPED
 from testbed.lab.capture import Capture
-from testbed.lab.settings import to_waveform
 
 FEWEST_PATTERNS = 0.8  # of those that phase retrieval asks for; it fails at half
 
@@ -85,11 +82,10 @@ def load_kernels(sweeps: bool) -> None:
 
 
 def estimate_link(
-    captures: list[Capture], waveform: Waveform | WaveformSettings, table: np.ndarray, estimator: str | None = None
+    captures: list[Capture], waveform: Waveform, table: np.ndarray, estimator: str | None = None
 ) -> Estimate:
     """`table` is the surface's, which the captures' patterns index. Raises Rejected."""
     estimators = estimators_named(estimator)
-    waveform = waveform if isinstance(waveform, Waveform) else to_waveform(waveform)
     if any(steady_peak(capture.samples, waveform, capture.noise) >= CLIPPED for capture in captures):
         raise Clipped
     first = captures[0]
@@ -107,12 +103,6 @@ def estimate_link(
         raise Interfered(f"interference destroyed the pilots of {len(captures) - len(reflections)} patterns")
     estimate = estimators.separate(pilots.responses[usable], reflections, float(pilots.variances[usable].mean()))
     return replace(estimate, powers=np.resize(estimate.powers, pilots.responses.shape), missing=float(np.mean(~usable)))
-
-
-def estimate_traces(heard: Sequence[Measurement], reflections: np.ndarray, estimator: Estimator) -> Estimate:
-    """From an instrument's readings under (P, G) reflections. Raises Rejected."""
-    estimate = estimator(np.array([one.response for one in heard]), reflections, heard[0].variance)
-    return widened(estimate, len(heard[0].sinr))
 
 
 def widened(estimate: Estimate, subcarriers: int) -> Estimate:

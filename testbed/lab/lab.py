@@ -6,9 +6,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from controller import Beam, Channels, InputError, Solution
-from testbed.bench.topology import Link
 from testbed.lab.parts import Parts
-from testbed.lab.patterns import check_matching, check_samples, check_states, states_of
+from testbed.lab.patterns import check_matching, check_samples, check_states, links_named, states_of
 from testbed.lab.reading import Reading
 
 
@@ -67,7 +66,7 @@ class Lab:
     def measure(self, *links: str) -> Reading:
         """Sends pilots over the named links, or over all of them, under what `show` or `apply` set."""
         with self._in_use():
-            return self._acquirer.measure(self._named(links or self.links))
+            return self._acquirer.measure(links_named(self._settings.all_links, links))
 
     def measure_each(self, patterns: Sequence[np.ndarray] | np.ndarray, link: str) -> np.ndarray:
         """Returns one link's (P, N) linear SNRs under each of P patterns, all at one gain and over one noise floor.
@@ -78,7 +77,7 @@ class Lab:
         """
         with self._in_use():
             checked = [check_states(pattern, self._settings.surface) for pattern in patterns]
-            (heard,) = self._acquirer.acquire(checked, self._named([link]))
+            (heard,) = self._acquirer.acquire(checked, links_named(self._settings.all_links, [link]))
             self._acquirer.select(0)
         return np.reshape([one.trusted_sinr for one in heard], (-1, self._settings.waveform.subcarriers))
 
@@ -90,7 +89,7 @@ class Lab:
         """
         radios = self._acquirer.radios
         with self._in_use():
-            (own,) = self._named([link])
+            (own,) = links_named(self._settings.all_links, [link])
             if not radios.receivers:
                 raise InputError("an instrument gives no samples; `measure` gives its response")
             count, samples = check_samples(count, send)
@@ -124,11 +123,6 @@ class Lab:
         """(links, N, M + 1) gains over the noise."""
         with self._in_use():
             return self._sounder.element_gains()
-
-    def _named(self, names: Sequence[str]) -> list[Link]:
-        if unknown := [name for name in names if name not in self.links]:
-            raise InputError(f"this bench has no link {unknown[0]!r}; choose from {', '.join(self.links)}")
-        return [link for link in self._settings.all_links if link.name in names]
 
     @contextmanager
     def _in_use(self) -> Iterator[None]:

@@ -38,16 +38,15 @@ class Parts:
         found = (
             replace(self.found, snr=set_levels(self.acquirer, rng)) if self.costs.reading == "pilots" else self.found
         )
-        sounder = PlannedSounder(self.acquirer, settings, found, rng)
+        sounder = PlannedSounder(self.acquirer, found, rng)
         return replace(self, settings=settings, sounder=sounder, found=found)
 
 
 def start_parts(acquirer: Acquirer, seed: int = 0) -> Parts:
     """Sets the receivers' gains and times the devices and the elements, so that soundings can be planned."""
-    settings = acquirer.settings
     rng = _rng(seed)
     found = start_up(acquirer, rng)
-    return Parts(settings, acquirer, PlannedSounder(acquirer, settings, found, rng), found)
+    return Parts(acquirer.settings, acquirer, PlannedSounder(acquirer, found, rng), found)
 
 
 def _rng(seed: int) -> np.random.Generator:

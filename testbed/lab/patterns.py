@@ -1,9 +1,12 @@
 """Checks of what a user gives a `Lab`. Each raises InputError, or returns the form that the devices take."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from controller import Beam, InputError, Solution
 from controller.arguments import whole_number
+from testbed.bench.topology import Link
 from testbed.devices.surface import Surface
 
 FEWEST_SAMPLES, MOST_SAMPLES = 64, 2**21  # of one capture, or of the buffer that a sender repeats
@@ -34,6 +37,14 @@ def states_of(solution: Solution | Beam, surface: Surface) -> np.ndarray:
     return distances.argmin(axis=-1)
 
 
+def links_named(links: Sequence[Link], names: Sequence[str]) -> list[Link]:
+    """In the bench's order. With no names, all of them."""
+    known = [link.name for link in links]
+    if unknown := [name for name in names if name not in known]:
+        raise InputError(f"this bench has no link {unknown[0]!r}; choose from {', '.join(known)}")
+    return [link for link in links if link.name in (names or known)]
+
+
 def check_matching(matching: object, subcarriers: int) -> np.ndarray | None:
     if matching is None:
         return None
@@ -59,6 +70,11 @@ def check_samples(count: int, send: object) -> tuple[int, np.ndarray | None]:
     return int(count), samples
 
 
-def opposite_states(table: np.ndarray) -> np.ndarray:
+def opposites(table: np.ndarray) -> np.ndarray:
+    """For each state, the one that reflects most differently. Rounding keeps ties the same on every processor."""
+    return np.abs(table[:, None] - table).round(9).argmax(axis=1)
+
+
+def farthest_pair(table: np.ndarray) -> np.ndarray:
     """The two states that reflect most differently."""
     return np.array(divmod(np.argmax(np.abs(table[:, None] - table).round(9)), len(table)))

@@ -24,7 +24,7 @@ def room_bytes(directory: Path) -> int:
     return free - min(MOST_RESERVE_BYTES, int(RESERVE_SHARE * total)) if total else 2**62
 
 
-class Forecast:
+class Growth:
     """The size of an hour, from the planned period as the run begins, and once more if later cycles differ."""
 
     def __init__(self, directory: Path, header: Header) -> None:

@@ -17,7 +17,7 @@ from testbed.records import layout
 from testbed.records.cycle import Cycle
 from testbed.records.entry import Entry
 from testbed.records.schema import Header, bench_values, describe_run
-from testbed.records.space import DiskNearlyFull, Forecast, room_bytes
+from testbed.records.space import DiskNearlyFull, Growth, room_bytes
 from testbed.support.children import start_child
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ class RunWriter:
         )
         self._backlog: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._queued_bytes = self._sent_bytes = 0  # each has one thread that changes it
-        self._forecast, self._notify = Forecast(self.directory, self._header), notify
+        self._growth, self._notify = Growth(self.directory, self._header), notify
         self._due_cycle, self._nearly_full = 0, False
 
     def __enter__(self) -> Self:
@@ -88,8 +88,8 @@ class RunWriter:
                 f"the run was stopped because the disk under {self.directory} is nearly full; its record is complete"
             )
         entry = Entry(cycle.line, cycle.solver_input, cycle.captures if self._header.iq else [])
-        if forecast := self._forecast.add(entry):
-            self._notify(forecast)
+        if notice := self._growth.add(entry):
+            self._notify(notice)
         message = pickle.dumps(entry if self._keeps_arrays(entry) else Entry(entry.line), protocol=5)
         self._queued_bytes += len(message)
         self._backlog.put(message)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from testbed.experiments.compare.statistics import Estimate, Result
+from testbed.experiments.compare.statistics import Interval, Result
 from testbed.views.compare_summary import Measure, curve_label, difference, measures, numeric_key, peers
 from testbed.views.paper_figure import paper_figure
 
@@ -44,7 +44,7 @@ def _draw_curves(results: Sequence[Result], key: str, path: Path) -> None:
             look = {"marker": MARKERS[number % len(MARKERS)], "color": COLOURS[number % len(COLOURS)], "capsize": 2}
             values.errorbar(x, *_scaled([own.estimate(lead.name) for _, own, _ in points], lead), label=label, **look)
             gaps = [
-                Estimate(0, None, 0) if own is other else difference(own, other, gap.name) for _, own, other in points
+                Interval(0, None, 0) if own is other else difference(own, other, gap.name) for _, own, other in points
             ]
             if number or not within:
                 differences.errorbar(x, *_scaled(gaps, gap), **look)
@@ -97,7 +97,7 @@ def _draw_bars(results: Sequence[Result], path: Path) -> None:
         figure.suptitle(_caption(results), fontsize=8)
 
 
-def _scaled(estimates: Sequence[Estimate], measure: Measure) -> tuple[np.ndarray, np.ndarray]:
+def _scaled(estimates: Sequence[Interval], measure: Measure) -> tuple[np.ndarray, np.ndarray]:
     """The means and the half widths. What is missing is NaN, which is not drawn."""
     means, halves, _ = measure.scale * np.array(estimates, float).T
     return means, halves

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from testbed.experiments.compare.statistics import Estimate, Result
+from testbed.experiments.compare.statistics import Interval, Result
 from testbed.experiments.compare.variants import FIXED, SCHEDULE
 from testbed.records.summary import Summary
 from testbed.views.summary import columns
@@ -59,10 +59,10 @@ def peers(results: Sequence[Result]) -> list[Result] | None:
     return [next(first for first in results if first.variant.values[key] == own.variant.values[key]) for own in results]
 
 
-def difference(result: Result, other: Result, name: str) -> Estimate:
+def difference(result: Result, other: Result, name: str) -> Interval:
     """Values of different objectives have none."""
     is_comparable = name == "delivered_bps" or result.variant.run.quantity == other.variant.run.quantity
-    return result.difference(other, name) if is_comparable else Estimate(None, None, 0)
+    return result.difference(other, name) if is_comparable else Interval(None, None, 0)
 
 
 def rows_of(results: Sequence[Result]) -> list[dict[str, Any]]:
@@ -191,13 +191,13 @@ def _rate(results: Sequence[Result], name: str, title: str) -> Measure:
     return Measure(name, title, "Mbit/s", 1e-6) if is_fast else Measure(name, title, "kbit/s", 1e-3)
 
 
-def _interval(name: str, estimate: Estimate | None) -> dict[str, float | None]:
+def _interval(name: str, estimate: Interval | None) -> dict[str, float | None]:
     mean, half, _ = estimate or (None, None, 0)
     low, high = (None, None) if mean is None or half is None else (mean - half, mean + half)
     return {name: mean, f"{name}_low": low, f"{name}_high": high}
 
 
-def _cell(estimate: Estimate, measure: Measure, sign: str) -> str:
+def _cell(estimate: Interval, measure: Measure, sign: str) -> str:
     if estimate.mean is None:
         return "-"
     digits = ".2f" if measure.unit else ".4g"

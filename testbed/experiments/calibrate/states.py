@@ -18,7 +18,7 @@ from testbed.bench.topology import Link
 from testbed.experiments.calibrate.powers import Read
 from testbed.experiments.calibrate.switching import switch_together
 from testbed.lab.parts import Parts
-from testbed.lab.patterns import opposite_states
+from testbed.lab.patterns import farthest_pair
 from testbed.lab.reading import in_bands
 
 AT_ONCE = 4  # states in a block: its 32 readings are over before a room has moved much
@@ -163,7 +163,7 @@ class _Blocks:
         read = self._reads[link]
         rng = self._rng
         if link not in self._changes:
-            pair = opposite_states(surface.table)
+            pair = farthest_pair(surface.table)
             trials = rng.integers(2, size=(LOUDEST_OF, len(surface.dead)))
             loud = trials[read(pair[trials] * ~surface.dead).sum(axis=1).argmax()]
             patterns = pair[[loud, 1 - loud]] * ~surface.dead

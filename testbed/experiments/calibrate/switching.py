@@ -12,6 +12,7 @@ from scipy.linalg import hadamard
 
 from testbed.devices.surface import Surface
 from testbed.experiments.calibrate.powers import Read
+from testbed.lab.patterns import opposites
 
 BLANKS = 8  # beside the sets that switch alone
 CODES = hadamard(16)[:, 1:]
@@ -29,7 +30,7 @@ class Changes(NamedTuple):
 def random_opposites(surface: Surface, rng: np.random.Generator) -> np.ndarray:
     """(2, M): a random pattern, and the one in which each element is as different as it can be."""
     (pattern,) = surface.random_patterns(1, rng)
-    return np.array([pattern, np.abs(surface.table[:, None] - surface.table).argmax(axis=1)[pattern]])
+    return np.array([pattern, opposites(surface.table)[pattern]])
 
 
 def switch_alone(read: Read, patterns: np.ndarray, masks: np.ndarray, rng: np.random.Generator) -> Changes:

@@ -49,7 +49,7 @@ class Sample(Line):
         }
 
 
-class Entry(KeptBench):
+class KeptVariant(KeptBench):
     """A variant, as the header has it."""
 
     label: str
@@ -71,7 +71,7 @@ class Plan(BaseModel):
     seconds: float | None = Field(None, gt=0)
     """If set, each block carries test traffic for so long, and `cycles` is the number of blocks."""
     times: str
-    variants: list[Entry] = Field(min_length=2)
+    variants: list[KeptVariant] = Field(min_length=2)
 
     @property
     def blocks(self) -> list[float]:
@@ -126,9 +126,10 @@ def plan_of(
 ) -> Plan:
     block = block or min(max(cycles // ROUNDS, 1), MOST_BLOCK)
     entries = [
-        Entry(label=v.label, greedy=v.greedy, values=v.values, **keep_bench(v.bench, charge_host)) for v in variants
+        KeptVariant(label=v.label, greedy=v.greedy, values=v.values, **keep_bench(v.bench, charge_host))
+        for v in variants
     ]
-    times = "modelled" if variants[0].bench.simulated else "measured"
+    times = variants[0].bench.times
     return Plan(seed=seed, cycles=cycles, block=block, warm_up=warm_up, seconds=seconds, times=times, variants=entries)
 
 
@@ -166,4 +167,4 @@ def _difference(old: Plan, new: Plan) -> str | None:
             return f"--{name.replace('_', '-')} {getattr(old, name)}"
     if old.times == new.times and old.is_repeatable != new.is_repeatable:
         return "--repeatable" if old.is_repeatable else "no --repeatable"
-    return next(filter(None, map(Entry.difference, old.variants, new.variants)), None)
+    return next(filter(None, map(KeptVariant.difference, old.variants, new.variants)), None)

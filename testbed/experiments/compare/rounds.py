@@ -5,7 +5,7 @@ passes to the next, and an unlucky plan costs a variant one block and not all of
 """
 
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from itertools import islice
 from typing import Any, cast
@@ -28,12 +28,12 @@ from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.parts import Parts, start_parts
 from testbed.lab.settings import Settings, settings_of
 from testbed.records.cycle import Cause, Cycle
+from testbed.support.progress import Notify
 
 PATIENCE_S, RETRY_S = 30.0, 0.5  # for a device that is away: a Pluto takes about 20 s to boot
 CYCLES_AN_OPENING = 100  # of a repeatable bench: fewer waste time on start-ups, and more on resuming
 LEAST_WORK = 1e-3  # seconds of data: what is left of a block after rounding
 _ARRAYS = {"states": None, "matching": None, "snr_db": None}
-Notify = Callable[[str], None]
 
 
 def run_rounds(

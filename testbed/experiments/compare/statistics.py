@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from testbed.experiments.compare.recording import Entry, Sample
+from testbed.experiments.compare.recording import KeptVariant, Sample
 from testbed.records.summary import Tally, weights_of
 
 CONFIDENCE = 0.95
 _COMPARED = ("delivered_bps", "value", "value_db", "sum_bits")
 
 
-class Estimate(NamedTuple):
+class Interval(NamedTuple):
     mean: float | None
     half_width: float | None
     rounds: int
@@ -41,7 +41,7 @@ def half_width(values: Sequence[float]) -> float | None:
 class Result:
     """What one variant has given so far. `name` is `delivered_bps`, `value`, `value_db` or `sum_bits`."""
 
-    def __init__(self, variant: Entry) -> None:
+    def __init__(self, variant: KeptVariant) -> None:
         self.variant = variant
         self.tally = Tally(variant.run)
         self._blocks = {name: defaultdict[int, np.ndarray](lambda: np.zeros(2)) for name in _COMPARED}
@@ -61,19 +61,19 @@ class Result:
             if (figure := counted.get(name, figures.get(name))) is not None:
                 blocks[sample.round] += weights_of(figures).get(name, 1) * np.array([1, figure])
 
-    def estimate(self, name: str) -> Estimate:
+    def estimate(self, name: str) -> Interval:
         """The mean over its cycles. The interval is from each block's part in the error of that mean."""
         if not (blocks := self._blocks[name]):
-            return Estimate(None, None, 0)
+            return Interval(None, None, 0)
         weights, totals = np.array(list(blocks.values())).T
         mean = float(totals.sum() / weights.sum())
-        return Estimate(mean, half_width((totals - mean * weights) / weights.mean()), len(blocks))
+        return Interval(mean, half_width((totals - mean * weights) / weights.mean()), len(blocks))
 
-    def difference(self, other: "Result", name: str) -> Estimate:
+    def difference(self, other: "Result", name: str) -> Interval:
         """From the blocks of the same round, which met nearly the same channel."""
         own, others = self._means(name), other._means(name)
         differences = [mean - others[number] for number, mean in own.items() if number in others and other is not self]
-        return Estimate(float(np.mean(differences)) if differences else None, half_width(differences), len(differences))
+        return Interval(float(np.mean(differences)) if differences else None, half_width(differences), len(differences))
 
     def _means(self, name: str) -> dict[int, float]:
         return {number: total / weight for number, (weight, total) in self._blocks[name].items()}

@@ -18,9 +18,9 @@ from testbed.experiments.doctor.instrument import SUBJECT, check_instrument
 from testbed.experiments.doctor.interference import Disturbed, check_air, suggest_carrier
 from testbed.experiments.doctor.latency import time_board, time_radio
 from testbed.experiments.doctor.links import check_link
-from testbed.experiments.doctor.probe import Probe
 from testbed.experiments.doctor.streaming import check_streams
 from testbed.experiments.doctor.surface import check_settling, check_states, check_switching
+from testbed.experiments.doctor.tester import LinkTester
 from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.acquire.instrument import InstrumentMeter
 from testbed.lab.parts import start_parts
@@ -91,20 +91,20 @@ def _check_radios(
     reads: dict[Link, Read] = {}
     heard: dict[str, Disturbed | None] = {}
     for link in bench.all_links:
-        probe = Probe(acquirer, link, has_board)
+        tester = LinkTester(acquirer, link, has_board)
         if missing := [role for role in (link.sender, link.receiver) if role not in radios]:
-            yield Finding("skipped", "link", probe.name, f"it needs the {' and the '.join(missing)}")
+            yield Finding("skipped", "link", tester.name, f"it needs the {' and the '.join(missing)}")
             continue
-        checks = check_link(probe, getattr(bench.radios, link.receiver), patterns, link in bench.links)
-        if not (health := (yield from _guarded("link", probe.name, checks))):
+        checks = check_link(tester, getattr(bench.radios, link.receiver), patterns, link in bench.links)
+        if not (health := (yield from _guarded("link", tester.name, checks))):
             continue
         if link.receiver not in heard:
-            listening = check_air(radios[link.receiver], link.receiver, probe.gain_db, health.snr_db, probe.waveform)
+            listening = check_air(radios[link.receiver], link.receiver, tester.gain_db, health.snr_db, tester.waveform)
             heard[link.receiver] = yield from _guarded("interference", link.receiver, listening)
         if health.usable:
-            reads[link] = probe.read
+            reads[link] = tester.read
             if link.hop:
-                yield from _guarded("amplifier", link.sender, check_amplifier(probe, health.loudest))
+                yield from _guarded("amplifier", link.sender, check_amplifier(tester, health.loudest))
     return reads, [one for one in heard.values() if one]
 
 

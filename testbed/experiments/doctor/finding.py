@@ -1,5 +1,6 @@
 """One line of the doctor's report."""
 
+import math
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Literal
@@ -16,3 +17,8 @@ class Finding:
 
 
 Findings = Generator[Finding, None, None]
+
+
+def db(power: float) -> float:
+    """For a finding. It stays finite where a receiver returns nothing."""
+    return 10 * math.log10(max(power, 1e-15))

@@ -6,7 +6,7 @@ import numpy as np
 
 from testbed.bench.file import Bench
 from testbed.devices.virtual_instruments import at_scene_levels
-from testbed.experiments.doctor.finding import Finding
+from testbed.experiments.doctor.finding import Finding, db
 from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.acquire.instrument import InstrumentMeter
 from testbed.lab.planning.start_up import median_s, survey_instrument
@@ -26,8 +26,7 @@ def check_instrument(
     hops = acquirer.settings.hops
     with meter.sending():
         read_ms = 1e3 * median_s(lambda: meter.read(hops), acquirer.clock)
-    times = "modelled" if bench.simulated else "measured"
-    yield Finding("ok", "latency", "destination", f"{read_ms:.1f} ms a reading ({times})")
+    yield Finding("ok", "latency", "destination", f"{read_ms:.1f} ms a reading ({bench.times})")
 
     noise = meter.variance
     cure = "check the antennas and cables, and that the surface is in place, then "
@@ -38,18 +37,14 @@ def check_instrument(
     elif not meter.has_generator:
         yield Finding("ok", "device", "source", "it has no uri, so turn it on and off by hand")
     settings = at_scene_levels(bench) if bench.simulated else bench.instrument_settings
-    level = f"{_db(power) + settings.noise_dbm:.1f} dBm with random patterns"
-    if _db(power) < _db(floor) + HEARD_DB:
+    level = f"{db(power) + settings.noise_dbm:.1f} dBm with random patterns"
+    if db(power) < db(floor) + HEARD_DB:
         yield Finding("fault", "snr", SUBJECT, f"the destination does not hear the source ({level}); {cure}")
         return False
-    clear_db = _db(power) - _db(max(noise, floor))
+    clear_db = db(power) - db(max(noise, floor))
     found = f"{level}, {clear_db:.0f} dB over a reading's own noise"
     if clear_db < WEAK_DB["trace" if meter.coherent else "power"]:
         yield Finding("warning", "snr", SUBJECT, f"only {found}; {cure}")
     else:
         yield Finding("ok", "snr", SUBJECT, found)
     return True
-
-
-def _db(power: float) -> float:
-    return float(10 * np.log10(max(power, 1e-30)))

@@ -14,7 +14,7 @@ from testbed.devices.radios.connect import open_radio
 from testbed.devices.radios.radio import Radio
 from testbed.devices.rig import open_rig
 from testbed.experiments.doctor.bands import other_carriers_hz
-from testbed.experiments.doctor.finding import Finding, Findings
+from testbed.experiments.doctor.finding import Finding, Findings, db
 from testbed.lab.acquire.receiver import CLIPPED, peak
 from testbed.lab.settings import to_waveform
 
@@ -46,10 +46,10 @@ class Occupancy:
 
     def harm_db(self, least_noise_power: float, subcarriers: int) -> float:
         """The rise of noise and interference over a quiet floor, in dB averaged over time and subcarriers."""
-        tones_db = sum(2 * _db(1 + power / self.noise_power) for _, power in self.tones) / subcarriers
+        tones_db = sum(2 * db(1 + power / self.noise_power) for _, power in self.tones) / subcarriers
         return (
-            _db(self.noise_power / least_noise_power)
-            + self.duty * _db(1 + self.burst_power / self.noise_power)
+            db(self.noise_power / least_noise_power)
+            + self.duty * db(1 + self.burst_power / self.noise_power)
             + tones_db
         )
 
@@ -110,7 +110,7 @@ def check_air(
     occupancy = listen(radio, waveform, CAPTURES)
 
     def level(power: float) -> str:
-        over_noise_db = _db(power / occupancy.noise_power)
+        over_noise_db = db(power / occupancy.noise_power)
         return f"{over_noise_db:+.0f} dB over the noise" + (
             "" if snr_db is None else f" and {over_noise_db - snr_db:+.0f} dB over the pilots"
         )
@@ -173,7 +173,3 @@ def _retuned(bench: Bench, carrier_hz: float, role: str, seed: int) -> Iterator[
     faults = bench.faults.model_copy(update=held)
     with open_rig(moved.model_copy(update={"surface": surface, "faults": faults}), seed) as rig:
         yield rig.devices.radios[role]
-
-
-def _db(ratio: float) -> float:
-    return 10 * math.log10(max(ratio, 1e-15))

@@ -7,8 +7,8 @@ import numpy as np
 
 from controller.ofdm.waveform import MAX_OFFSET
 from testbed.bench.radio_settings import RadioSettings
-from testbed.experiments.doctor.finding import Finding, Findings
-from testbed.experiments.doctor.probe import Probe
+from testbed.experiments.doctor.finding import Finding, Findings, db
+from testbed.experiments.doctor.tester import LinkTester
 from testbed.lab.acquire.receiver import CLIPPED, FIRST_GAIN_DB
 
 ROOM_DB = (10.0, 22.0)  # the least and the most that is kept free for the surface's gain
@@ -33,130 +33,126 @@ class Health:
 
 
 def check_link(
-    probe: Probe, settings: RadioSettings, patterns: np.ndarray, needed: bool
+    tester: LinkTester, settings: RadioSettings, patterns: np.ndarray, needed: bool
 ) -> Generator[Finding, None, Health | None]:
-    """Leaves the probe at a gain that does not clip. Returns None if its receiver is of no use."""
-    probe.set_gain(FIRST_GAIN_DB if settings.rx_gain_db is None else settings.rx_gain_db)
-    captures = probe.captures(patterns)
+    """Leaves the tester at a gain that does not clip. Returns None if its receiver is of no use."""
+    tester.set_gain(FIRST_GAIN_DB if settings.rx_gain_db is None else settings.rx_gain_db)
+    captures = tester.captures(patterns)
     if np.all(captures == captures[0, 0]):
-        found = f"the {probe.receiver} returns one constant value, without even noise, so it is not a working receiver"
-        yield Finding("fault", "level", probe.name, f"{found}; check its uri, and replug it")
+        found = f"the {tester.receiver} returns one constant value, without even noise, so it is not a working receiver"
+        yield Finding("fault", "level", tester.name, f"{found}; check its uri, and replug it")
         return None
-    captures = yield from _check_level(probe, settings.rx_gain_db is not None, captures, patterns)
-    dc_dbfs = _db(abs(probe.noise.dc) ** 2)
+    captures = yield from _check_level(tester, settings.rx_gain_db is not None, captures, patterns)
+    dc_dbfs = db(abs(tester.noise.dc) ** 2)
     if dc_dbfs > LOUD_DC_DBFS:
-        found = f"a DC spur of {dc_dbfs:.0f} dBFS at the {probe.receiver} takes much of its range"
-        yield Finding("warning", "level", probe.name, f"{found}; replug it, or try a lower gain or another carrier")
-    if probe.peak(captures) >= CLIPPED:
-        yield Finding("skipped", "snr", probe.name, "it cannot be measured while the receiver clips")
+        found = f"a DC spur of {dc_dbfs:.0f} dBFS at the {tester.receiver} takes much of its range"
+        yield Finding("warning", "level", tester.name, f"{found}; replug it, or try a lower gain or another carrier")
+    if tester.peak(captures) >= CLIPPED:
+        yield Finding("skipped", "snr", tester.name, "it cannot be measured while the receiver clips")
         return None
-    pilots = probe.pilots(captures)
+    pilots = tester.pilots(captures)
     snrs = np.where(pilots.usable, pilots.sinr.mean(axis=1), 0)
-    snr_db = _db(snrs.sum() / max(pilots.usable.sum(), 1))
+    snr_db = db(snrs.sum() / max(pilots.usable.sum(), 1))
     loudest = patterns[np.argmax(snrs)]
-    noise = f"noise {_db(probe.noise.power):.0f} dBFS a subcarrier, DC spur {dc_dbfs:.0f} dBFS"
+    noise = f"noise {db(tester.noise.power):.0f} dBFS a subcarrier, DC spur {dc_dbfs:.0f} dBFS"
     cure = (
         "check the antennas and cables (TX sends, RX listens) and that the surface is in place, then raise "
-        f"radios.{probe.sender}.tx_gain_db"
+        f"radios.{tester.sender}.tx_gain_db"
     )
     if snr_db < UNHEARD_DB:
-        unheard = f"the {probe.receiver} does not hear the {probe.sender} ({noise}); "
+        unheard = f"the {tester.receiver} does not hear the {tester.sender} ({noise}); "
         yield Finding(
-            "fault" if needed else "ok", "snr", probe.name, unheard + (cure if needed else "only case 2 needs it")
+            "fault" if needed else "ok", "snr", tester.name, unheard + (cure if needed else "only case 2 needs it")
         )
         return Health(None, False, loudest)
     found = f"{snr_db:.1f} dB a subcarrier with random patterns ({noise})"
     if needed and snr_db < WEAK_DB:
-        yield Finding("warning", "snr", probe.name, f"only {found}; {cure}")
+        yield Finding("warning", "snr", tester.name, f"only {found}; {cure}")
     else:
-        yield Finding("ok", "snr", probe.name, found)
-    yield (offset := _judge_offset(probe, pilots.offset * probe.waveform.sample_rate_hz))
+        yield Finding("ok", "snr", tester.name, found)
+    yield (offset := _judge_offset(tester, pilots.offset * tester.waveform.sample_rate_hz))
     if snr_db > FRESH_SNR_DB:
-        yield from _check_freshness(probe)
+        yield from _check_freshness(tester)
     return Health(snr_db, offset.status != "fault", loudest)
 
 
 def _check_level(
-    probe: Probe, fixed: bool, captures: np.ndarray, patterns: np.ndarray
+    tester: LinkTester, fixed: bool, captures: np.ndarray, patterns: np.ndarray
 ) -> Generator[Finding, None, np.ndarray]:
     """Goes on at a gain that does not clip, if there is one, so that clipping hides no other fault."""
-    first_db = probe.gain_db
-    first_dbfs = _peak_dbfs(probe, captures)
+    first_db = tester.gain_db
+    first_dbfs = _peak_dbfs(tester, captures)
     loud_dbfs = _target_dbfs(patterns) + SLACK_DB
     if not fixed or first_dbfs > loud_dbfs:
-        captures = _find_gain(probe, captures, patterns)
-    gain_db = probe.gain_db
-    peak_dbfs = _peak_dbfs(probe, captures)
-    key = f"radios.{probe.receiver}.rx_gain_db"
+        captures = _find_gain(tester, captures, patterns)
+    gain_db = tester.gain_db
+    peak_dbfs = _peak_dbfs(tester, captures)
+    key = f"radios.{tester.receiver}.rx_gain_db"
     if peak_dbfs > loud_dbfs:
         finding = f"even at its lowest gain, {gain_db:g} dB"
-        cure = f"lower radios.{probe.sender}.tx_gain_db, or add an attenuator"
+        cure = f"lower radios.{tester.sender}.tx_gain_db, or add an attenuator"
     elif fixed and first_dbfs > loud_dbfs:
         finding = f"at a gain of {first_db:g} dB"
         cure = f"leave out {key} or set {gain_db:g}"
         peak_dbfs = first_dbfs
     else:
-        yield Finding("ok", "level", probe.name, f"peak {peak_dbfs:.0f} dBFS at a gain of {gain_db:g} dB")
+        yield Finding("ok", "level", tester.name, f"peak {peak_dbfs:.0f} dBFS at a gain of {gain_db:g} dB")
         return captures
     if peak_dbfs >= 0:
-        yield Finding("fault", "level", probe.name, f"clipping at the {probe.receiver} {finding}; {cure}")
+        yield Finding("fault", "level", tester.name, f"clipping at the {tester.receiver} {finding}; {cure}")
     else:
         message = f"peak {peak_dbfs:.1f} dBFS {finding}, which leaves too little room for the surface's gain; {cure}"
-        yield Finding("warning", "level", probe.name, message)
+        yield Finding("warning", "level", tester.name, message)
     return captures
 
 
-def _find_gain(probe: Probe, captures: np.ndarray, patterns: np.ndarray) -> np.ndarray:
+def _find_gain(tester: LinkTester, captures: np.ndarray, patterns: np.ndarray) -> np.ndarray:
     for _ in range(GAIN_TRIALS):
-        before_db = probe.gain_db
-        peak_dbfs = _peak_dbfs(probe, captures)
+        before_db = tester.gain_db
+        peak_dbfs = _peak_dbfs(tester, captures)
         step_db = -GAIN_STEP_DB if peak_dbfs >= 0 else min(_target_dbfs(patterns) - peak_dbfs, 2 * GAIN_STEP_DB)
-        if abs(step_db) < SLACK_DB or probe.set_gain(before_db + step_db) == before_db:
+        if abs(step_db) < SLACK_DB or tester.set_gain(before_db + step_db) == before_db:
             break
-        captures = probe.captures(patterns)
+        captures = tester.captures(patterns)
     return captures
 
 
-def _judge_offset(probe: Probe, offset_hz: float) -> Finding:
-    ppm = offset_hz / probe.waveform.carrier_hz * 1e6
+def _judge_offset(tester: LinkTester, offset_hz: float) -> Finding:
+    ppm = offset_hz / tester.waveform.carrier_hz * 1e6
     found = f"{offset_hz / 1e3:+.1f} kHz, {ppm:+.1f} ppm"
     cure = "trim xo_correction on one of the two (see docs/troubleshooting.md)"
     if abs(ppm) > MAX_OFFSET * 1e6:
-        return Finding("fault", "offset", probe.name, f"{found}, beyond the {MAX_OFFSET * 1e6:g} ppm searched; {cure}")
+        return Finding("fault", "offset", tester.name, f"{found}, beyond the {MAX_OFFSET * 1e6:g} ppm searched; {cure}")
     if abs(ppm) > RATED_PPM + 1:
-        return Finding("warning", "offset", probe.name, f"{found}, more than two Plutos are rated for; {cure}")
-    return Finding("ok", "offset", probe.name, found)
+        return Finding("warning", "offset", tester.name, f"{found}, more than two Plutos are rated for; {cure}")
+    return Finding("ok", "offset", tester.name, found)
 
 
-def _check_freshness(probe: Probe) -> Findings:
+def _check_freshness(tester: LinkTester) -> Findings:
     """The least of each power over the trials, so that somebody else's burst is not taken for the pilot."""
     powers = []
     for _ in range(FRESH_TRIALS):
-        with probe.sending():
-            loud = probe.listen()
-        powers.append([loud.var(), probe.listen()[:HEAD_SAMPLES].var(), probe.listen()[-HEAD_SAMPLES:].var()])
+        with tester.sending():
+            loud = tester.listen()
+        powers.append([loud.var(), tester.listen()[:HEAD_SAMPLES].var(), tester.listen()[-HEAD_SAMPLES:].var()])
     loud, head, quiet = np.min(powers, axis=0)
     if head - quiet > STALE_SHARE * max(loud - quiet, 2 * quiet):
         yield Finding(
             "fault",
             "freshness",
-            probe.name,
-            f"the {probe.receiver} returns samples from before the {probe.sender} fell silent, so patterns would be "
+            tester.name,
+            f"the {tester.receiver} returns samples from before the {tester.sender} fell silent, so patterns would be "
             "confused; update both radios' firmware, and use libiio 0.24 or 0.25",
         )
     else:
-        yield Finding("ok", "freshness", probe.name, "a capture holds no samples from before it was asked for")
+        yield Finding("ok", "freshness", tester.name, "a capture holds no samples from before it was asked for")
 
 
 def _target_dbfs(patterns: np.ndarray) -> float:
     """For the peak under random patterns: the best pattern of M elements gives up to M times their power."""
-    return -float(np.clip(_db(patterns.shape[1]), *ROOM_DB))
+    return -float(np.clip(db(patterns.shape[1]), *ROOM_DB))
 
 
-def _peak_dbfs(probe: Probe, captures: np.ndarray) -> float:
+def _peak_dbfs(tester: LinkTester, captures: np.ndarray) -> float:
     """Of the signal alone, without DC spur or bursts; 0 if it clips."""
-    return 0.0 if probe.peak(captures) >= CLIPPED else min(_db(probe.peak(captures, centred=True) ** 2), -0.1)
-
-
-def _db(power: float) -> float:
-    return float(10 * np.log10(max(power, 1e-15)))
+    return 0.0 if tester.peak(captures) >= CLIPPED else min(db(tester.peak(captures, centred=True) ** 2), -0.1)

@@ -114,17 +114,16 @@ def _judge(bench: Bench, role: str, flows: list[_Flow], limit_hz: float) -> Find
     needed_hz = rate_hz * len(flows)
     rates = " and ".join(f"{flow.verb} {flow.rate_hz / 1e6:.1f}" for flow in flows)
     gaps = sum(flow.gaps for flow in flows)
-    found = f"{rates} MS/s of {rate_hz / 1e6:g}{', with gaps' if gaps else ''}"
-    kind = "modelled" if bench.simulated else "measured"
+    found = f"{rates} MS/s of {rate_hz / 1e6:g}{', with gaps' if gaps else ''} ({bench.times})"
     if not gaps and all(flow.rate_hz > HELD_SHARE * rate_hz for flow in flows):
         hint = f"; to let it stream data, set {key} = {needed_hz / 1e6:g}e6" if limit_hz < needed_hz else ""
-        return Finding("ok", "streaming", role, f"{rates} MS/s without gaps ({kind}){hint}")
+        return Finding("ok", "streaming", role, f"{rates} MS/s without gaps ({bench.times}){hint}")
     held_hz = HELD_SHARE * sum(min(flow.rate_hz, rate_hz) for flow in flows) // ROUND_HZ * ROUND_HZ
     at_once = 1 if role == "relay" else len(flows)  # a relay can take turns
     lower = f"lower waveform.sample_rate_hz to {held_hz / at_once // ROUND_HZ / 10:g}e6 or less"
     if limit_hz < needed_hz and role == "relay" and held_hz > rate_hz:
-        return Finding("ok", "streaming", role, f"{found} ({kind}), so with data it does not listen while it sends")
+        return Finding("ok", "streaming", role, f"{found}, so with data it does not listen while it sends")
     if limit_hz < needed_hz:
-        return Finding("ok", "streaming", role, f"{found} ({kind}); to stream data, not send it in bursts, {lower}")
+        return Finding("ok", "streaming", role, f"{found}; to stream data, not send it in bursts, {lower}")
     cure = f"give it a USB bus of its own, {lower}, or set {key} = {held_hz / 1e6:g}e6"
-    return Finding("warning", "streaming", role, f"{found} ({kind}); {cure}")
+    return Finding("warning", "streaming", role, f"{found}; {cure}")

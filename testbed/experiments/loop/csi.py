@@ -9,6 +9,7 @@ from controller.tracking.coherence import coherence_s
 from controller.tracking.doppler import kernels
 from controller.tracking.tracker import Tracker
 from testbed.bench.topology import Link
+from testbed.lab.planning.plan import NEAR_THE_ANSWER
 from testbed.lab.settings import Settings
 from testbed.lab.sounders.protocol import Sounding
 from testbed.records.cycle import Cycle
@@ -21,7 +22,7 @@ class Csi:
         self._trackers = {link: Tracker() for link in settings.links}
         self._latest: dict[Link, Estimate] = {}
         self._groups = np.zeros(1, int)
-        self._sequential = False
+        self._is_tracked = True
         self.sounded_s = 0.0
         """The mean time of the newest estimates."""
 
@@ -32,8 +33,8 @@ class Csi:
         plan = sounding.plan
         before = self._groups
         self._groups = plan.groups
-        self._sequential = plan.sequential
-        if plan.sequential:  # its belief follows the channel itself
+        self._is_tracked = not (plan.sequential or plan.around)  # those follow the channel by themselves
+        if not self._is_tracked:
             return
         if plan.count == before.max() + 1 and not np.array_equal(plan.groups, before):
             self._trackers = {link: Tracker() for link in self._trackers}
@@ -42,13 +43,13 @@ class Csi:
 
     def learn(self) -> None:
         """The part of `update` that can wait until after the push."""
-        for link in () if self._sequential else self._latest:
+        for link in self._latest if self._is_tracked else ():
             self._trackers[link].learn()
 
     def predict(self, start_s: float, end_s: float) -> np.ndarray:
         """(links, N, G + 1) gains for an interval, in single precision, so that a record holds them exactly."""
         links = np.zeros((len(self._trackers), *self._latest[self._settings.hops[0]].links.shape), np.complex64)
-        tracking = self._settings.loop.tracking and not self._sequential
+        tracking = self._settings.loop.tracking and self._is_tracked
         for row, (link, tracker) in zip(links, self._trackers.items(), strict=True):
             if link in self._latest:
                 row[:] = tracker.predict(start_s, end_s) if tracking else self._latest[link].links
@@ -69,7 +70,7 @@ class Csi:
     def describe(self, cycle: Cycle) -> Cycle:
         """The cycle with the coherence time, if motion shows, and the mean worth of the random training patterns."""
         cycle = replace(cycle, coherence_s=coherence_s(self.decay) if self.decay else None)
-        if cycle.sounding == "probes":  # it showed no random pattern
+        if cycle.sounding in NEAR_THE_ANSWER:
             return cycle
         # Each slot gets another of the patterns, as it would in use.
         snrs = {link: np.roll(estimate.powers, link.slot, axis=0) for link, estimate in self._latest.items()}

@@ -13,6 +13,7 @@ from testbed.experiments.loop.solving import Solver
 from testbed.experiments.loop.stages import Stages
 from testbed.experiments.loop.stopwatch import Stopwatch
 from testbed.experiments.loop.verify import Verifier
+from testbed.lab.planning.plan import NEAR_THE_ANSWER
 from testbed.lab.sounders.protocol import Sounding
 from testbed.records.cycle import Cause, Cycle, SolverInput
 
@@ -95,7 +96,7 @@ class Loop:
     def _must_measure(self) -> bool:
         """Whether the next sounding cannot or need not verify the answer. Learning may change its plan, and so this."""
         coming = self._stages.sounder.forecast
-        if coming.plan.probed:  # it shows the answer itself between its probes
+        if coming.plan.sounding in NEAR_THE_ANSWER:  # it measures the answer itself
             return False
         can_infer = self._stages.may_infer and coming.plan.dwell_s and coming.keeps_groups
         return not can_infer or self._verifier.wants_measurement or self._schedule.has_time_to_measure

@@ -7,6 +7,7 @@ import numpy as np
 
 from controller import InputError
 from testbed.devices.surface import Surface
+from testbed.lab.patterns import opposites
 
 MAX_PATTERNS, MAX_STATES = 250_000, 2**26
 
@@ -41,11 +42,11 @@ def hadamard_codebook(surface: Surface, count: int | None, seed: int) -> Codeboo
     order = 1 << len(live).bit_length()
     count = count or order
     check_size(count, surface)
-    opposite = np.abs(surface.table[:, None] - surface.table).round(9).argmax(axis=1)
     bases = surface.random_patterns(-(-count // order), np.random.default_rng([seed, 5]))
     bases[0] = 0
     columns = np.zeros(len(surface.dead), np.uint16)
     columns[live] = 1 + np.arange(len(live))
     sets, rows = np.divmod(np.arange(count), order)
     negative = np.bitwise_count(rows.astype(np.uint16)[:, None] & columns) % 2
-    return Codebook(np.where(negative, opposite[bases[sets]], bases[sets]), f"Hadamard of order {order}")
+    states = np.where(negative, opposites(surface.table)[bases[sets]], bases[sets])
+    return Codebook(states, f"Hadamard of order {order}")

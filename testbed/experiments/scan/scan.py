@@ -25,14 +25,6 @@ MAX_LINES = 10**6  # patterns times positions: the exports are made in memory, a
 ATTEMPTS, RETRY_S = 3, 0.5  # the drivers reconnect by themselves, so a device is given a moment to come back
 
 
-def links_named(bench: Bench, names: Sequence[str]) -> list[Link]:
-    """In the bench's order. With no names, all of them."""
-    known = [link.name for link in bench.all_links]
-    if unknown := [name for name in names if name not in known]:
-        raise InputError(f"this bench has no link {unknown[0]!r}; choose from {', '.join(known)}")
-    return [link for link in bench.all_links if link.name in (names or known)]
-
-
 def scan(
     bench: Bench,
     codebook: Codebook,
@@ -78,7 +70,7 @@ def scan(
         stack.enter_context(threadpool_limits(1))
         began_s = time.monotonic() - record.age_s if record and part else None
         for stop in range(done // count, stops):
-            fields: dict[str, Any] = {"part": part, "times": "modelled" if bench.simulated else "measured"}
+            fields: dict[str, Any] = {"part": part, "times": bench.times}
             if positions:
                 fields |= {"stop": stop, "position": positions[stop]}
                 move(positions[stop])
@@ -93,7 +85,7 @@ def scan(
                 origin_s = parts.clock.now_s() - elapsed_s
                 meter = ListMeter(parts, links, np.random.default_rng([seed, 6]))
                 first, so_far = max(done - stop * count, 0), partial(_after, progress, stop * count)
-                for number, measured in _in_blocks(parts, meter, states, first, reference, notify, so_far):
+                for number, measured in _in_blocks(parts, meter, states, first, reference, so_far):
                     line = _line(measured, links, origin_s, fields | _labels(codebook, number, reference))
                     elapsed_s = max(elapsed_s, line.time_s)
                     if record:
@@ -124,13 +116,7 @@ def _line(measured: Measured, links: Sequence[Link], origin_s: float, fields: di
 
 
 def _in_blocks(
-    parts: Parts,
-    meter: ListMeter,
-    states: np.ndarray,
-    done: int,
-    reference: int,
-    notify: Callable[[str], None],
-    progress: Callable[[int], None],
+    parts: Parts, meter: ListMeter, states: np.ndarray, done: int, reference: int, progress: Callable[[int], None]
 ) -> Iterator[tuple[int | None, Measured]]:
     """Each pattern's number and measurement. The reference, numbered None, begins each block and ends the last."""
     failures = 0
@@ -153,5 +139,5 @@ def _in_blocks(
             parts.acquirer.silence()
             if (failures := failures + 1) == ATTEMPTS:
                 raise
-            notify(f"Warning: {error}. Trying again from pattern {done}.")
+            parts.acquirer.notify(f"Warning: {error}. Trying again from pattern {done}.")
             parts.clock.sleep(RETRY_S)

@@ -25,7 +25,7 @@ STUCK = "the meter keeps returning the same reading, whatever the pattern; check
 STALE = "the meter began to return the reading of an earlier pattern, which is waited out from now on"
 UNCURED_LAG = "readings show the patterns before their own, however long the wait; `ris-testbed doctor` finds the cause"
 
-Heard = list[list[Measurement]]
+Measurements = list[list[Measurement]]
 """For each link, its measurement under each pattern."""
 Patterns = Iterable[np.ndarray | None]
 """(M,) states each. None leaves the surface as it is."""
@@ -54,19 +54,15 @@ class Acquirer:
     def renew(self, settings: Settings) -> None:
         """Forgets what was pushed. The settings may differ as `Parts.renewed` says."""
         self.settings = settings
-        self._pushed = np.zeros((1, len(settings.surface.dead)), int)  # one pattern for all slots, or one for each
+        self.pushed = np.zeros((1, len(settings.surface.dead)), int)
+        """(slots, M) the states that were last pushed, or (1, M) if one pattern was shown for all slots."""
         self.has_pushed = False
         self._matching: np.ndarray | None = None
-        self._latched: int | None = None  # the row of `_pushed` that the surface shows, if any
+        self._latched: int | None = None  # the row of `pushed` that the surface shows, if any
         self._resized = True  # whether the radios' buffers may have lost the soundings' length
 
     def close(self) -> None:
         self.closed = True
-
-    @property
-    def pushed(self) -> np.ndarray:
-        """(slots, M) the states that were last pushed, or (1, M) if one pattern was shown for all slots."""
-        return self._pushed
 
     @property
     def doubt(self) -> str | None:
@@ -83,14 +79,14 @@ class Acquirer:
 
     def show(self, pattern: np.ndarray) -> None:
         """Keeps one (M,) pattern on the surface, in every slot."""
-        self._pushed = pattern[None]
+        self.pushed = pattern[None]
         self._matching = None
         self._latched = None
         self.select(0)
 
     def push(self, patterns: np.ndarray, matching: np.ndarray | None = None) -> None:
         """Loads (slots, M) patterns, with every check that the board has. `matching` is for `Reading.sum_bits`."""
-        self._pushed = patterns
+        self.pushed = patterns
         self.has_pushed = True
         self._matching = matching
         self.take_board().load(patterns[[0, -1]])
@@ -98,14 +94,14 @@ class Acquirer:
 
     def select(self, slot: int) -> None:
         """Makes the surface show this slot's pushed pattern, unless it does already."""
-        row = min(slot, len(self._pushed) - 1)
-        self._shown = self._pushed[row].tobytes()
+        row = min(slot, len(self.pushed) - 1)
+        self._shown = self.pushed[row].tobytes()
         if row == self._latched:
             return
-        if len(self._pushed) > 1:
+        if len(self.pushed) > 1:
             self.take_board().select(row)
         else:
-            self.take_board().show(self._pushed[row])
+            self.take_board().show(self.pushed[row])
         self._latched = row
 
     def take_board(self) -> Board:
@@ -126,9 +122,9 @@ class Acquirer:
             finally:
                 self._on_air = None
 
-    def read_each(self, patterns: Patterns, links: Sequence[Link], samples: int = 0) -> Heard:
+    def read_each(self, patterns: Patterns, links: Sequence[Link], samples: int = 0) -> Measurements:
         """Shows each pattern and reads one slot's links under it, all at the present gains and noise floors."""
-        heard: Heard = [[] for _ in links]
+        heard: Measurements = [[] for _ in links]
         with self.sending(links[0].slot):
             for pattern in patterns:
                 if pattern is not None:
@@ -140,7 +136,7 @@ class Acquirer:
                     own.append(replace(one, doubt=self.doubt) if self.doubt else one)
         return heard
 
-    def acquire(self, patterns: Sequence[np.ndarray] | np.ndarray, links: Sequence[Link]) -> Heard:
+    def acquire(self, patterns: Sequence[np.ndarray] | np.ndarray, links: Sequence[Link]) -> Measurements:
         """As `read_each`, at a gain that suits the patterns."""
         self.meter.adjust()
         return self._with_retakes(partial(self.read_each, patterns, links))
@@ -206,7 +202,7 @@ class Acquirer:
         """Mutes whatever can be reached, after a failure. It raises nothing."""
         self.meter.silence()
 
-    def _read_pushed(self, links: Sequence[Link], samples: int) -> Heard:
+    def _read_pushed(self, links: Sequence[Link], samples: int) -> Measurements:
         """A pushed pattern differs most from the one before, so here a meter that has begun to lag shows it."""
         with self.sending(links[0].slot):
             heard = self.read_each([None], links, samples)
@@ -235,7 +231,7 @@ class Acquirer:
             return settings.objective.value(rows, self._matching)
         return float(sum_rate(rows))
 
-    def _with_retakes(self, read: Callable[[], Heard]) -> Heard:
+    def _with_retakes(self, read: Callable[[], Measurements]) -> Measurements:
         """Reads everything again at a lower gain if anything clipped.
 
         A link that was jammed throughout gets one more try, over a new noise floor, since a new tone looks like that.

@@ -13,7 +13,6 @@ from testbed.devices.own import PowerFunction
 from testbed.lab.acquire.lag import rounding_variance
 from testbed.lab.acquire.meter import Measurement, Meter
 from testbed.lab.settings import Settings
-from testbed.support.retries import attempts
 
 QUIETEST = 1e-7  # of the power: the noise that is assumed of readings which repeat exactly
 READ_ATTEMPTS = 4  # while the instrument has no new reading, or a radio that sends the tone keeps falling behind
@@ -94,13 +93,15 @@ class InstrumentMeter(Meter):
         return power
 
     def _read_whole(self) -> np.ndarray:
-        for attempt in attempts(READ_ATTEMPTS, NoReading):
-            with attempt:
-                before = self._interruptions()
-                response = self._instrument.read()
-                if self._interruptions() != before:
-                    raise NoReading("the source's tone kept breaking off (underflow); lower waveform.sample_rate_hz")
-        return response
+        for _ in range(READ_ATTEMPTS - 1):
+            with suppress(NoReading):
+                return self._read_once()
+        return self._read_once()
 
-    def _interruptions(self) -> int:
-        return getattr(self._devices.radios.get("source"), "interruptions", int)()
+    def _read_once(self) -> np.ndarray:
+        interruptions = getattr(self._devices.radios.get("source"), "interruptions", int)
+        before = interruptions()
+        response = self._instrument.read()
+        if interruptions() != before:
+            raise NoReading("the source's tone kept breaking off (underflow); lower waveform.sample_rate_hz")
+        return response

@@ -8,6 +8,7 @@ import numpy as np
 from firmware_iface.walsh_sweep import BLOCK_ROWS
 
 MAX_SWEEP_SAMPLES = 2**21
+NEAR_THE_ANSWER = ("probes", "around")  # soundings that show the pushed pattern itself, and no random one
 
 
 @dataclass(frozen=True)
@@ -50,12 +51,14 @@ class Plan:
     suited: bool = False
     """Whether the groups were shaped by a measurement, and are not plain blocks."""
     probed: bool = False
-    """Whether its patterns are small changes to the pushed one: probes while data flows, or sweeps around it."""
+    """Whether its patterns are small changes to the pushed one, made while data flows."""
+    around: bool = False
+    """Whether it sweeps half of the elements around the pushed pattern. Its estimates are then not tracked."""
 
     @property
     def sounding(self) -> str:
-        if self.probed:
-            return "probes"
+        if self.probed or self.around:
+            return "probes" if self.probed else "around"
         return "sweep" if self.dwell_s else "sequential" if self.sequential else "stepped"
 
 

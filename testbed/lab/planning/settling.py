@@ -10,7 +10,7 @@ from controller.estimation.sweep.switching import capture_samples
 from firmware_iface.board import SweepingBoard
 from firmware_iface.walsh_sweep import BLOCK_ROWS, Sweep, period
 from testbed.lab.acquire.acquirer import Acquirer
-from testbed.lab.patterns import opposite_states
+from testbed.lab.patterns import farthest_pair
 from testbed.lab.planning.plan import MAX_SWEEP_SAMPLES
 from testbed.lab.settings import Settings
 
@@ -30,7 +30,7 @@ def measure_settling(acquirer: Acquirer, rng: np.random.Generator) -> Settling |
     waveform, surface = settings.waveform, settings.surface
     rate_hz = waveform.sample_rate_hz
     patterns = period(BLOCK_ROWS)
-    pair = opposite_states(surface.table)
+    pair = farthest_pair(surface.table)
     dwell_s = max(FIRST_DWELL_S, FEWEST_SYMBOLS * waveform.fft_size / rate_hz, board.min_dwell_s)
     fits: list[Settling] = []
     for attempt in range(ATTEMPTS):

@@ -150,9 +150,10 @@ def _time_board(acquirer: Acquirer, rng: np.random.Generator) -> tuple[float, fl
     )
 
 
-def median_s(call: Callable[[], object], clock: Clock) -> float:
+def median_s(call: Callable[[], object], clock: Clock, repeats: int = 3) -> float:
+    """The time that a call takes."""
     times_s = []
-    for _ in range(3):
+    for _ in range(repeats):
         start_s = clock.now_s()
         call()
         times_s.append(clock.now_s() - start_s)

@@ -21,7 +21,6 @@ from testbed.lab.planning.model import ageing_db
 from testbed.lab.planning.plan import Plan, sweep_rows
 from testbed.lab.reading import Reading, to_db
 from testbed.lab.sounders.protocol import Forecast, Lap, Sounding, untimed
-from testbed.lab.sounders.sweep import Sweeps
 
 WORTH_DB = 0.25  # that it must promise before it starts
 MOTION_MARGIN = 1.5  # new patterns must first be sent to the board, so more time passes before the third sounding
@@ -43,7 +42,6 @@ class AroundSounder:
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
         self._usual = parts.sounder
-        self._sweeps = Sweeps(parts.acquirer, parts.settings, parts.costs, np.random.default_rng(0))
         self.coupling_db: float | None = None
         """What coupling costs a usual sweep, once that has been measured."""
         self._is_around = False
@@ -77,7 +75,7 @@ class AroundSounder:
         return sounding
 
     def learn(self, spent_s: float, snr: float, decay: float | None) -> None:
-        if self._last and self._last.plan.probed:  # it says nothing of what a usual sweep would cost or find
+        if self._last and self._last.plan.around:  # it says nothing of what a usual sweep would cost or find
             return
         self._usual.learn(spent_s, snr, decay)
         self._rest = max(self._rest - 1, 0)
@@ -108,7 +106,7 @@ class AroundSounder:
     def _measure_coupling(self, lap: Lap, limit_s: float) -> Sounding:
         """Two sweeps of the same patterns differ by noise and motion. Other patterns add the leaks of coupling."""
         first, second = (self._usual.sound(lap, limit_s) for _ in range(2))
-        self._usual.redraw()
+        self._usual.sweeps.redraw()
         third = self._usual.sound(lap, limit_s)
         if not (first.failed or second.failed or third.failed) and first.plan is third.plan:
             excesses = []
@@ -135,7 +133,7 @@ class AroundSounder:
         shown_s = []
         for links in settings.slots:
             pushed = acquirer.pushed[min(links[0].slot, len(acquirer.pushed) - 1)]
-            part = self._sweeps.sound_around(half, links, pushed, lap, end_s - acquirer.clock.now_s())
+            part = self._usual.sweeps.sound_around(half, links, pushed, lap, end_s - acquirer.clock.now_s())
             acquirer.select(links[0].slot)
             shown_s.append(acquirer.clock.now_s())
             sounding.times_s.update(part.times_s)
@@ -146,7 +144,7 @@ class AroundSounder:
                 sounding.estimates[link] = of_all_elements(estimate, half.groups[live] >= 0, reflections)
                 power = cast(np.ndarray, estimate.reference_power)
                 snr_db[link.name] = to_db(power)
-                if link.hop and self._last and self._last.plan.probed:
+                if link.hop and self._last and self._last.plan.around:
                     promised = np.abs(self._last.estimates[link].links @ np.append(reflections, 1)) ** 2
                     self._motion_db += SMOOTHING * (float(to_db(promised.mean() / power.mean())) - self._motion_db)
                 if link.hop:  # the sweep's reference is the pushed pattern, so the AGC has heard it
@@ -181,9 +179,7 @@ class AroundSounder:
         masks = sweep_rows(half.count).bit_length() - 1
         slot_s = 4 * costs.show_s + 2 * costs.switch_s + costs.capture_s + half.samples * costs.sample_s
         cycle_s = masks * costs.show_s + slots * slot_s + costs.load_s
-        return replace(
-            usual, patterns=half.patterns, samples=half.samples, cycle_s=cycle_s, probed=True, sequential=True
-        )
+        return replace(usual, patterns=half.patterns, samples=half.samples, cycle_s=cycle_s, around=True)
 
 
 def of_all_elements(half: Estimate, switched: np.ndarray, reflections: np.ndarray) -> Estimate:

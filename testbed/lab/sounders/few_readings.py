@@ -15,7 +15,7 @@ from controller.ofdm.pilots import steady_peak
 from controller.ofdm.waveform import Waveform
 from testbed.bench.topology import Link
 from testbed.devices.surface import Surface
-from testbed.lab.acquire.acquirer import Acquirer, Heard
+from testbed.lab.acquire.acquirer import Acquirer, Measurements
 from testbed.lab.acquire.meter import Measurement
 from testbed.lab.acquire.receiver import CLIPPED
 from testbed.lab.acquire.transceivers import measurement_of
@@ -23,7 +23,7 @@ from testbed.lab.capture import Capture
 from testbed.lab.estimators import Clipped, widened
 from testbed.lab.planning.plan import Plan
 from testbed.lab.reading import to_db
-from testbed.lab.settings import Settings, solver_states
+from testbed.lab.settings import solver_states
 from testbed.lab.sounders.protocol import Lap, Sounding
 from testbed.lab.sounders.stepped import labelled
 from testbed.support.progress import Progress
@@ -32,11 +32,9 @@ from testbed.support.progress import Progress
 class FewReadings:
     """It keeps each slot's `Search` from one sounding to the next. The sender is muted while a search computes."""
 
-    def __init__(
-        self, acquirer: Acquirer, settings: Settings, rng: np.random.Generator, task: str = "Sounding"
-    ) -> None:
+    def __init__(self, acquirer: Acquirer, rng: np.random.Generator, task: str = "Sounding") -> None:
         self._acquirer = acquirer
-        self._settings = settings
+        self._settings = settings = acquirer.settings
         self._progress = Progress("readings", acquirer.notify)
         self._rng = rng
         self._task = task
@@ -60,7 +58,7 @@ class FewReadings:
             self._searches[slot] = Search(surface.shape, surface.dead, table, plan.patterns, self._rng)
         search = self._searches[slot]
         task = f"{self._task} {links[0].title}"
-        heard: Heard = [[] for _ in links]
+        heard: Measurements = [[] for _ in links]
         for done in search.sound(partial(self._read, links, plan.samples, heard, lap)):
             self._progress(done, plan.patterns, task, f", SNR {to_db(heard[0][-1].sinr.mean()):.1f} dB")
         for index, (link, own) in enumerate(zip(links, heard, strict=True)):
@@ -74,7 +72,7 @@ class FewReadings:
         lap("estimate")
 
     def _read(
-        self, links: Sequence[Link], samples: int, heard: Heard, lap: Lap, patterns: np.ndarray
+        self, links: Sequence[Link], samples: int, heard: Measurements, lap: Lap, patterns: np.ndarray
     ) -> list[Readings]:
         """Also adds to `heard`. The signal grows from batch to batch, so each begins with a step of the AGC."""
         lap("estimate")

@@ -16,7 +16,6 @@ from testbed.lab.planning.model import shortest_coherence_s
 from testbed.lab.planning.plan import Plan
 from testbed.lab.planning.planner import Planner
 from testbed.lab.planning.start_up import StartUp
-from testbed.lab.settings import Settings
 from testbed.lab.sounders.few_readings import FewReadings
 from testbed.lab.sounders.grouping import Grouping, survey_plan
 from testbed.lab.sounders.protocol import Forecast, Lap, Sounding, untimed
@@ -31,12 +30,12 @@ REGRESSED = (
 
 
 class PlannedSounder:
-    def __init__(self, acquirer: Acquirer, settings: Settings, found: StartUp, rng: np.random.Generator) -> None:
+    def __init__(self, acquirer: Acquirer, found: StartUp, rng: np.random.Generator) -> None:
+        self._settings = settings = acquirer.settings
         self.planner = Planner(settings, acquirer.board, found.costs, found.snr, found.settle_s)
         if settings.loop.estimator and self.planner.plan.sequential:
             raise InputError("loop.readings needs its own fit to choose the patterns; leave it out, or loop.estimator")
         self._acquirer = acquirer
-        self._settings = settings
         self._rng = rng
         self._grouping = Grouping(settings, acquirer.clock, self._survey)
         self._last = self.planner.plan
@@ -45,12 +44,12 @@ class PlannedSounder:
         has_sweeps = isinstance(board, SweepingBoard) and may_sweep(settings, found.costs)
         if has_sweeps and (limit := memory_limit(settings, cast(SweepingBoard, board).max_sweep_rows, self._last)):
             acquirer.warn("memory", limit)
-        self._sweeps = Sweeps(acquirer, settings, found.costs, rng)
+        self.sweeps = Sweeps(acquirer, found.costs, rng)
         # By `Plan.sounding`. Each has `sound(plan, lap, limit_s)`.
         self._ways: dict[str, Sweeps | Steps | FewReadings] = {
-            "sweep": self._sweeps,
-            "stepped": Steps(acquirer, settings, rng),
-            "sequential": FewReadings(acquirer, settings, rng),
+            "sweep": self.sweeps,
+            "stepped": Steps(acquirer, rng),
+            "sequential": FewReadings(acquirer, rng),
         }
 
     @property
@@ -82,10 +81,6 @@ class PlannedSounder:
             links[settings.links.index(link)] = estimate.links
         return share(links, sounding.plan.groups)
 
-    def redraw(self) -> None:
-        """Gives the next sweep other patterns."""
-        self._sweeps.redraw()
-
     def learn(self, spent_s: float, snr: float, decay: float | None) -> None:
         self.planner.succeeded(spent_s, snr, decay)
 
@@ -111,7 +106,7 @@ class PlannedSounder:
         self._acquirer.prepare(plan.samples)
         way = self._ways[plan.sounding]
         if plan.sequential:  # a search of its own, which knows nothing from before the room changed
-            way = FewReadings(self._acquirer, self._settings, self._rng, "Choosing groups for")
+            way = FewReadings(self._acquirer, self._rng, "Choosing groups for")
         survey = self._grouping.gathered(way.sound(plan, untimed, math.inf))
         self._tell_planner(survey)
         return survey

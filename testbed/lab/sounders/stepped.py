@@ -11,17 +11,16 @@ from controller.groups import spread
 from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.acquire.instrument import InstrumentMeter
 from testbed.lab.acquire.meter import Measurement
-from testbed.lab.estimators import estimate_link, estimate_traces, estimators_named
-from testbed.lab.patterns import opposite_states
+from testbed.lab.estimators import estimate_link, estimators_named, widened
+from testbed.lab.patterns import farthest_pair
 from testbed.lab.planning.plan import Plan
-from testbed.lab.settings import Settings
 from testbed.lab.sounders.protocol import Lap, Sounding
 
 
 class Steps:
-    def __init__(self, acquirer: Acquirer, settings: Settings, rng: np.random.Generator) -> None:
+    def __init__(self, acquirer: Acquirer, rng: np.random.Generator) -> None:
         self._acquirer = acquirer
-        self._settings = settings
+        self._settings = acquirer.settings
         self._rng = rng
         self._shares_phase = isinstance(acquirer.meter, InstrumentMeter) and acquirer.meter.coherent
 
@@ -48,7 +47,7 @@ class Steps:
         """(P, G) states: a Hadamard matrix where the readings share a phase, and otherwise random ones."""
         table = self._settings.surface.table
         if self._shares_phase:
-            return opposite_states(table)[training_flips(plan.count) ^ self._rng.integers(2, size=plan.count)]
+            return farthest_pair(table)[training_flips(plan.count) ^ self._rng.integers(2, size=plan.count)]
         while True:  # a few groups of two states can, by chance, fail to tell the paths apart
             patterns = self._rng.integers(len(table), size=(plan.patterns, plan.count))
             if plan.count > 16 or np.linalg.matrix_rank(table[patterns] - table[patterns[0]]) == plan.count:
@@ -56,11 +55,13 @@ class Steps:
 
     def _estimate(self, sounding: Sounding, heard: Sequence[Measurement], patterns: np.ndarray) -> Estimate:
         settings = self._settings
+        table = settings.surface.table
         if captures := sounding.captures[heard[0].link]:
-            return estimate_link(captures, settings.waveform, settings.surface.table, settings.loop.estimator)
+            return estimate_link(captures, settings.waveform, table, settings.loop.estimator)
         estimators = estimators_named(settings.loop.estimator)
         estimator = estimators.shared_phase if self._shares_phase else estimators.separate
-        return estimate_traces(heard, settings.surface.table[patterns], estimator)
+        estimate = estimator(np.array([one.response for one in heard]), table[patterns], heard[0].variance)
+        return widened(estimate, settings.waveform.subcarriers)
 
 
 def labelled(heard: Sequence[Measurement], patterns: np.ndarray) -> list[Measurement]:

@@ -17,9 +17,8 @@ from testbed.bench.topology import Link
 from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.capture import Capture
 from testbed.lab.estimators import Clipped, estimators_named
-from testbed.lab.patterns import opposite_states
+from testbed.lab.patterns import farthest_pair, opposites
 from testbed.lab.planning.plan import Costs, Plan, sweep_rows
-from testbed.lab.settings import Settings
 from testbed.lab.sounders.protocol import Lap, Sounding
 
 MARGIN_DECAY = 0.98  # per sounding: a margin that one hiccup doubled is back within a second
@@ -31,14 +30,14 @@ FAINT_REFERENCE = 0.1  # of a random pattern's power: so faint a reference shows
 
 
 class Sweeps:
-    def __init__(self, acquirer: Acquirer, settings: Settings, costs: Costs, rng: np.random.Generator) -> None:
+    def __init__(self, acquirer: Acquirer, costs: Costs, rng: np.random.Generator) -> None:
         self._acquirer = acquirer
         self._clock = acquirer.clock
         self._radios = acquirer.radios
-        self._settings = settings
+        self._settings = acquirer.settings
         self._costs = costs
         self._rng = rng
-        self._estimator = estimators_named(settings.loop.estimator).sweep
+        self._estimator = estimators_named(self._settings.loop.estimator).sweep
         self._drawn_for: Plan | None = None
         self._swapped = np.zeros(0, int)  # (G,) 1 where the reference shows the second state of the group's pair
         self._sweep: Sweep | None = None
@@ -67,6 +66,7 @@ class Sweeps:
         return self._gather(plan, [links], lap, limit_s)
 
     def redraw(self) -> None:
+        """Gives the next sweep other patterns."""
         self._drawn_for = None
 
     def _gather(self, plan: Plan, slots: Sequence[Sequence[Link]], lap: Lap, limit_s: float) -> Sounding:
@@ -78,7 +78,9 @@ class Sweeps:
         # A radio that started late missed the end of the pilots. If a second, unhurried capture is good, that was it.
         failed = [link for link in sounding.failed if not isinstance(sounding.rejections[link], Clipped | Interfered)]
         if spoilt := [links for links in slots if {*late, *failed}.intersection(links)]:
-            self._discard(sounding, [*late, *failed])
+            for link in [*late, *failed]:
+                self._gathered.pop(link, None)
+                sounding.captures.pop(link, None)
             self._capture_sweep(sounding, spoilt, lap, overlapped=False)
             self._margins *= 1 if sounding.failed else 2
         while wanted := self._incomplete(sounding, end_s - self._clock.now_s()):
@@ -100,11 +102,6 @@ class Sweeps:
         slot = max(missing, key=lambda link: (link.hop, missing[link])).slot
         return [[link for link in missing if link.slot == slot]]
 
-    def _discard(self, sounding: Sounding, links: Sequence[Link]) -> None:
-        for link in links:
-            self._gathered.pop(link, None)
-            sounding.captures.pop(link, None)
-
     def _play(self, plan: Plan, pairs: np.ndarray, others: np.ndarray | int) -> None:
         """Switches each group between its (2, G) states, the reference's first. A board keeps an unchanged sweep."""
         rows = sweep_rows(plan.count)
@@ -125,15 +122,14 @@ class Sweeps:
         """
         table = self._settings.surface.table
         if not self._settings.seeks_nulls:
-            return np.repeat(opposite_states(table)[:, None], plan.count, axis=1)
+            return np.repeat(farthest_pair(table)[:, None], plan.count, axis=1)
         return np.sort(self._with_opposites(self._acquirer.pushed[0], plan), axis=0)
 
     def _with_opposites(self, states: np.ndarray, plan: Plan) -> np.ndarray:
         """(2, G) each group's state in an (M,) pattern, and the state that differs most from it."""
-        table = self._settings.surface.table
         own = np.zeros(plan.count, int)
         own[plan.groups[plan.groups >= 0]] = states[plan.groups >= 0]
-        return np.array([own, np.abs(table[own, None] - table).argmax(axis=1)])
+        return np.array([own, opposites(self._settings.surface.table)[own]])
 
     def _capture_sweep(
         self, sounding: Sounding, slots: Sequence[Sequence[Link]], lap: Lap, overlapped: bool

@@ -44,7 +44,8 @@ def test_with_coupling_it_comes_near_a_search_on_the_true_channel():
 
 def test_its_cycles_are_measured_and_say_how_they_sounded():
     for line in run_cycles(COUPLED, 4, charge_host=False)[1:]:
-        assert (line["sounding"], line["snr_origin"], line["sum_bits_baseline"]) == ("probes", "measured", None)
+        assert (line["sounding"], line["snr_origin"], line["sum_bits_baseline"]) == ("around", "measured", None)
+        assert line["pushed_share"] < 0.5  # the sweeps take the surface for most of the time
         assert abs(db_per_subcarrier(line["sum_bits_measured"] - line["truth"]["applied"], 48)) < 0.4
 
 

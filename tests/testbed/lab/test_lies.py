@@ -9,6 +9,9 @@ from controller import solve
 from sim.radio import SimRadio
 from testbed.experiments.calibrate.powers import reader
 from testbed.experiments.doctor.surface import check_switching
+from testbed.experiments.loop.loop import Loop
+from testbed.experiments.loop.solving import Solver
+from testbed.experiments.loop.stages import stages_of
 from testbed.experiments.run import open_loop
 from testbed.lab.lab import Lab
 from testbed.lab.parts import start_parts
@@ -147,3 +150,30 @@ def test_one_old_capture_is_taken_again(monkeypatch):
         calls = itertools.count()
         replaying(monkeypatch, lambda: next(calls) % 2)
         np.testing.assert_allclose(lab.measure_each(patterns, "link").mean(axis=1), true, rtol=0.1, atol=0.3)
+
+
+@pytest.mark.parametrize(
+    ("changes", "sounding"),
+    [({}, "sweep"), ({"loop.verify": "pilots"}, "sweep"), ({"faults.mutual_coupling": 0.15}, "around")],
+)
+def test_a_doubt_about_the_radios_reaches_the_line_however_it_is_verified(changes, sounding):
+    with opened(STILL.changed({"topology": "link"} | changes)) as (_, parts, _):
+        cycles = Loop(stages_of(parts), Solver(parts.settings, 0, False)).cycles(14)
+        before = [next(cycles).line for _ in range(3)]
+        parts.acquirer.radios.doubt = parts.acquirer.radios._offset_doubt = "the crystals are too far apart"
+        *_, line, _ = (cycle.line for cycle in cycles)
+    assert not any(line["doubtful"] for line in before)
+    assert (line["sounding"], line["doubtful"], line["causes"]) == (sounding, True, ["suspect-reading"])
+    assert line["note"] == "the crystals are too far apart"
+
+
+def test_a_meter_that_begins_to_lag_makes_that_cycles_line_doubtful():
+    gear = Gear(direct=8)
+    parts = start_parts(gear.acquirer)
+    cycles = Loop(stages_of(parts), Solver(parts.settings, 0, False)).cycles()
+    assert not next(cycles).line["doubtful"]
+    gear.meter = late(1)
+    line = next(cycles).line
+    assert line["doubtful"]
+    assert "earlier pattern" in line["note"]
+    assert not next(cycles).line["doubtful"]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from testbed.cli import report
-from testbed.experiments.compare.recording import Entry, Sample
+from testbed.experiments.compare.recording import KeptVariant, Sample
 from testbed.experiments.compare.statistics import Result
 from testbed.records import open_record
 from testbed.views.compare_summary import rows_of
@@ -41,7 +41,7 @@ def test_every_view_shows_one_summary(finished_run, kind, tmp_path, capsys):
     for column, mean in {"rate_bps": summary.value, "gain_db": summary.gain_db, "cycle_s": summary.cycle_s}.items():
         assert np.mean([float(row[column]) for row in cycles if row[column]]) == pytest.approx(mean)
 
-    result = Result(Entry(label="only", greedy=False, run=open_record(run.folder).header.run, bench={}))
+    result = Result(KeptVariant(label="only", greedy=False, run=open_record(run.folder).header.run, bench={}))
     for line in run.lines:
         result.add(Sample(**line, variant=0, round=line["cycle"] // 5))
     (row,) = json.loads(json.dumps(rows_of([result])))

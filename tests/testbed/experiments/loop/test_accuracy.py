@@ -11,7 +11,7 @@ from testbed.devices.rig import open_rig
 from testbed.experiments.run import open_loop
 from testbed.experiments.scorer import Scorer
 from testbed.lab.estimators import estimate_link
-from testbed.lab.settings import settings_of
+from testbed.lab.settings import settings_of, to_waveform
 from testbed.studies.loop_losses import bench_at_snr, loss_on_moving_channel
 from tests.testbed.experiments.loop.benches import STILL, db, loss_db
 
@@ -57,7 +57,7 @@ def test_least_squares_over_separate_captures_fails_as_it_would_in_a_lab():
     with open_rig(bench) as rig:
         truth, table = Scorer(rig.world, settings_of(bench, rig.surface)).true_links(0), rig.surface.table
     hops = [[capture for capture in cycle.captures if capture.link == link] for link in bench.links]
-    links = np.array([estimate_link(hop, bench.waveform, table, "least-squares").links for hop in hops])
+    links = np.array([estimate_link(hop, to_waveform(bench.waveform), table, "least-squares").links for hop in hops])
     answer = solve(Channels.from_links(links), bits=2)
     assert db(cycle.line["truth"]["applied"] - sum_bits(snrs(truth, answer.reflection, 1), answer.matching)) > 6
 

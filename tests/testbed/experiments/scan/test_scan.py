@@ -11,10 +11,11 @@ from testbed import open_lab
 from testbed.bench.presets import preset
 from testbed.devices.surface import load_surface
 from testbed.experiments.scan.codebooks import Codebook, hadamard_codebook, random_codebook
-from testbed.experiments.scan.scan import links_named, scan
+from testbed.experiments.scan.scan import scan
 from testbed.experiments.scan.steering import Place, parse_angles, steering_codebook
 from testbed.lab.acquire.acquirer import Acquirer
 from testbed.lab.acquire.timed_list import batches
+from testbed.lab.patterns import links_named
 from testbed.records.scan_record import ScanLine, open_scan
 from testbed.views.beam_map import beam_map
 from testbed.views.scan_summary import ScanSummary
@@ -181,7 +182,7 @@ def test_a_record_refuses_any_other_scan_and_a_second_writer(tmp_path):
     assert len(patterns_of(SMALL, book, out=tmp_path)) == 8
     assert (tmp_path / "scan.jsonl").read_bytes() == before
     with pytest.raises(InputError, match="no link 'relay'"):
-        links_named(SMALL, ["relay"])
+        links_named(SMALL.all_links, ["relay"])
 
 
 @pytest.mark.parametrize(

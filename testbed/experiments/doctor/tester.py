@@ -16,7 +16,7 @@ from testbed.lab.reading import in_bands
 CAPTURE_SAMPLES = 4096  # at least four of the longest symbols; at 50 ppm the sampling drifts by a fifth of a sample
 
 
-class Probe:
+class LinkTester:
     def __init__(self, acquirer: Acquirer, link: Link, has_board: bool) -> None:
         self.link = link
         self.sender = link.sender
