@@ -8,7 +8,7 @@ import numpy as np
 
 from testbed.bench.topology import Link
 from testbed.devices.radios.radio import Incoming, Outgoing, StreamingRadio
-from testbed.experiments.link.traffic import Tally
+from testbed.experiments.link.traffic import Counts
 from testbed.lab.parts import Parts
 
 POLL_S = 2e-3  # about a block's length
@@ -105,12 +105,12 @@ class Streams:
         self._clock.sleep(POLL_S)
         return {link: self._incoming[link.receiver].read() for link in self._links}
 
-    def count_gaps(self, tally: Tally, underflows: bool) -> None:
+    def count_gaps(self, counts: Counts, underflows: bool) -> None:
         """Adds the radios' new flags. A sender that takes turns runs dry after each, so its flag says nothing."""
         overflowed = sum(self._new(stream, stream.overflows()) for stream in self._incoming.values())
         ran_dry = sum(self._new(stream, stream.underflows()) for stream in self._outgoing.values() if underflows)
-        tally.overflows += overflowed
-        tally.underflows += ran_dry
+        counts.overflows += overflowed
+        counts.underflows += ran_dry
         self._overflows += overflowed
         self._underflows += ran_dry
 

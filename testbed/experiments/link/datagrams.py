@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from controller import InputError
-from testbed.experiments.link.traffic import Tally
+from testbed.experiments.link.traffic import Counts
 
 LENGTH = struct.Struct("<H")
 QUEUE_BYTES = 2**19  # holds a video's key frame, and delays by under a second at 5 Mbit/s. Any more is dropped
@@ -55,7 +55,7 @@ class Datagrams:
             del self._queued[:most]
         return data
 
-    def deliver(self, data: bytes, waited_s: float, tally: Tally) -> None:
+    def deliver(self, data: bytes, waited_s: float, counts: Counts) -> None:
         """A datagram's latency is by the wall clock from its coming in, and so includes its wait in the queue."""
         self._arriving += data
         while (datagram := self._next_whole()) is not None:
@@ -63,13 +63,13 @@ class Datagrams:
             try:
                 self._outlet.sendto(datagram, self._target)
             except OSError:  # UDP promises no more
-                tally.datagrams_dropped += 1
+                counts.datagrams_dropped += 1
                 continue
-            tally.datagrams += 1
-            tally.delivered_bits += 8 * len(datagram)
-            tally.latencies_s.append(time.perf_counter() - came_s)
+            counts.datagrams += 1
+            counts.delivered_bits += 8 * len(datagram)
+            counts.latencies_s.append(time.perf_counter() - came_s)
         with self._lock:
-            tally.datagrams_dropped += self._dropped
+            counts.datagrams_dropped += self._dropped
             self._dropped = 0
 
     def _next_whole(self) -> bytes | None:

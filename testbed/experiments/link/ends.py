@@ -11,8 +11,8 @@ from controller.modem import Frame, capacity_bytes, forward_frame, modulate_fram
 from firmware_iface.clock import Clock
 from testbed.bench.topology import Link
 from testbed.experiments.link.arq import HEADER, Reassembler, Segment, Sender
-from testbed.experiments.link.rate_control import Forecast, RateControl
-from testbed.experiments.link.traffic import Tally, Traffic
+from testbed.experiments.link.rate_control import ExpectedSinr, RateControl
+from testbed.experiments.link.traffic import Counts, Traffic
 from testbed.lab.settings import Settings
 
 DEAD_S = 10.0  # outlasts a board's reboot and a radio that drops off the USB and comes back
@@ -25,7 +25,7 @@ MOST_LATENCIES = 64  # in one line; more are thinned evenly
 class _Sent:
     segment: Segment
     time_s: float
-    forecasts: dict[Link, Forecast]
+    forecasts: dict[Link, ExpectedSinr]
 
 
 class Ends:
@@ -38,7 +38,7 @@ class Ends:
         self._hops = settings.hops
         self._combines = len(settings.links) > len(settings.hops)
         self.rates = RateControl(settings.hops, clock)
-        self.tally = Tally()
+        self.counts = Counts()
         self._sender = Sender(traffic.take)
         self._reassembler = Reassembler()
         self._number = 0
@@ -101,7 +101,7 @@ class Ends:
         if frame.payload is None or len(frame.payload) < HEADER.size or self.finished:
             return
         if self._unacknowledged.pop(frame.number, None):  # if not, it is a repeat, or was given up too soon
-            self.tally.frames += 1
+            self.counts.frames += 1
         data = self._reassembler.receive(frame.payload)
         now_s = self._clock.now_s()
         waited_s = now_s - self._taken[0][1] if data else 0.0
@@ -110,7 +110,7 @@ class Ends:
         if data or not self._taken:
             self._progress_s = now_s
             self._fruitless_cycles = 0
-        self._traffic.deliver(data, waited_s, self.tally)
+        self._traffic.deliver(data, waited_s, self.counts)
         if self._traffic.finished:
             self._end_s = now_s
 
@@ -127,37 +127,37 @@ class Ends:
     def _lose(self, number: int) -> None:
         self._sender.resend(self._unacknowledged.pop(number).segment)
         if not self.finished:
-            self.tally.frames += 1
-            self.tally.frames_lost += 1
+            self.counts.frames += 1
+            self.counts.frames_lost += 1
 
-    def report(self, mode: str, counts_underflows: bool) -> dict[str, Any]:
+    def report(self, mode: str, has_underflows: bool) -> dict[str, Any]:
         """A cycle's `delivered_bits` and `data`: all that happened since the last report."""
         now_s = min(self._clock.now_s(), self._end_s)
         elapsed_s = max(now_s - self._reported_s, 0.0)
         self._reported_s = now_s
         self._watch_progress(now_s)
-        self._traffic.deliver(b"", 0.0, self.tally)
-        tally, self.tally = self.tally, Tally()
+        self._traffic.deliver(b"", 0.0, self.counts)
+        counts, self.counts = self.counts, Counts()
         resent_bytes, self._sender.resent_bytes = self._sender.resent_bytes, 0
-        thinning = len(tally.latencies_s) // MOST_LATENCIES + 1
-        mcs = self._newest.mcs if self._newest and tally.frames else None
+        thinning = len(counts.latencies_s) // MOST_LATENCIES + 1
+        mcs = self._newest.mcs if self._newest and counts.frames else None
         data = {
             "elapsed_s": elapsed_s,
             "mode": mode,
             "modulation": mcs and mcs.modulation,
             "code_rate": mcs and round(float(mcs.code_rate), 4),
-            "frames": tally.frames,
-            "frames_lost": tally.frames_lost,
+            "frames": counts.frames,
+            "frames_lost": counts.frames_lost,
             "retransmitted_bits": 8 * resent_bytes,
-            "underflows": tally.underflows if counts_underflows else None,
-            "overflows": tally.overflows,
-            "datagrams": tally.datagrams,
-            "datagrams_dropped": tally.datagrams_dropped,
-            "latencies_ms": [round(1e3 * latency_s, 1) for latency_s in tally.latencies_s[::thinning]],
-            "probed_share": min(round(tally.probed_s / elapsed_s, 3), 1.0) if elapsed_s else 0.0,
+            "underflows": counts.underflows if has_underflows else None,
+            "overflows": counts.overflows,
+            "datagrams": counts.datagrams,
+            "datagrams_dropped": counts.datagrams_dropped,
+            "latencies_ms": [round(1e3 * latency_s, 1) for latency_s in counts.latencies_s[::thinning]],
+            "probed_share": min(round(counts.probed_s / elapsed_s, 3), 1.0) if elapsed_s else 0.0,
             "constellation": self._constellation(now_s) if mcs else None,
         }
-        return {"delivered_bits": tally.delivered_bits, "data": data}
+        return {"delivered_bits": counts.delivered_bits, "data": data}
 
     @property
     def is_alive(self) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from controller import InputError
-from testbed.experiments.link.traffic import Tally
+from testbed.experiments.link.traffic import Counts
 from testbed.files.atomic import replacing
 
 
@@ -38,7 +38,7 @@ class FileTransfer:
         self._taken_bytes += len(data)
         return data
 
-    def deliver(self, data: bytes, waited_s: float, tally: Tally) -> None:
+    def deliver(self, data: bytes, waited_s: float, counts: Counts) -> None:
         try:
             self._sink.write(data)
             self._sink.flush()
@@ -46,9 +46,9 @@ class FileTransfer:
             raise InputError(f"cannot write {self._sink_name}: {error.strerror}; make room, or name another") from None
         self._received.update(data)
         self.arrived_bytes += len(data)
-        tally.delivered_bits += 8 * len(data)
+        counts.delivered_bits += 8 * len(data)
         if data:
-            tally.latencies_s.append(waited_s)
+            counts.latencies_s.append(waited_s)
 
     @property
     def finished(self) -> bool:

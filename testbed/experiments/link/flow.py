@@ -96,10 +96,10 @@ class Flow:
 
     def _adapt_lead(self) -> None:
         """It must outlast the host's absences, as while it solves. Underflows show what else it must outlast."""
-        tally, now_s = self._ends.tally, self._clock.now_s()
+        counts, now_s = self._ends.counts, self._clock.now_s()
         away_s = now_s - self._topped_up_s
         self._topped_up_s = now_s
-        before = tally.underflows
-        self._air.count_gaps(tally, underflows=True)
-        spare_s = self._spare_s * LEAD_GROWTH ** (tally.underflows - before) * math.exp(-away_s / LEAD_MEMORY_S)
+        before = counts.underflows
+        self._air.count_gaps(counts, underflows=True)
+        spare_s = self._spare_s * LEAD_GROWTH ** (counts.underflows - before) * math.exp(-away_s / LEAD_MEMORY_S)
         self._spare_s = min(max(spare_s, LEAD_GROWTH * away_s, LEAST_SPARE_S), MOST_SPARE_S)

@@ -87,7 +87,7 @@ class DataLink:
         self._sounded_s = self._clock.now_s()
         if self._rounds and self._probing and self._shown:
             sounding = self._probing.sound(self._carrier, self._shown, self._planner.pace, lap, limit_s)
-            self.ends.tally.probed_s += self._probing.probed_s
+            self.ends.counts.probed_s += self._probing.probed_s
             self._planner.probed(not sounding.failed)
         else:
             sounding = self._sound_fully(lap, limit_s)
@@ -147,7 +147,7 @@ class DataLink:
         return self.ends.finished
 
     def report(self) -> dict[str, Any]:
-        return self.ends.report(self._air.mode, counts_underflows=isinstance(self._carrier, Flow))
+        return self.ends.report(self._air.mode, has_underflows=isinstance(self._carrier, Flow))
 
     def silence(self) -> None:
         self._carrier.abort()

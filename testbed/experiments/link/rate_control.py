@@ -32,7 +32,7 @@ SLOW_FRAMES = 64  # the memory for bursts and for distortion, enough to hold sev
 
 
 @dataclass(frozen=True)
-class Forecast:
+class ExpectedSinr:
     sinr_db: float
     is_fresh: bool
     """Whether it rests on frames that have only just been heard. Other forecasts err far more."""
@@ -49,13 +49,13 @@ class _Hop:
         self.heard_s = -math.inf
         self.errors_db = {is_fresh: deque(first, maxlen=ERRORS_KEPT) for is_fresh, first in FIRST_ERRORS_DB.items()}
 
-    def forecast(self, now_s: float) -> Forecast:
+    def forecast(self, now_s: float) -> ExpectedSinr:
         if now_s > self.heard_s + FRESH_S:
-            return Forecast(self.recent_db[-1], is_fresh=False)
+            return ExpectedSinr(self.recent_db[-1], is_fresh=False)
         fall_db = max(self.recent_db[0] - self.recent_db[-1], 0) / TREND_FRAMES
-        return Forecast(self.recent_db[-1] - AHEAD_FRAMES * fall_db, is_fresh=True)
+        return ExpectedSinr(self.recent_db[-1] - AHEAD_FRAMES * fall_db, is_fresh=True)
 
-    def chances(self, forecast: Forecast) -> np.ndarray:
+    def chances(self, forecast: ExpectedSinr) -> np.ndarray:
         """For each scheme, the chance that a frame arrives."""
         outcomes_db = forecast.sinr_db + np.sort(self.errors_db[forecast.is_fresh])
         return 1 - np.searchsorted(outcomes_db, NEEDS_DB) / len(outcomes_db)
@@ -75,13 +75,13 @@ class RateControl:
             hop.recent_db.append(effective_db(self._distorted(snrs[link])))
             hop.heard_s = -math.inf
 
-    def choose(self, links: Sequence[Link]) -> tuple[Mcs, dict[Link, Forecast]]:
+    def choose(self, links: Sequence[Link]) -> tuple[Mcs, dict[Link, ExpectedSinr]]:
         """The scheme for a frame that is to cross these hops, and the forecasts to hand to `learn` afterwards."""
         forecasts = {link: self._hops[link].forecast(self._clock.now_s()) for link in links}
         chances = np.prod([self._hops[link].chances(forecasts[link]) for link in links], axis=0)
         return MCS[int(np.argmax(BITS * chances**LOSS_WEIGHT))], forecasts
 
-    def learn(self, link: Link, frame: Frame, forecast: Forecast) -> None:
+    def learn(self, link: Link, frame: Frame, forecast: ExpectedSinr) -> None:
         was_hit = frame.payload is None and frame.damaged_share > 0
         self._hits_a_symbol += (was_hit / len(frame.symbols) - self._hits_a_symbol) / SLOW_FRAMES
         if frame.payload is None:  # its own SINR rests on wrong decisions, which flatter it

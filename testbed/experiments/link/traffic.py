@@ -7,7 +7,7 @@ import numpy as np
 
 
 @dataclass
-class Tally:
+class Counts:
     """What happened to the data since the last cycle's line."""
 
     delivered_bits: int = 0
@@ -30,7 +30,7 @@ class Traffic(Protocol):
     def take(self, most: int) -> bytes:
         """The next bytes to send, or none if none are waiting. It never waits."""
 
-    def deliver(self, data: bytes, waited_s: float, tally: Tally) -> None:
+    def deliver(self, data: bytes, waited_s: float, counts: Counts) -> None:
         """Hands over the next bytes, which were taken `waited_s` ago, and counts what the user got."""
 
     @property
@@ -52,12 +52,12 @@ class RandomTraffic:
     def take(self, most: int) -> bytes:
         return _draw(self._sent, most)
 
-    def deliver(self, data: bytes, waited_s: float, tally: Tally) -> None:
+    def deliver(self, data: bytes, waited_s: float, counts: Counts) -> None:
         if data != _draw(self._expected, len(data)):
             raise RuntimeError("the link delivered other bytes than were sent")
-        tally.delivered_bits += 8 * len(data)
+        counts.delivered_bits += 8 * len(data)
         if data:
-            tally.latencies_s.append(waited_s)
+            counts.latencies_s.append(waited_s)
 
 
 def _draw(rng: np.random.Generator, count: int) -> bytes:

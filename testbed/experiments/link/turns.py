@@ -88,7 +88,7 @@ class Turns:
             self._ends.arrived(one.frame)
         self._ends.give_up()
         if isinstance(self._air, Streams):
-            self._air.count_gaps(self._ends.tally, underflows=False)
+            self._air.count_gaps(self._ends.counts, underflows=False)
         if not (self._is_cold and isinstance(self._air, Streams)):  # opening the streams is no part of a changeover
             changeover_s = max(self._clock.now_s() - start_s - self._on_air_s, 0.0)
             self.changeover_s += SMOOTHING * (min(changeover_s, 2 * self.changeover_s) - self.changeover_s)

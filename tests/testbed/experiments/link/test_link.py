@@ -13,7 +13,7 @@ from sim.boards.rislink import RislinkTwin
 from testbed import Bench
 from testbed.experiments.link import datagrams, ends
 from testbed.experiments.link.opening import open_traffic
-from testbed.experiments.link.traffic import RandomTraffic, Tally
+from testbed.experiments.link.traffic import Counts, RandomTraffic
 from testbed.experiments.run import open_loop
 
 RELAY = {"waveform.sample_rate_hz": 2e6}
@@ -167,7 +167,7 @@ def test_datagrams_come_out_whole_and_in_order_under_bursts():
 
 def test_too_many_datagrams_are_dropped_and_counted(monkeypatch):
     monkeypatch.setattr(datagrams, "QUEUE_BYTES", 10_100)
-    inlet, tally = free_address(), Tally()
+    inlet, counts = free_address(), Counts()
     with (
         closing(socket.socket(type=socket.SOCK_DGRAM)) as user,
         open_traffic(None, None, f":{inlet[1]}", f":{free_address()[1]}", None) as traffic,
@@ -175,11 +175,11 @@ def test_too_many_datagrams_are_dropped_and_counted(monkeypatch):
         for _ in range(25):
             user.sendto(bytes(1000), inlet)
         for _ in range(1000):
-            traffic.deliver(b"", 0.0, tally)
-            if tally.datagrams_dropped < 15:
+            traffic.deliver(b"", 0.0, counts)
+            if counts.datagrams_dropped < 15:
                 time.sleep(0.01)
-        traffic.deliver(traffic.take(10**6), 0.0, tally)
-    assert (tally.datagrams, tally.datagrams_dropped) == (10, 15)
+        traffic.deliver(traffic.take(10**6), 0.0, counts)
+    assert (counts.datagrams, counts.datagrams_dropped) == (10, 15)
     assert "udp-in" not in [thread.name for thread in threading.enumerate()]
 
 
