@@ -7,6 +7,8 @@ import pytest
 
 from tests.commands import run_command
 
+pytest_plugins = ["tests.browser"]
+
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 # A shell's background job ignores SIGINT, and so would the processes to which the tests send it.

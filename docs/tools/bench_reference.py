@@ -14,13 +14,13 @@ from testbed.bench.file import Bench, section_of
 from testbed.bench.panel_settings import PanelSettings
 
 # A key's name ends in its unit. The first ending that fits counts.
-UNITS = {"_m_s": "m/s", "_us": "µs", "_m2": "m²", "_deg": "degrees", "baud": "bit/s"} | {
+UNITS = {"_m_s": "m/s", "_per_s": "a second", "_us": "µs", "_m2": "m²", "_deg": "degrees", "baud": "bit/s"} | {
     f"_{unit.lower()}": unit for unit in ("Hz", "ms", "s", "m", "W", "dB", "dBm", "dBi", "dBFS", "ppm", "samples")
 }
 
 
 def sections() -> Iterator[str]:
-    yield from ("## Top level", _keys(Bench.model_fields))
+    yield from ("## Top level", _keys(Bench.model_fields, ""))
     yield from _tables(Bench, "")
 
 
@@ -33,15 +33,18 @@ def _tables(model: type[BaseModel], prefix: str) -> Iterator[str]:
     for section, tables in names.items():
         if not all(section_of(field.annotation) for field in section.model_fields.values()):
             yield f"## {', '.join(f'`[{name}]`' for name in tables)}"
-            yield from (prose(inspect.getdoc(section) or ""), _keys(section.model_fields))
+            yield prose(inspect.getdoc(section) or "")
+            yield _keys(section.model_fields, f"{tables[0] if len(tables) == 1 else prefix + 'NAME'}.")
         if "panels" in section.model_fields:
-            yield from (f"### An entry of `{tables[0]}.panels`", _keys(vars(PanelSettings)["__pydantic_fields__"]))
+            yield f"### An entry of `{tables[0]}.panels`"
+            yield _keys(vars(PanelSettings)["__pydantic_fields__"], f"{tables[0]}.panels.")
         yield from _tables(section, f"{tables[0]}.")
 
 
-def _keys(fields: dict[str, FieldInfo]) -> str:
+def _keys(fields: dict[str, FieldInfo], prefix: str) -> str:
+    """Under their full names, as `--set` takes them and as a reader searches for them."""
     rows = [
-        (f"`{key}`", _default(field.default), _values(key, field), prose(field.description or ""))
+        (f"`{prefix}{key}`", _default(field.default), _values(key, field), prose(field.description or ""))
         for key, field in fields.items()
         if not section_of(field.annotation)
     ]

@@ -11,6 +11,8 @@ from typing import Any
 from docutils import nodes
 from latex2mathml.converter import convert
 
+from docs.tools.search import anchor_keys, write_passages
+
 project = html_title = "ris-testbed"
 root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "models/README.md", "testbed/records/*.md"]
@@ -25,9 +27,9 @@ highlight_language = "none"
 
 html_theme = "furo"
 html_math_renderer = "mathml"
-html_static_path = ["site.css"]
+templates_path = ["templates"]
+html_static_path = ["site.css", "search.js"]
 html_css_files = ["site.css"]
-html_show_search_summary = False  # a browser may not fetch the pages to quote them when the site is opened as files
 html_show_copyright = html_show_sphinx = html_copy_source = html_use_index = False
 
 
@@ -51,7 +53,7 @@ def write_equation(translator: Any, node: nodes.Element) -> None:
 
 def write_index(app: Any, error: Exception | None) -> None:
     if error is None:
-        shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
+        shutil.copy(Path(app.outdir, f"{app.config.root_doc}.html"), Path(app.outdir, "index.html"))
 
 
 def setup(app: Any) -> None:
@@ -60,4 +62,6 @@ def setup(app: Any) -> None:
     app.add_lexer("csv", TextLexer)
     app.add_html_math_renderer("mathml", (write_equation, None), (write_equation, None))
     app.connect("source-read", add_navigation)
+    app.connect("doctree-read", anchor_keys)
+    app.connect("build-finished", write_passages)
     app.connect("build-finished", write_index)

@@ -1,4 +1,4 @@
-"""Draws the primer's pictures: `python -m docs.tools.pictures`. The signals in them come from the simulated bench."""
+"""Draws the manual's diagrams: `python -m docs.tools.pictures`. The signals in them come from the simulated bench."""
 
 import itertools
 from pathlib import Path

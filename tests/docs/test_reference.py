@@ -39,10 +39,11 @@ def test_every_flag_that_help_shows_is_listed(command, capsys, monkeypatch):
 
 
 def test_every_bench_file_key_is_listed():
-    listed = set()
-    for heading, text in sections("bench-file.md").items():
-        for table in [""] if heading == "Top level" else re.findall(r"`\[([\w.]+)\]`", heading):
-            listed |= {f"{table}.{key}".lstrip(".") for key in re.findall(r"^\| `(\w+)`", text, re.M)}
+    described = "".join(
+        text for heading, text in sections("bench-file.md").items() if heading.startswith(("Top", "`["))
+    )
+    names = re.findall(r"^\| `([\w.]+)`", described, re.M)
+    listed = {name.replace("NAME", role) for name in names for role in ("source", "relay", "destination")}
     tables = {key.rpartition(".")[0] for key in keys()}
     assert listed == set(keys()) - tables, CURE
 
