@@ -15,8 +15,9 @@ PACKAGES = ("controller", "testbed", "firmware_iface", "sim")
 # Members that other modules of ours use, and that may change in any release.
 INTERNAL = {
     "Bench": {"all_links", "links", "roles", "instrument_settings"},
+    "Solution": {"allocation", "worth"},
 }
-MADE_FOR_YOU = {"Lab", "Bench", "Reading", "Solution", "Board"}  # users never call these, so no signature is shown
+MADE_FOR_YOU = {"Lab", "Bench", "Reading", "Solution", "Beam", "Board"}  # never called, so they show no signature
 LINE = 88  # a longer signature takes a line for each argument
 
 
@@ -36,6 +37,7 @@ def _public_name(package: str, name: str, value: Any) -> Iterator[str]:
         return
     assert isinstance(node, ast.ClassDef)
     fields = [field for field in node.body if isinstance(field, ast.AnnAssign) and name != "Bench"]
+    fields = [field for field in fields if ast.unparse(field.target) not in INTERNAL.get(name, ())]
     if issubclass(value, Exception):
         yield f"A kind of `{value.__base__.__name__}`."  # type: ignore[union-attr]
     elif name not in MADE_FOR_YOU:
