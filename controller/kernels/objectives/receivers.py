@@ -89,7 +89,9 @@ def _secrecy(judge: Receivers, snr: np.ndarray, slope: np.ndarray) -> Lanes:
     sharp_bits, soft_bits, sharp, soft = every(0.0), every(0.0), every(1.0), every(1.0)
     for n in range(count):
         loudest = snr[count + n]
-        if len(others) > 1:
+        for k in range(2, len(others) + 1):
+            loudest = maximum(loudest, snr[k * count + n])
+        if len(others) > 1 and len(slope):  # only a slope needs the kink rounded off, which is slow
             for k in range(len(others)):
                 others[k] = log2(1.0 + snr[(k + 1) * count + n]) * -1.0
             loudest = 1.0 / _decay(_soft_least(others, judge.smoothing[0]) * (-1 / BITS_PER_NAT)) - 1.0
