@@ -20,6 +20,7 @@ from typing import IO, Any
 
 from testbed.devices.locks import Claim, InUse
 from testbed.support.children import become_child, start_child
+from testbed.support.retries import retried
 
 PARENT_POLL_S = 0.1
 PATIENCE_S, RETRY_S = 5.0, 0.1  # a USB interface is free again only a moment after its process has gone
@@ -156,25 +157,23 @@ class _Watch:
 
     def silence_abandoned(self, has_ended: bool) -> None:
         """Under the radio's locks, so that its next user either waits for this or has the radio and is left alone."""
-        give_up_s = time.monotonic() + PATIENCE_S
         cause = "ended without closing" if has_ended else "could not mute"
-        while True:
-            try:
-                with closing(Claim(self.device, passing=True)) as claim:
-                    for key in self.keys:
-                        try:
-                            claim.hold(key)
-                        except InUse as error:
-                            if error.holder and (error.holder.pid != self.parent or not has_ended):
-                                return
-                    self.module.silence(self.order)
-                return _report(f"Process {self.parent} {cause} {self.device}, which has now been muted.")
-            except (OSError, ValueError) as error:
-                if time.monotonic() > give_up_s:
-                    return _report(
-                        f"{self.device} could not be muted ({error}) and may still be transmitting; cut its power"
-                    )
-                time.sleep(RETRY_S)
+
+        def silence() -> None:
+            with closing(Claim(self.device, passing=True)) as claim:
+                for key in self.keys:
+                    try:
+                        claim.hold(key)
+                    except InUse as error:
+                        if error.holder and (error.holder.pid != self.parent or not has_ended):
+                            return
+                self.module.silence(self.order)
+            _report(f"Process {self.parent} {cause} {self.device}, which has now been muted.")
+
+        try:
+            retried(silence, (OSError, ValueError), patience_s=PATIENCE_S, pause_s=RETRY_S)
+        except (OSError, ValueError) as error:
+            _report(f"{self.device} could not be muted ({error}) and may still be transmitting; cut its power")
 
 
 def _report(message: str) -> None:

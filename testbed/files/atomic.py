@@ -1,10 +1,11 @@
 """Writing a file so that a reader, or a crash, sees the old one or the new one and never a part."""
 
 import errno
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from testbed.support.retries import retried
 
 PATIENCE_S, RETRY_S = 2.0, 0.05  # on Windows a virus scanner or an indexer holds each new file for a moment
 
@@ -31,15 +32,7 @@ def replacing(path: Path, patience_s: float = PATIENCE_S) -> Iterator[Path]:
     try:
         with writing(path):
             yield partial
-            deadline_s = time.monotonic() + patience_s
-            while True:
-                try:
-                    partial.replace(path)
-                    return
-                except PermissionError:
-                    if time.monotonic() >= deadline_s:
-                        raise
-                    time.sleep(RETRY_S)
+            retried(lambda: partial.replace(path), PermissionError, patience_s=patience_s, pause_s=RETRY_S)
     finally:
         with suppress(OSError):
             partial.unlink()

@@ -35,9 +35,9 @@ class Parts:
         """
         rng = _rng(seed)
         self.acquirer.renew(settings)
-        found = (
-            replace(self.found, snr=set_levels(self.acquirer, rng)) if self.costs.reading == "pilots" else self.found
-        )
+        found = self.found
+        if self.costs.reading == "pilots":
+            found = replace(found, snr=set_levels(self.acquirer, rng))
         sounder = PlannedSounder(self.acquirer, found, rng)
         return replace(self, settings=settings, sounder=sounder, found=found)
 

@@ -175,11 +175,9 @@ def _receivers(run: Run) -> list[str]:
 
 
 def _capture(meta: Path, annotation: dict, links: Sequence[Link]) -> Capture:
-    data, start, count = (
-        meta.with_suffix(".sigmf-data"),
-        annotation["core:sample_start"],
-        annotation["core:sample_count"],
-    )
+    data = meta.with_suffix(".sigmf-data")
+    start = annotation["core:sample_start"]
+    count = annotation["core:sample_count"]
     if count < 0 or (start + count) * _SAMPLE.itemsize > data.stat().st_size:
         raise ValueError(f"{data.name} is cut short")
     return Capture(

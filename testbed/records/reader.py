@@ -87,8 +87,5 @@ def open_record(path: str | Path) -> Record:
 
 
 def _folder(path: Path) -> Path:
-    return (
-        path.parent
-        if path.name in (layout.HEADER, layout.LINES, layout.COMPRESSED_LINES, layout.CHANNELS) and path.is_file()
-        else path
-    )
+    names = (layout.HEADER, layout.LINES, layout.COMPRESSED_LINES, layout.CHANNELS)
+    return path.parent if path.name in names and path.is_file() else path

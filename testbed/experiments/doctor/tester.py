@@ -41,11 +41,6 @@ class LinkTester:
         receiver.adopt(self.noise)
         return self.gain_db
 
-    def take_receiver(self) -> None:
-        """Gives it this link's gain again, if another link shares it."""
-        if self._radios.receivers[self.receiver].gain_db != self.gain_db:
-            self.set_gain(self.gain_db)
-
     def listen(self, count: int = CAPTURE_SAMPLES) -> np.ndarray:
         return np.ascontiguousarray(self._radios.by_role[self.receiver].capture(count)(), np.complex64)
 
@@ -65,7 +60,8 @@ class LinkTester:
 
     def read(self, patterns: np.ndarray, samples: np.ndarray | None = None) -> np.ndarray:
         """A `Read`, of the pilots or of a multiple of them. What bursts destroy is taken again."""
-        self.take_receiver()
+        if self._radios.receivers[self.receiver].gain_db != self.gain_db:  # another link shares the receiver
+            self.set_gain(self.gain_db)
         with self.sending(samples):
             (heard,) = self._acquirer.read_each(self._shown(patterns), [self.link])
         return in_bands(np.array([one.sinr for one in heard]))

@@ -67,7 +67,7 @@ def _cross(parts: Parts, links: Sequence[Link], symbols: np.ndarray, width: int)
     parts.acquirer.select(slot)
     parts.clock.sleep(radios.settling_wait_s)
     heard: dict[Link, packet.Packet] = {}
-    with radios.sending(slot, packet.modulate_packet(symbols, waveform)):
+    with parts.acquirer.sending(slot, packet.modulate_packet(symbols, waveform)):
         for _ in range(BURST_ATTEMPTS):
             for capture in radios.listen(links, packet.capture_samples(waveform))():
                 received = packet.receive_packet(capture.samples, waveform, capture.noise, width)

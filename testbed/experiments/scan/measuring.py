@@ -19,7 +19,7 @@ FEWEST_SWEPT, LEAST_YIELD = 4, 0.3
 
 @dataclass(eq=False)
 class Measured:
-    """One pattern. Each dictionary is by the link's name."""
+    """One pattern, in the fields of a `ScanLine`. Each dictionary is by the link's name."""
 
     snr_db: dict[str, np.ndarray] = field(default_factory=dict)
     measured_by: dict[str, str] = field(default_factory=dict)

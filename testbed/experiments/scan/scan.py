@@ -104,15 +104,8 @@ def _labels(codebook: Codebook, number: int | None, reference: int) -> dict[str,
 
 
 def _line(measured: Measured, links: Sequence[Link], origin_s: float, fields: dict[str, Any]) -> ScanLine:
-    return ScanLine(
-        time_s=round(measured.time_s - origin_s, 6),
-        snr_db={link.name: measured.snr_db[link.name].astype(float).round(2).tolist() for link in links},
-        measured_by=measured.measured_by,
-        clipped=measured.clipped,
-        jammed=measured.jammed,
-        doubtful=measured.doubtful,
-        **fields,
-    )
+    snr_db = {link.name: measured.snr_db[link.name].astype(float).round(2).tolist() for link in links}
+    return ScanLine(**vars(measured) | fields | {"time_s": round(measured.time_s - origin_s, 6), "snr_db": snr_db})
 
 
 def _in_blocks(

@@ -13,6 +13,7 @@ from testbed.devices.own import PowerFunction
 from testbed.lab.acquire.lag import rounding_variance
 from testbed.lab.acquire.meter import Measurement, Meter
 from testbed.lab.settings import Settings
+from testbed.support.retries import retried
 
 QUIETEST = 1e-7  # of the power: the noise that is assumed of readings which repeat exactly
 READ_ATTEMPTS = 4  # while the instrument has no new reading, or a radio that sends the tone keeps falling behind
@@ -93,10 +94,7 @@ class InstrumentMeter(Meter):
         return power
 
     def _read_whole(self) -> np.ndarray:
-        for _ in range(READ_ATTEMPTS - 1):
-            with suppress(NoReading):
-                return self._read_once()
-        return self._read_once()
+        return retried(self._read_once, NoReading, READ_ATTEMPTS)
 
     def _read_once(self) -> np.ndarray:
         interruptions = getattr(self._devices.radios.get("source"), "interruptions", int)

@@ -137,7 +137,7 @@ class TimedList:
                 failures[capture.link] += 1 if found is None else -1
 
         radios.adjust(self._samples)
-        with radios.sending(links[0].slot):
+        with self._acquirer.sending(links[0].slot):
             if batch := next(todo, None):
                 board.store_planes(batch.planes)
             while batch and (heard := [link for link in links if failures[link] < MOST_FAILURES]):

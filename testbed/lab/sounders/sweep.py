@@ -161,7 +161,7 @@ class Sweeps:
 
         pending: Callable[[], list[Capture]] = list
         for links in slots:
-            with self._radios.sending(links[0].slot):
+            with self._acquirer.sending(links[0].slot):
                 prompt = all(self._radios.receivers[link.receiver].starts_promptly(plan.samples) for link in links)
                 start_s = clock.now_s()
                 wait = self._radios.listen(links, plan.samples, self._patterns, plan.dwell_s, plan.settle_s)
@@ -211,13 +211,11 @@ class Sweeps:
 
 def _is_whole(estimate: Estimate | None, plan: Plan) -> bool:
     """Whether the pilots surely lasted to the capture's end: the estimator would have missed them."""
-    return (
-        estimate is not None and not estimate.missing and float(np.median(estimate.powers)) * plan.symbols > 2 * AUDIBLE
-    )
+    if estimate is None or estimate.missing:
+        return False
+    return float(np.median(estimate.powers)) * plan.symbols > 2 * AUDIBLE
 
 
 def _is_faint(estimate: Estimate) -> bool:
-    return (
-        cast(np.ndarray, estimate.reference_power).sum() * len(estimate.powers)
-        < FAINT_REFERENCE * estimate.powers.sum()
-    )
+    reference_power = cast(np.ndarray, estimate.reference_power).sum()
+    return reference_power * len(estimate.powers) < FAINT_REFERENCE * estimate.powers.sum()
