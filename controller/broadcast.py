@@ -8,8 +8,10 @@ import numpy as np
 from controller.arguments import check_receivers, check_start, check_table, check_time_limit, whole_number
 from controller.beamforming.receivers import load_kernels, search_pattern
 from controller.beamforming.reception import Reception
-from controller.objective import Objective, Worth, objective_for
+from controller.objective import NAMED, Objective, Worth, objective_for
 from controller.states import nearest_feasible
+
+_NAMED = {name: objective_for("broadcast", name) for name in NAMED}  # made once: a whole solve takes microseconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,11 @@ def beamform(
     takes over 10 s for one call.
     """
     direct, cascaded = check_receivers(direct, cascaded)
-    chosen = objective_for("broadcast", objective)
+    chosen = (
+        _NAMED[objective]
+        if isinstance(objective, str) and objective in _NAMED
+        else objective_for("broadcast", objective)
+    )
     return find_beam(direct, cascaded, chosen, check_table(bits, state_table), start, time_limit_s, seed)
 
 
@@ -78,7 +84,7 @@ def find_beam(
     reception = Reception(direct, cascaded, objective.worth, table, start, time.perf_counter() + limit_s, seed)
     found, done = search_pattern(reception, objective.name)
     reflection, states = (found / np.abs(found), None) if table is None else nearest_feasible(found, table)
-    value = float(reception.values(reflection))
+    value = float(objective.worth(np.abs(reception.rows.dot(reflection).reshape(direct.shape) + direct) ** 2))
     if start is not None and (start_value := float(reception.values(start))) >= value:
         reflection, states = nearest_feasible(start, table)
         value = start_value
