@@ -11,7 +11,7 @@ ALIGNMENT = 32  # bytes, as numba's own arrays have
 
 
 def _allocate(shape: Any, dtype: Any, clears: bool) -> tuple[Any, Any]:
-    axes = list(shape.types) if isinstance(shape, types.BaseTuple) else [shape]
+    axes = list(getattr(shape, "types", [shape]))
     kind = types.Array(dtype.dtype, len(axes), "C")
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
