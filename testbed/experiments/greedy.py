@@ -5,7 +5,6 @@ from itertools import count, islice
 
 import numpy as np
 
-from controller.matching.exact import match_exact
 from testbed.bench.topology import Link
 from testbed.lab.parts import Parts
 from testbed.lab.settings import solver_states
@@ -49,7 +48,7 @@ def greedy_search(parts: Parts, rng: np.random.Generator) -> Iterator[tuple[np.n
                 with acquirer.sending(links[0].slot):
                     for element in block:
                         improve(pattern, element, [link for link in links if link.hop])
-            yield states.copy(), match_exact(settings.snr_rows(snrs))
+            yield states.copy(), settings.objective.match(settings.snr_rows(snrs))
 
 
 def greedy_cycles(parts: Parts, rng: np.random.Generator) -> Iterator[Cycle]:
