@@ -35,6 +35,11 @@ def load_function(name: str, what: str, *, prefix: str = "", keep_folder: bool =
         if module not in sys.modules:
             invalidate_caches()  # the file may have been written since Python last listed its folder
         function = getattr(import_module(module), attribute, None)
+    except SystemExit as error:
+        raise InputError(
+            f"{failure}: importing {module} ran it as a script, which exited; "
+            'put that part under `if __name__ == "__main__":`'
+        ) from error
     except Exception as error:
         is_absent = isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}.")
         cure = f"put {module}.py in this folder, or install it" if is_absent else f"`import {module}` must work"

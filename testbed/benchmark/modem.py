@@ -7,7 +7,6 @@ Rates are payload bits in a second of CPU time, from the quickest of several pas
 serial min-sum decoder, on the same code and the same noisy words.
 """
 
-import json
 import sys
 import time
 from collections.abc import Callable
@@ -20,6 +19,7 @@ import numpy as np
 from controller.modem import MCS, FrameReceiver, Mcs, capacity_bytes, choose_mcs, modulate_frame, warm_up
 from controller.modem.ldpc import ROUNDS, UNITS_PER_NAT, Code, build_code
 from testbed.benchmark.modem_air import WAVEFORM, Air
+from testbed.support.output import print_result
 
 PIECE_SAMPLES = 4096
 PASSES = 5
@@ -36,7 +36,7 @@ def report(as_json: bool) -> None:
 
     def show(text: str, row: dict[str, Any] | None = None) -> None:
         if row or not as_json:
-            print(json.dumps(row) if as_json else text, flush=True)
+            print_result(row, text, as_json)
 
     warm_up()
     show(f"Frames at {WAVEFORM.sample_rate_hz / 1e6:g} MS/s and 50 ppm, fed {PIECE_SAMPLES} samples at a time.")

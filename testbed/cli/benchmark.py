@@ -1,7 +1,6 @@
 """`benchmark`: our solvers beside their peers."""
 
 import itertools
-import json
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from controller import InputError
+from testbed.support.output import print_result
 
 HEADING = f"{'solver':<14}{'N':>6}{'M':>6}{'time ms':>11}{'ratio':>10}{'memory MB':>11}"
 
@@ -87,7 +87,7 @@ def command(
             if not as_json:
                 print(f"\n{objective}\n{HEADING}{'loss dB':>9}{'worst dB':>10}")
             for row in compare_objective(objective, receivers, workload):
-                print(json.dumps(row) if as_json else _line(row), flush=True)
+                print_result(row, _line(row), as_json)
         return
     if peers is None:
         peers = "manifold,sdr" if find_spec("pymanopt") else "sdr"
@@ -101,12 +101,12 @@ def command(
         print(f"{HEADING}{'loss dB':>9}{'worst dB':>10}", flush=True)
     for workload in workloads:
         for row in tables.compare(ours, theirs, workload):
-            print(json.dumps(row) if as_json else _line(row), flush=True)
+            print_result(row, _line(row), as_json)
     if growth:
         if not as_json:
             print(f"\nGrowth in case 1\n{HEADING}")
         for row in tables.growth(workloads[0]):
-            print(json.dumps(row) if as_json else _line(row), flush=True)
+            print_result(row, _line(row), as_json)
 
 
 def _fit(table: Path | None, splits: int, seed: int, growth: bool, as_json: bool) -> None:
@@ -119,7 +119,7 @@ def _fit(table: Path | None, splits: int, seed: int, growth: bool, as_json: bool
     for row in [*fitting.compare(table, splits, seed), *([fitting.large(seed)] if growth else [])]:
         ratio, memory = (f"{row[key]:.0f}" if row.get(key) else "-" for key in ("time_ratio", "memory_mb"))
         line = f"{row['fit']:<26}{row['rows']:>7}{row['elements']:>6}{row['time_s'] * 1e3:>11.1f}{ratio:>8}"
-        print(json.dumps(row) if as_json else f"{line}{row['held_out_db']:>13.2f}{memory:>11}")
+        print_result(row, f"{line}{row['held_out_db']:>13.2f}{memory:>11}", as_json)
 
 
 def _split(option: str, text: str) -> list[str]:

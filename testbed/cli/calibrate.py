@@ -1,12 +1,12 @@
 """`calibrate`."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from testbed.cli import loop_options as options
+from testbed.support.output import print_result
 
 
 def command(
@@ -25,7 +25,7 @@ def command(
     view.check_writable(out, force)
     loaded = without_unreadable(load_with_settings(bench, settings), out)
     found = calibrate_bench(loaded, seed, options.notify)
-    print(json.dumps(view.report(found, loaded)) if as_json else view.describe(found, loaded), flush=True)
+    print_result(view.report(found, loaded), view.describe(found, loaded), as_json)
     view.write_table(found, loaded, out)
     view.draw(found, loaded, view.figure_path(out))
     if not as_json:

@@ -1,6 +1,5 @@
 """`compare`."""
 
-import json
 from contextlib import ExitStack, closing
 from functools import partial
 from pathlib import Path
@@ -11,6 +10,7 @@ import typer
 from controller import InputError
 from testbed.cli import loop_options as options
 from testbed.support.interrupts import uninterrupted
+from testbed.support.output import print_json
 from testbed.support.progress import Progress
 
 if TYPE_CHECKING:
@@ -115,7 +115,11 @@ def show(results: "list[Result]", folder: Path | None, as_json: bool) -> None:
     from testbed.views.compare_summary import rows_of, table
 
     rows = rows_of(results)
-    print("\n".join(map(json.dumps, rows)) if as_json else table(results), flush=True)
+    if as_json:
+        for row in rows:
+            print_json(row)
+    else:
+        print(table(results), flush=True)
     if folder:
         write_csv(folder / SUMMARY, rows)
         draw(results, folder / FIGURE)

@@ -1,6 +1,5 @@
 """`doctor`."""
 
-import json
 from collections import Counter
 from contextlib import ExitStack, closing
 from dataclasses import asdict
@@ -10,6 +9,7 @@ from typing import Annotated
 import typer
 
 from testbed.cli import loop_options as options
+from testbed.support.output import print_json
 
 _COLOURS = {"ok": "green", "warning": "yellow", "fault": "red", "skipped": None}
 
@@ -40,7 +40,10 @@ def command(
             counts[finding.status] += 1
             status = typer.style(f"{finding.status:<8}", fg=_COLOURS[finding.status])
             line = f"{status}{finding.check:<13}{finding.subject:<19}{finding.message}"
-            typer.echo(json.dumps(asdict(finding)) if as_json else line)
+            if as_json:
+                print_json(asdict(finding))
+            else:
+                typer.echo(line)
             if report:
                 report.add(finding)
         if not as_json:

@@ -1,6 +1,5 @@
 """`fit`: a surface's gains from a table of patterns and powers, or from a scan."""
 
-import json
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from controller import InputError
+from testbed.support.output import print_result
 
 if TYPE_CHECKING:
     import numpy as np
@@ -86,7 +86,7 @@ def command(
         findings = fit_measurements(source, measurements, link)
         found.append(findings)
         line = findings.line(wanted)
-        print(json.dumps(line) if as_json else "\n" * bool(index) + fit_text(findings) + predictions_text(line))
+        print_result(line, "\n" * bool(index) + fit_text(findings) + predictions_text(line), as_json)
         for warning in line["warnings"]:
             print(f"warning: {warning}", file=sys.stderr, flush=True)
         if best:

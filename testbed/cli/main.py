@@ -5,11 +5,13 @@ import gc
 import io
 import signal
 import sys
+from contextlib import nullcontext
 from importlib import import_module
 
 import typer
 
 from controller import InputError
+from testbed.support.output import reserved_for_json
 
 # Each is the function `command` of testbed.cli.<name>, imported only when needed so that `run` starts quickly.
 COMMANDS = (
@@ -33,7 +35,8 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="replace")
     atexit.register(gc.freeze)  # or Python would spend up to seconds at exit in a search for garbage
     try:
-        app(arguments, prog_name="ris-testbed")
+        with reserved_for_json() if "--json" in arguments else nullcontext():
+            app(arguments, prog_name="ris-testbed")
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

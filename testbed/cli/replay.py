@@ -1,6 +1,5 @@
 """`replay`: other methods, bit depths or estimators on a recorded run."""
 
-import json
 import sys
 from collections import deque
 from collections.abc import Iterator
@@ -8,6 +7,8 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from testbed.support.output import print_json
 
 
 def command(
@@ -43,7 +44,7 @@ def command(
         for row in replay(record, variants, every, model, trust or ()):
             comparison.add(row)
             if as_json:
-                print(json.dumps(row), flush=True)
+                print_json(row)
             yield row
 
     try:

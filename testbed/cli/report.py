@@ -1,12 +1,12 @@
 """`report`: a recorded run as one web page, or a comparison as its table and figure."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from controller import InputError
+from testbed.support.output import print_result
 
 
 def command(
@@ -48,7 +48,7 @@ def command(
     row = {"run": record.header.run.name, **columns(summary)}
     if summary_csv:
         write_csv(summary_csv, [row])
-    print(json.dumps(row) if as_json else f"{text(summary)}\n{out}: {summary.cycles} cycles")
+    print_result(row, f"{text(summary)}\n{out}: {summary.cycles} cycles", as_json)
 
 
 def _report_comparison(folder: Path, as_json: bool) -> None:

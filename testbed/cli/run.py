@@ -1,6 +1,5 @@
 """`run`."""
 
-import json
 import math
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,6 +10,7 @@ import typer
 from controller import InputError
 from testbed.cli import loop_options as options
 from testbed.support.interrupts import uninterrupted
+from testbed.support.output import print_json
 
 if TYPE_CHECKING:
     from testbed.records.cycle import Cycle
@@ -164,4 +164,4 @@ def _check_ending(tally: "Tally") -> None:
 
 
 def _print_json(cycle: "Cycle", figures: dict[str, float]) -> None:
-    print(json.dumps(cycle.line), flush=True)
+    print_json(cycle.line)

@@ -1,8 +1,6 @@
 """`scan`."""
 
-import json
 import math
-import sys
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -13,6 +11,7 @@ import typer
 from controller import InputError
 from testbed.cli import loop_options as options
 from testbed.cli.study_options import names
+from testbed.support.output import print_json, standard_output
 from testbed.support.progress import Progress
 
 if TYPE_CHECKING:
@@ -155,7 +154,7 @@ def command(
     options.notify(f"Scanning {count:,} patterns{where}: {book.origin}.")
     try:
         with (
-            Progress("patterns", in_place=not (as_json and sys.stdout.isatty())) as progress,
+            Progress("patterns", in_place=not (as_json and standard_output().isatty())) as progress,
             closing(
                 scan(bench, book, seed, **arguments, notify=options.notify, progress=partial(progress, total=total))
             ) as lines,
@@ -165,7 +164,7 @@ def command(
                 if as_json and not line.reference:
                     states = (book.states[line.pattern] * ~surface.dead).reshape(surface.shape).tolist()
                     worth = {"objective": valuer.objective.name, "value": valuer.value(line)} if valuer else {}
-                    print(json.dumps(line.model_dump(exclude_none=True) | worth | {"states": states}), flush=True)
+                    print_json(line.model_dump(exclude_none=True) | worth | {"states": states})
     finally:
         if summary.patterns:
             say(summary.text())

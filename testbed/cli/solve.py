@@ -1,6 +1,5 @@
 """`solve`: phases and matching for stored channels."""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +9,8 @@ from controller import InputError
 from controller.objective import objective_for
 from controller.solver import METHODS, check_method
 from testbed.cli.channel_options import Axes
+from testbed.cli.loop_options import notify
+from testbed.support.output import print_result
 
 
 def command(
@@ -69,6 +70,7 @@ def command(
         noise_power_w=noise_power_w,
         subcarrier_spacing_hz=subcarrier_spacing_hz,
     )
+    _note_differences(file, choices)
     if save_channels:
         export.write_channels(save_channels, draws)
     if not as_json:
@@ -81,10 +83,30 @@ def command(
         ):
             if out:
                 answers.append(answer)
-            print(json.dumps(answer) if as_json else _summary(answer), flush=True)
+            print_result(answer, _summary(answer), as_json)
     finally:
         if out and answers:
             export.write_answers(out, answers)
+
+
+def _note_differences(file: Path, choices: dict[str, str]) -> None:
+    """A record or a scan gives only its channels, so the answers may be to another question than its bench's."""
+    from testbed.records import is_record, open_record
+    from testbed.records.scan_record import open_scan, scan_folder
+
+    if folder := scan_folder(file):
+        run = open_scan(folder).header.run
+    elif is_record(file):
+        run = open_record(file).header.run
+    else:
+        return
+    for name, chosen in choices.items():
+        if (recorded := getattr(run, name)) != chosen:
+            notify(f"Note: these answers are for --{name} {chosen}, but {file} was made with {recorded}.")
+    if run.topology == "broadcast":
+        notify(f"Note: {file} is a broadcast. Each draw is one receiver, solved as a plain link for its own rate.")
+    elif run.objective != "sum-rate":
+        notify(f"Note: these answers are for the rate, but {file} was made with the objective {run.objective}.")
 
 
 def _assignment(text: str) -> tuple[str, str]:

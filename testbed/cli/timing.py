@@ -1,12 +1,12 @@
 """`timing`."""
 
-import json
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from controller import InputError
 from testbed.cli import loop_options as options
+from testbed.support.output import print_result
 
 if TYPE_CHECKING:
     from testbed.records.cycle import Cycle
@@ -61,6 +61,6 @@ def command(
     summary = tally.summary()
     if traffic:
         result |= {name: getattr(summary, name) for name in DELIVERY}
-    print(json.dumps(result) if as_json else "\n".join([*map(str, delivery(summary)), timing.describe(result)]))
+    print_result(result, "\n".join([*map(str, delivery(summary)), timing.describe(result)]), as_json)
     if not result["passed"]:
         raise typer.Exit(1)

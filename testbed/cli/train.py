@@ -1,6 +1,5 @@
 """`train`: from a scene or stored channels to a checked ONNX file."""
 
-import json
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -11,6 +10,7 @@ import typer
 from controller import InputError
 from testbed.cli.channel_options import Axes
 from testbed.cli.study_options import Scheduler, Workers
+from testbed.support.output import print_result
 
 
 def command(
@@ -67,7 +67,7 @@ def command(
         except KeyboardInterrupt:
             print("stopped; the same command carries on from its last checkpoint", file=sys.stderr)
             raise
-    print(json.dumps(results) if as_json else _summary(out, labels, results))
+    print_result(results, _summary(out, labels, results), as_json)
 
 
 def _summary(out: Path, labels: str, results: dict[str, float]) -> str:

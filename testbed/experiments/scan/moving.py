@@ -3,7 +3,7 @@
 import inspect
 import sys
 from collections.abc import Callable, Sequence
-from contextlib import redirect_stdout, suppress
+from contextlib import suppress
 
 from controller import InputError
 from controller.plugins import load_function
@@ -64,9 +64,8 @@ def _by_function(name: str, example: Position) -> Move:
 
     def move(position: Position) -> None:
         try:
-            with redirect_stdout(sys.stderr):  # standard output may be carrying the scan's JSON
-                function(**position)
-        except Exception as error:
+            function(**position)
+        except (Exception, SystemExit) as error:  # sys.exit(0) must not pass for a finished scan
             raise InputError(f"--move {name} raised {type(error).__name__} at {describe(position)}: {error}") from error
 
     return move
