@@ -13,6 +13,7 @@ from testbed.records.scan_record import EXPORTS, Position, ScanLine, ScanRecord
 from testbed.records.schema import as_complex
 
 LABELS = ("pattern", "name", "azimuth_deg", "elevation_deg")  # of a pattern, and so the same at every position
+LAST_COLUMNS = ("doubtful", "value", "objective")  # so that scripts which count columns find the others in place
 LONGEST_NAME = 60  # MATLAB allows 63 characters, which leaves room to number two that are alike
 
 
@@ -21,7 +22,8 @@ def export_scan(record: ScanRecord, valuer: Valuer | None = None) -> None:
     header = record.header
     npz, mat, table = (record.folder / name for name in EXPORTS)
     arrays = _arrays(record, valuer)
-    write_csv(table, _rows(arrays, record), list(next(_rows(arrays, record))))
+    headings = sorted(next(_rows(arrays, record)), key=lambda name: name in LAST_COLUMNS)
+    write_csv(table, _rows(arrays, record), headings)
     if header.positions:
         arrays = _by_position(arrays, header.positions)
     texts = {name: array.astype(object) for name, array in arrays.items() if array.dtype.kind == "U" and array.ndim}

@@ -16,6 +16,13 @@ LEFT_OUT = {
     "untrusted": "untrusted",
     "doubtful": "doubtful",
 }
+FIXED_COLUMNS = (  # in this order, for scripts that count columns; any new one goes after them
+    *("rate_bps", "rate_bps_low", "rate_bps_high", "sum_bits", "baseline"),
+    *("difference_db", "difference_db_low", "difference_db_high"),
+    *("difference_bps", "difference_bps_low", "difference_bps_high"),
+    *("rounds", "cycles", "counted", "misses", "stand_ins", "held", "failed", "untrusted"),
+    *("all_cycles_rate_bps", "cycle_s", "times"),
+)
 NOT_A_SCALE = ("solver.case",)  # its numbers are names
 
 
@@ -85,7 +92,9 @@ def rows_of(results: Sequence[Result]) -> list[dict[str, Any]]:
         row["rounds"] = (difference(result, first, lead.name) if place else result.estimate(lead.name)).rounds
         row |= {"cycles": summary.cycles, **_counts(summary)}
         row["all_cycles_rate_bps"] = summary.all_cycles_value if summary.unit == "bit/s" else None
-        rows.append(row | {name: figure for name, figure in columns(summary).items() if name not in row})
+        row |= {name: figure for name, figure in columns(summary).items() if name not in row}
+        leading = [name for name in row if name.startswith("delivered_bps")] if lead.name == "delivered_bps" else []
+        rows.append({name: row[name] for name in ("variant", *result.variant.values, *leading, *FIXED_COLUMNS)} | row)
     return rows
 
 

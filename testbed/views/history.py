@@ -58,17 +58,20 @@ class History:
         self._span_cycles = 1
         self._recent: deque[tuple[int, set[str], dict[str, float]]] = deque(maxlen=RECENT_CYCLES)
 
-    def add(self, line: Line) -> None:
+    def add(self, line: Line) -> dict[str, float]:
+        """Returns all the cycle's figures."""
         if self.cycles % self._span_cycles == 0:
             if len(self._spans) == MAX_POINTS:
                 self._spans = [_merged(self._spans[at : at + 2]) for at in range(0, MAX_POINTS, 2)]
                 self._span_cycles *= 2
             self._spans.append(_Span(line.cycle, Counter(), {}))
-        figures = _curves(line, self.tally.add(line), self.run)
+        all_figures = self.tally.add(line)
+        figures = _curves(line, all_figures, self.run)
         marks: set[str] = {line.status, line.outcome, "late" if line.late else line.status}
         self._spans[-1].count(marks, figures)
         self._recent.append((line.cycle, marks, figures))
         self.cycles += 1
+        return all_figures
 
     def series(self) -> dict[str, Any]:
         recent = []
@@ -76,6 +79,19 @@ class History:
             recent.append(_Span(cycle, Counter(), {}))
             recent[-1].count(marks, figures)
         return {"whole": _columns(self._spans, self._span_cycles), "recent": _columns(recent, 1)}
+
+
+class Totals:
+    """The mean and the extremes of every figure, for programs that read the monitor's data."""
+
+    def __init__(self) -> None:
+        self._span = _Span(0, Counter(), {})
+
+    def add(self, figures: dict[str, float]) -> None:
+        self._span.count(set(), figures)
+
+    def statistics(self) -> dict[str, dict[str, float | None]]:
+        return {name: _statistics(figure) for name, figure in self._span.figures.items()}
 
 
 class Thinned:

@@ -11,9 +11,9 @@ from typing import Any
 import zmq
 
 from testbed.records.schema import Line, Run
-from testbed.records.summary import FAILING_CYCLES
+from testbed.records.summary import FAILING_CYCLES, Summary
 from testbed.records.telemetry import End, Message, decode
-from testbed.views.history import History
+from testbed.views.history import History, Totals
 from testbed.views.page import encode, page_data, render_page
 from testbed.views.summary import cycles
 
@@ -70,7 +70,7 @@ class Feed:
                 return {"feed": feed}
             feed |= {"missed": run.missed, "quiet_s": run.quiet_s, "has_ended": bool(run.end)}
             summary = run.end.summary if run.end else run.history.tally.summary()
-            return {"feed": feed, "cycles": run.history.cycles, **page_data(run.history, summary, run.shown.values())}
+            return {"feed": feed, **run.overview(summary), **page_data(run.history, summary, run.shown.values())}
 
 
 class _HeardRun:
@@ -81,6 +81,7 @@ class _HeardRun:
         self.missed = 0
         self.end: End | None = None
         self.has_gone = False
+        self._totals = Totals()
         self._heard_s = time.monotonic()
         self._gaps_s = deque([0.0, 0.0], maxlen=GAPS)
         self._unsound_in_a_row = 0
@@ -91,7 +92,7 @@ class _HeardRun:
 
     def add(self, message: Message) -> None:
         line = message.line
-        self.history.add(line)
+        self._totals.add(self.history.add(line))
         if line.has_answer(self.history.run):
             self.shown["answer"] = line
         if line.data and line.data.constellation:
@@ -101,6 +102,18 @@ class _HeardRun:
         self._gaps_s.append(self.quiet_s)
         self._heard_s = time.monotonic()
         self._unsound_in_a_row = 0 if line.outcome in ("counted", "stand-in") else self._unsound_in_a_row + 1
+
+    def overview(self, summary: Summary) -> dict[str, Any]:
+        """What other programs read, and the page does not."""
+        run = self.history.run
+        notes = [{"text": each.note, "first_cycle": each.first_cycle, "count": each.cycles} for each in summary.reasons]
+        return {
+            "cycles": self.history.cycles,
+            "statuses": summary.statuses,
+            "totals": self._totals.statistics(),
+            "notes": notes,
+            "bps_per_bit": run.subcarrier_spacing_hz / run.slots,
+        }
 
     def state(self) -> tuple[str, str]:
         """`ended`, `stalled`, `failing` or `live`, and the words for it."""

@@ -34,6 +34,11 @@ def test_every_view_shows_one_summary(finished_run, kind, tmp_path, capsys):
     feed.receive(run.messages[-1])
     assert feed.data()["summary"] == summary
 
+    data = feed.data()
+    assert data["statuses"] == summary.statuses and len(data["notes"]) == len(summary.reasons)
+    assert data["totals"]["cycle_s"]["mean"] == pytest.approx(summary.cycle_s)
+    assert data["totals"]["cycle_s"]["greatest"] == summary.longest_cycle_s
+
     figures = columns(summary)
     as_text = {name: "" if figure is None else str(figure) for name, figure in figures.items()}
     assert rows_in(tmp_path / "totals.csv") == [{"run": kind} | as_text]

@@ -102,6 +102,13 @@ def test_methods_cases_and_elements_take_turns_on_one_bench_and_each_block_start
     assert rows["case 2"]["counted"] == 2 and rows["case 2"]["difference_db"] > 1
 
 
+@pytest.mark.parametrize(("objective", "least_db"), [("min-rate", 2), ("null", 5)])
+def test_the_greedy_search_seeks_a_broadcasts_objective(objective, least_db):
+    broadcast = ["topology=broadcast", 'receivers=["a","b"]', f"solver.objective={objective}"]
+    rows, _ = compared([*STILL, *broadcast, "solver.method=random,greedy"], 2, warm_up=0)
+    assert rows["greedy"]["counted"] == 2 and rows["greedy"]["difference_db"] > least_db
+
+
 def test_a_device_that_comes_back_costs_no_cycle(monkeypatch):
     measure, calls = Lab.measure, iter(range(99))
 
@@ -194,15 +201,17 @@ def test_tracking_is_compared_by_the_data_of_whole_blocks(capsys):
     assert sum(row["is_best_period"] for row in rows.values()) == 1
 
 
-def test_report_opens_a_comparison_of_version_1(tmp_path, capsys):
+@pytest.mark.parametrize("sample", ["sample_v1", "sample_v2"])
+def test_report_opens_a_comparison_of_each_version(tmp_path, capsys, sample):
     """The sample is as `compare` wrote it, and must open for ever: never make it again."""
-    folder = shutil.copytree(Path(__file__).with_name("sample_v1"), tmp_path / "old")
+    folder = shutil.copytree(Path(__file__).with_name(sample), tmp_path / "old")
     with (folder / "summary.csv").open() as file:
         released = list(csv.DictReader(file))
     report.command(folder, as_json=True)
     for old, new in zip(released, map(json.loads, capsys.readouterr().out.splitlines()), strict=True):
+        assert list(new)[: len(old)] == list(old)  # for scripts that count columns
         for name, text in old.items():
-            assert str(new[name] or "") == text or new[name] == pytest.approx(float(text)), name
+            assert text in (str(new[name] or ""), str(new[name])) or new[name] == pytest.approx(float(text)), name
     assert (folder / "compare.png").stat().st_size > 10_000
 
 
