@@ -140,7 +140,7 @@ def estimate_from_probes(
     values, weights = heard.values[clean], heard.weights[clean]
     basis = _drift_basis(heard.times, timing.dwell)[clean]
 
-    is_reference = ~changes.any(axis=1)[probes]
+    is_reference = np.count_nonzero(changes, axis=1)[probes] == 0
     if np.count_nonzero(is_reference) < 2 * basis.shape[1]:
         raise Interfered("too few frames arrived to read the probes")
     drift = basis @ _fit_drift(basis[is_reference], values[is_reference], weights[is_reference])
@@ -184,9 +184,9 @@ def _probe_levels(
 
 def _gains(levels: np.ndarray, weights: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(N, G) solutions u of Re(u d) = level, and their (G,) variances: infinite if a probe went unheard."""
-    groups, rows = np.nonzero(changes.T)
-    rows = rows.reshape(changes.shape[1], -1)
-    own = changes[rows, groups.reshape(rows.shape)]
+    groups = np.arange(changes.shape[1])[:, None]
+    rows = np.nonzero(changes.T)[1].reshape(len(groups), -1)  # each group's probes
+    own = changes[rows, groups]
     inverses = np.linalg.pinv(np.stack([own.real, -own.imag], axis=-1))
     parts = inverses @ levels[rows]
     is_heard = weights > 0.05 * np.median(weights) + 1e-20  # less is the faint rest of a symbol under a burst

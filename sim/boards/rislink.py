@@ -131,7 +131,7 @@ class RislinkTwin(Twin):
         if not 0 < count <= len(self._entries) or not is_last[-1]:
             return Status.BAD_ARGUMENT
         self._clock.sleep(CHECK_CYCLES_PER_ENTRY * count * self._tick_s)
-        probes = np.cumsum(is_last) - is_last
+        probes: np.ndarray = np.cumsum(is_last) - is_last
         shortest = self.hello.min_dwell_ticks + TOGGLE_TICKS * np.bincount(probes).max()
         if not shortest <= ticks <= self.hello.max_dwell_ticks:
             return Status.BAD_ARGUMENT

@@ -59,7 +59,7 @@ class Air:
         rng, count = self._rng, len(samples)
         size = fft.next_fast_len(count + 256)
         self._sender.load(np.pad(samples, (0, size - count)))
-        spectrum = self._sender.emissions.latest.spectrum
+        spectrum = fft.fft(self._sender.emissions.latest.period)
         if (point_db := self.faults.compression_point_db) is not None:
             sent = fft.ifft(spectrum)
             spectrum = fft.fft(sent * amplifier_gain(np.abs(sent / RMS) ** 2 * 10 ** (-point_db / 10)))

@@ -24,8 +24,10 @@ if TYPE_CHECKING:
     from testbed.bench.file import Bench
 
 MAX_BACKLOG_BYTES = 256 * 2**20
-_PACKAGES = ("ris-testbed", "numpy", "scipy", "numba", "cvxpy", "scs", "onnxruntime", "h5py", "pyadi-iio")
-_PACKAGES += ("pylibiio", "pyvisa", "pyserial", "pyzmq")
+_PACKAGES = (
+    *("ris-testbed", "numpy", "scipy", "numba", "cvxpy", "scs", "onnxruntime", "h5py"),
+    *("pyadi-iio", "pylibiio", "pyvisa", "pyserial", "pyzmq"),
+)
 _NAMES = (layout.HEADER, layout.CHANNELS, layout.IQ, layout.REPORT, layout.LINES, layout.COMPRESSED_LINES)
 _NO_START = "the writing process did not start; if a library failed to load, try `pip install --upgrade h5py numpy`"
 

@@ -118,8 +118,10 @@ class Streams:
         self._radios[self._links[0].sender].mute()
 
     def close(self) -> None:
-        for stream in [*self._outgoing.values(), *self._incoming.values()]:
-            stream.close()
+        for outgoing in self._outgoing.values():
+            outgoing.close()
+        for incoming in self._incoming.values():
+            incoming.close()
         self._outgoing.clear()
         self._incoming.clear()
         self._counted.clear()
@@ -141,7 +143,7 @@ class Bursts:
     """A turn's frames loop in the sender's buffer, while each receiver captures one round and one frame more."""
 
     mode = "bursts"
-    most_samples = BURST_SAMPLES
+    most_samples: float = BURST_SAMPLES
     latency_samples = 0
     is_strained = False
 

@@ -66,12 +66,13 @@ def hearing(emulation, monkeypatch, heard):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_capture_is_whole_and_fresh_despite_overflows(link, family, monkeypatch):
-    """Each capture is a ramp, on a level that tells it from the others."""
-    virtual = link.servers["destination"].radio
-    captures = hearing(link, monkeypatch, lambda stream, samples: 16 * (samples % 101) + 16j * stream)
+    """Each capture is a ramp, on a level that counts the captures which had been asked for when it was taken."""
+    virtual, captures = link.servers["destination"].radio, []
+    hearing(link, monkeypatch, lambda _, samples: 16 * (samples % 101) + 16j * np.digitize(samples, captures))
     virtual.family, virtual.overflow_share = FAMILIES[family], 0.3
     with driver(link, "destination") as radio:
         for count in np.random.default_rng(0).integers(1, 3 * virtual.family.packet_samples + 3000, 16):
+            captures.append(virtual._now_sample())
             codes = np.rint(radio.capture(count)() * 127)
             assert len(codes) == count
             assert np.all(np.diff(codes.real) % 101 == 1)
