@@ -148,6 +148,7 @@ def command(
     elif traffic.finished:
         say(f"{receive} arrived identical to {send}: {traffic.size_bytes:,} bytes, with the same SHA-256.")
     else:
+        _check_ending(tally)  # more time would not help a bench that is failing
         raise OSError(f"the run ended before {send} had arrived; leave out --cycles and --seconds, or raise them")
 
 

@@ -86,9 +86,7 @@ class OwnRadio:
             samples = np.asarray(started() if callable(started) else started)
             if samples.shape != (count,) or samples.dtype.kind != "c":
                 raise RadioError(f"{self._name} gave {samples.shape} of {samples.dtype}, not {count} complex samples")
-            if not np.abs(samples).max() <= 2:
-                raise RadioError(f"{self._name} gave a sample of {np.abs(samples).max():g}; scale full scale to 1")
-            return samples.astype(np.complex64)
+            return _at_full_scale(samples, self._name)
 
         return finish
 
@@ -98,10 +96,14 @@ class OwnRadio:
         return float(self._driver.stream_limit_hz()) if self._limit_hz is None else self._limit_hz
 
     def start_sending(self, block_samples: int) -> Outgoing:
-        return self._streaming().start_sending(block_samples)
+        stream = self._streaming().start_sending(block_samples)
+        self._check_methods(stream, "start_sending", ("write", "backlog_samples", "underflows", "unmute", "close"))
+        return stream
 
     def start_listening(self, block_samples: int) -> Incoming:
-        return self._streaming().start_listening(block_samples)
+        stream = self._streaming().start_listening(block_samples)
+        self._check_methods(stream, "start_listening", ("read", "overflows", "close"))
+        return _OwnIncoming(stream, self._name)
 
     def close(self) -> None:
         try:
@@ -114,8 +116,43 @@ class OwnRadio:
             raise RadioError(f"{self._name} needs stream_limit_hz, start_sending and start_listening to stream")
         return self._driver
 
+    def _check_methods(self, stream: object, start: str, needed: tuple[str, ...]) -> None:
+        if missing := [name for name in needed if not hasattr(stream, name)]:
+            self.mute()
+            raise InputError(
+                f"{self._name}: what {start} returned has no method {' or '.join(missing)}; add what is missing, or "
+                "set the radio's stream_limit_hz to 0 to send data in bursts"
+            )
+
     def _optional(self, method: str) -> Any:
         return getattr(self._driver, method, lambda: None)()
+
+
+class _OwnIncoming:
+    """A user's stream, whose samples are checked as a capture's are."""
+
+    def __init__(self, stream: Incoming, name: str) -> None:
+        self._stream = stream
+        self._name = name
+
+    def read(self) -> np.ndarray:
+        arrived = self._stream.read()
+        samples = np.asarray([] if arrived is None else arrived)
+        if samples.ndim != 1 or (samples.size and samples.dtype.kind != "c"):
+            raise RadioError(f"{self._name} read {samples.shape} of {samples.dtype}, not a row of complex samples")
+        return _at_full_scale(samples, self._name)
+
+    def overflows(self) -> int:
+        return self._stream.overflows()
+
+    def close(self) -> None:
+        self._stream.close()
+
+
+def _at_full_scale(samples: np.ndarray, name: str) -> np.ndarray:
+    if not (peak := np.abs(samples).max(initial=0)) <= 2:
+        raise RadioError(f"{name} gave a sample of {peak:g}; scale full scale to 1")
+    return samples.astype(np.complex64)
 
 
 class PowerFunction:
