@@ -63,7 +63,7 @@ class _Stream:
         if self._ready_s < self._poll_s:
             self._move_block()
         else:
-            self._flags += self._queue.flagged(self._poll_s)
+            self._flags += int(self._queue.flagged(self._poll_s))
             self._watch_flag(self._poll_s)
 
     def close(self) -> None:

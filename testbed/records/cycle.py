@@ -190,6 +190,9 @@ class Cycle:
         line["snr_db"] = self.snr_db and {
             link: snr_db.astype(float).round(2).tolist() for link, snr_db in self.snr_db.items()
         }
+        line["data"] = self.data and {  # a driver may count in NumPy's integers, which JSON does not take
+            name: value.item() if isinstance(value, np.generic) else value for name, value in self.data.items()
+        }
         if self.times == "modelled":
             line["truth"] = self.truth and self.truth.to_json()
         return line

@@ -1,11 +1,13 @@
 import json
 import math
 
+import numpy as np
 import pytest
 import zmq
 
 from controller import InputError
 from testbed.devices.radios.keys import write_keys
+from testbed.records.cycle import TIMED_STAGES, Cycle
 from testbed.records.entry import Entry
 from testbed.records.telemetry import Publisher, decode, subscribed
 from tests.testbed.records import made_up
@@ -80,3 +82,8 @@ def test_a_bad_address_or_a_busy_port_is_named():
 def test_other_messages_are_named(body, message):
     with pytest.raises(ValueError, match=message):
         decode([b"cycle", body])
+
+
+def test_a_line_is_json_even_if_a_driver_counts_in_numpy():
+    cycle = Cycle(0, 0.0, dict.fromkeys(TIMED_STAGES, 0.0), 0.1, "fast", 4, "sweep", data={"underflows": np.int64(5)})
+    assert json.loads(json.dumps(cycle.line))["data"] == {"underflows": 5}
