@@ -7,7 +7,7 @@ LOWEST_BIN := $(VENV)/lowest/$(notdir $(BIN))
 LOWEST_EXTRAS = $(filter-out train test docs,$(shell $(PYTHON) -c \
 	"import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['optional-dependencies'])"))
 
-.PHONY: run test kernels lint lowest docs reference
+.PHONY: run quick test kernels lint lowest docs reference
 
 run: $(VENV)/installed
 	$(BIN)/ris-testbed run --traffic --set waveform.sample_rate_hz=2e6 $(ARGS)
@@ -15,6 +15,10 @@ run: $(VENV)/installed
 # Compiled once here, and not by each of the tests' processes.
 kernels: $(VENV)/installed-test
 	$(BIN)/python -c "from testbed import *; run_cycles(Bench(), 1); run_cycles(Bench().changed({'solver.method': 'dcp'}), 1)"
+
+# The direct tests. tests/tiers.py says which those are.
+quick: $(VENV)/installed-test
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not indirect and not slow" $(ARGS)
 
 test: kernels
 	$(BIN)/python -m pytest -n 3 --dist worksteal $(ARGS)

@@ -7,7 +7,7 @@ import pytest
 
 from tests.commands import run_command
 
-pytest_plugins = ["tests.browser"]
+pytest_plugins = ["tests.browser", "tests.tiers"]
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")

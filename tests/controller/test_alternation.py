@@ -46,6 +46,7 @@ def test_the_answer_is_feasible_and_is_the_best_of_its_history(method, case, bit
 
 @pytest.mark.parametrize("method", ["dcp", "bnb"])
 @pytest.mark.parametrize(("case", "scene"), [(1, {}), (2, {"blockage_db": 20}), (2, {"noise_dbm": -20})])
+@pytest.mark.slow
 def test_the_answer_is_near_the_bound(method, case, scene):
     draws = [draw(seed, 16, 3, **scene) for seed in range(3)]
     gaps = [upper_bound_bits(channels, case) - solve(channels, method, case).sum_bits for channels in draws]

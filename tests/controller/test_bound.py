@@ -32,6 +32,7 @@ def exhaustive_bits(channels, case, steps):
     [{}, {"MAX_LISTED_SUBCARRIERS": 0}, {"MAX_EVALUATIONS": 1, "RANK": 1}, {"MAX_SEARCHES": 1}],
     ids=["as-shipped", "as-for-large-n", "crippled-search", "stopped-early"],
 )
+@pytest.mark.slow
 def test_it_is_never_under_exhaustive_search(case, handicap, monkeypatch):
     for name, value in handicap.items():
         monkeypatch.setattr(bound, name, value)
@@ -61,6 +62,7 @@ def test_one_subcarrier_has_a_closed_form():
     ("subcarriers", "case", "blockage_db", "within_db"),
     [(4, 1, 0, 0.15), (4, 2, 20, 0.15), (48, 1, 0, 0.3), (48, 2, 20, 0.3)],
 )
+@pytest.mark.slow
 def test_it_is_close_above_fast(subcarriers, case, blockage_db, within_db):
     rng, scene = np.random.default_rng(0), Scene(preset="paper", blockage_db=blockage_db)
     draws = [draw_channels(scene, 32, subcarriers, rng) for _ in range(6)]

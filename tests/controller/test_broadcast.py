@@ -38,6 +38,7 @@ def in_db(objective, difference, subcarriers=4):
 
 @pytest.mark.parametrize("objective", [*NAMED, serve_one_spare_another])
 @pytest.mark.parametrize(("elements", "table"), [(14, ideal_table(1)), (7, ideal_table(2)), (7, LOSSY)])
+@pytest.mark.slow
 def test_small_surfaces_get_the_best_pattern_and_the_search_for_large_ones_comes_near(
     objective, elements, table, monkeypatch
 ):
@@ -63,6 +64,7 @@ def test_one_flat_receiver_gets_every_path_in_phase(objective, snr_db):
 
 @pytest.mark.parametrize("count", [2, 4])
 @pytest.mark.parametrize("objective", [*NAMED, serve_one_spare_another])
+@pytest.mark.slow
 def test_continuous_phases_are_as_good_as_a_plain_optimiser_makes_them(objective, count):
     losses = []
     for seed in range(3):

@@ -58,6 +58,7 @@ def push_through_faults(kind, pushes, chance, checked=True):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_no_push_of_ten_thousand_is_reported_done_while_the_board_holds_another_pattern(kind):
     outcomes = push_through_faults(kind, 10_000, 5e-4)
     assert outcomes["wrong"] == 0
@@ -66,6 +67,7 @@ def test_no_push_of_ten_thousand_is_reported_done_while_the_board_holds_another_
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_line_too_bad_to_use_gives_errors_and_still_no_wrong_pattern(kind):
     outcomes = push_through_faults(kind, 200, 5e-3)
     assert outcomes["wrong"] == 0

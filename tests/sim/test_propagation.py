@@ -15,6 +15,7 @@ def mean_db(scene, name):
 
 
 @pytest.mark.parametrize("blockage_db", [0, 20])
+@pytest.mark.slow
 def test_the_papers_levels_follow_its_path_loss(blockage_db):
     def link_db(metres):
         return -20 - 22 * np.log10(metres) + 10 * np.log10(2)  # two taps of unit power

@@ -93,6 +93,7 @@ def test_continuous_phases_match_an_exhaustive_grid(elements, bits, case):
 @pytest.mark.parametrize(
     "scene", [Scene(), Scene(rician_k=30), Scene(preset="paper"), Scene(preset="paper", blockage_db=20, taps=3)]
 )
+@pytest.mark.slow
 def test_an_independent_optimiser_finds_little_more(scene, case):
     rng, losses = np.random.default_rng(0), []
     for _ in range(3):
@@ -106,6 +107,7 @@ def test_an_independent_optimiser_finds_little_more(scene, case):
 
 
 @pytest.mark.parametrize("subcarriers", [16, 48])
+@pytest.mark.slow
 def test_independent_subcarriers_reach_the_optimum_of_16_one_bit_elements(subcarriers):
     """A hop's own sum of bits bounds the pair's, so only the few patterns above the answer need be paired."""
     patterns, losses = 1 - 2 * (np.arange(2**16)[:, None] >> np.arange(17) & 1).astype(complex), []
@@ -128,6 +130,7 @@ def test_independent_subcarriers_reach_the_optimum_of_16_one_bit_elements(subcar
         (48, 8, 1, None, (1, 1, 1), 24),
     ],
 )
+@pytest.mark.slow
 def test_independent_subcarriers_lose_little_to_a_plain_annealer(subcarriers, elements, case, bits, gains, how_many):
     """A change in the last bit of a gain sends the search another way, just as another seed does.
 
@@ -226,6 +229,7 @@ def test_all_zero_channels_carry_nothing(case, bits):
     case=st.integers(1, 2),
     table=st.sampled_from([None, ideal_table(1), UNEVEN, ON_OFF, np.ones(2, complex)]),
 )
+@pytest.mark.slow
 def test_any_channel_gets_a_valid_answer_that_beats_chance(seed, shape, rank, levels_db, case, table):
     links = random_links(seed, *shape, 0, rank) * 10 ** (np.array(levels_db)[:, None, None] / 20)
     chance = solve(Channels.from_links(links), "random", case, state_table=table)

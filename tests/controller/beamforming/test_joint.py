@@ -52,6 +52,7 @@ def best_amplified(links, case, table):
 
 @pytest.mark.parametrize("case", [1, 2])
 @pytest.mark.parametrize(("elements", "bits"), [(14, 1), (7, 2)])
+@pytest.mark.slow
 def test_amplifying_is_near_the_exhaustive_optimum(elements, bits, case):
     losses = []
     for seed in range(8):
@@ -69,6 +70,7 @@ def uneven_links(seed, subcarriers=8, elements=12):
 
 
 @pytest.mark.parametrize("case", [1, 2])
+@pytest.mark.slow
 def test_a_decoding_relays_powers_are_those_of_cvxpy(case):
     for seed in range(6):
         links = uneven_links(seed)

@@ -65,6 +65,7 @@ def relaxed_bits(links, case, factors, matching):
 
 
 @pytest.mark.parametrize("case", [1, 2])
+@pytest.mark.slow
 def test_the_value_is_that_of_scs_and_the_certificate_is_never_under_it(case, monkeypatch):
     errors_db, margins_db = [], []
     for draw in range(DRAWS):

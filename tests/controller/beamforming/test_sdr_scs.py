@@ -37,6 +37,7 @@ def plain_bits(links, case, matching):
 @pytest.mark.parametrize(
     ("case", "elements", "rank", "blocks"), [(1, 5, 3, 1), (2, 5, 3, 1), (1, 13, 2, 3), (2, 13, 1, 3)]
 )
+@pytest.mark.slow
 def test_each_matching_gets_the_value_of_the_plain_relaxation(case, elements, rank, blocks):
     links = low_rank_links(np.random.default_rng(elements), 3, elements, rank)
     assert Lifting(np.vstack(links[: case + 1 : 2])).count == blocks

@@ -82,6 +82,7 @@ class Bench:
     ],
     ids=["no direct path", "strong direct path", "jitter", "three bits, some dead", "bursts"],
 )
+@pytest.mark.slow
 def test_fewer_readings_than_elements_find_a_line_of_sight(seed, direct, options):
     bench = Bench(near_field(np.random.default_rng(seed), direct=direct), 200, **options)
     assert bench.sound() < 0.7
@@ -114,6 +115,7 @@ def test_soundings_too_short_alone_add_up():
     assert bench.search.earlier_readings(0) > 64
 
 
+@pytest.mark.slow
 def test_it_follows_a_drift_into_a_wholly_new_channel():
     losses = []
     for rng in map(np.random.default_rng, range(3)):

@@ -133,6 +133,7 @@ def test_slow_elements_are_waited_for():
 
 @pytest.mark.parametrize("changes", [{}, {"duty": 0.2}, {"direct_db": 25, "jitter_deg": 1}])
 @pytest.mark.parametrize("time_constant_us", [0, 15, 40])
+@pytest.mark.slow
 def test_the_elements_time_constant_is_measured(time_constant_us, changes):
     link = SweptLink(2, 8, 12, symbols=24, time_constant=4 * time_constant_us, **changes)
     found = fit_settling(link.capture(2), NOISE, 18, link.dwell, WAVEFORM)

@@ -2,6 +2,7 @@
 
 import numba
 import numpy as np
+import pytest
 
 from controller.kernels.lanes import LANES, dot, load
 from controller.kernels.sdr.certificate import ceiling
@@ -18,6 +19,7 @@ def ceiling_of(basis, mix, root_prices, root_shares):
     return ceiling(slot)
 
 
+@pytest.mark.slow
 def test_the_ceiling_is_just_over_the_largest_eigenvalue():
     rng = np.random.default_rng(0)
     for _ in range(200):

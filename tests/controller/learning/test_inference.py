@@ -69,6 +69,7 @@ def mean_loss_db(draw, case, draws=100, model=None, **options):
 
 @both_cases
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_it_stays_close_to_fast(kind, case):
     limit_db, draw = KINDS[kind]
     assert mean_loss_db(draw, case) <= limit_db
@@ -76,6 +77,7 @@ def test_it_stays_close_to_fast(kind, case):
 
 @both_cases
 @pytest.mark.parametrize("table", [ideal_table(1), ideal_table(2), MEASURED])
+@pytest.mark.slow
 def test_states_come_from_the_table_and_stay_close_to_fast(table, case):
     channels = scene_draws(48, 64)(np.random.default_rng(0))
     answer = solve(channels, "learned", case, state_table=table)
@@ -148,6 +150,7 @@ def test_the_papers_pair_beats_random_phases_and_keeps_its_own_matching(case):
 
 
 @both_cases
+@pytest.mark.slow
 def test_the_tuned_pair_stays_near_fast(case):
     path, rng = shipped_folder() / f"paper-tuned-case{case}.onnx", np.random.default_rng(7)
     losses_db = [

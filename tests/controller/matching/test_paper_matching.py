@@ -33,6 +33,7 @@ def with_worst_diagonal(snr):
 
 
 @pytest.mark.parametrize("case", [1, 2])
+@pytest.mark.slow
 def test_bnb_equals_the_oracle_on_1000_problems(case):
     rng = np.random.default_rng(case)
     for index in range(1000):

@@ -36,6 +36,7 @@ def parity_checks(code):
 
 
 @pytest.mark.parametrize(("eb_n0_db", "words"), [(3.0, 600), (3.5, 2000), (4.0, 8000)])
+@pytest.mark.slow
 def test_the_error_rate_is_within_a_tenth_of_a_decibel_of_the_published_curve(eb_n0_db, words):
     rate = error_rate(Code(WIFI, 27), eb_n0_db, words, rounds=20)
     published_db = np.interp(-np.log(rate), -np.log(list(PUBLISHED.values())), list(PUBLISHED))

@@ -23,6 +23,7 @@ def test_block_sums(block, lag):
 
 @pytest.mark.parametrize("count", [1, 9])
 @pytest.mark.parametrize(("size", "subcarriers", "symbols"), [(16, 8, 2), (64, 48, 3), (64, 48, 40), (1024, 600, 2)])
+@pytest.mark.slow
 def test_windows_are_a_plain_dft_at_the_senders_frequencies(size, subcarriers, symbols, count):
     rng, waveform = np.random.default_rng(1), Waveform(fft_size=size, subcarriers=subcarriers, prefix_samples=8)
     length, starts = symbols * size, np.arange(count) * (symbols * size + 7) + 5

@@ -27,6 +27,7 @@ def follow(rng, channel, noise, tracker=None, first=0, count=20):
 
 
 @pytest.mark.parametrize("coherence", [0.08, 0.2, 1.0])
+@pytest.mark.slow
 def test_the_coherence_time_is_measured(coherence):
     rng = np.random.default_rng(0)
     tracker, _, _ = follow(rng, moving(rng, coherence), 0.01)

@@ -171,6 +171,7 @@ def test_one_subcarrier_is_never_assumed_in_silence(path, caplog):
         },
     ],
 )
+@pytest.mark.slow
 def test_draws_in_cells_and_struct_arrays(path, save, sizes, keep):
     save(path, keep(gains(*sizes)))
     if sizes == (3, 1, 6) and "g_sr" in (kept := keep(gains(*sizes))) and kept["g_sr"].dtype != object:
@@ -240,6 +241,7 @@ def test_a_cut_in_a_variable_that_is_not_needed_is_refused_too(path, save):
 
 
 @every_format
+@pytest.mark.slow
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(path, save):
     save(path, gains(1, 2, 3) if save is save_npz else {"s": struct_array(gains(2, 2, 3))})
     whole, rng = path.read_bytes(), np.random.default_rng(0)

@@ -66,6 +66,7 @@ def test_a_run_that_an_error_ends_prints_its_summary(error, raised, monkeypatch,
     assert "Rate bound" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_an_interrupted_calibration_gives_the_states_that_it_had_measured(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(calibration, "find_dead", lambda *_: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):

@@ -70,6 +70,7 @@ def test_a_fault_is_named_by_row_and_column(read, content, message):
         read(content)
 
 
+@pytest.mark.slow
 def test_random_text_is_read_or_refused_and_never_crashes(read, tmp_path):
     rng, read_some = np.random.default_rng(0), 0
     pieces = [*'0123,,;\t "#.-\n\n', "1e99", "x", "on", "9" * 400, "\r"]

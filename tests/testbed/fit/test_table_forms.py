@@ -248,6 +248,7 @@ def assert_all_but_one_row(found, clean):
     assert len({row.tobytes() for row in clean} - {row.tobytes() for row in found}) <= 1
 
 
+@pytest.mark.slow
 def test_a_damaged_table_keeps_its_other_rows_or_is_refused(read):
     rng = np.random.default_rng(1)
     accepted = 0
@@ -261,6 +262,7 @@ def test_a_damaged_table_keeps_its_other_rows_or_is_refused(read):
     assert accepted > 50
 
 
+@pytest.mark.slow
 def test_a_damaged_codebook_keeps_its_other_rows_or_is_refused(tmp_path):
     rng = np.random.default_rng(2)
     accepted = 0

@@ -194,6 +194,7 @@ def test_the_radios_own_error_is_passed_on():
         assert len(radios) == 1
 
 
+@pytest.mark.slow
 def test_bad_requests_get_an_error_and_the_agent_goes_on():
     values = st.none() | st.integers(-2, 2**23) | st.floats() | st.text(max_size=3) | st.lists(st.just({}), max_size=1)
     calls = st.sampled_from(["transmit", "set_rx_gain", "open", "reboot"])

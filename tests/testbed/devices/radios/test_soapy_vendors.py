@@ -66,6 +66,7 @@ def vendor(request):
     return request.getfixturevalue(request.param)
 
 
+@pytest.mark.slow
 def test_every_capture_is_fresh_and_whole(vendor):
     rng, judged = np.random.default_rng(0), 0
     with vendor.radio("destination") as radio:
