@@ -64,7 +64,7 @@ class Running(Iterator[Cycle]):
             for cycle in self:
                 deliver(cycle)
         except (KeyboardInterrupt, SystemExit, InputError):
-            for cycle in self._loop.stop("the run was stopped"):
+            for cycle in self._loop.cut_short("the run was stopped"):
                 deliver(self._notices.watched(cycle))
             raise
 
@@ -89,6 +89,11 @@ def open_loop(
         raise InputError(f"unknown modulation {payload!r}; choose from {', '.join(BITS)}")
     if payload and bench.topology == "broadcast":
         raise InputError("a payload goes to one destination, and a broadcast has none; leave out --payload")
+    if payload and (bench.solver.relay, bench.solver.power) != ("decode", "equal"):
+        raise InputError(
+            "--payload's packet is decoded at the relay and sent at equal powers, so it would not test this bench's "
+            "solver.relay or solver.power; use --traffic"
+        )
     if payload and traffic:
         raise InputError("--payload sends one test packet a cycle, which data makes needless; leave it out")
     settings = settings_of(bench, load_surface(bench.surface, bench.waveform.carrier_hz))

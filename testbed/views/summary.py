@@ -11,7 +11,7 @@ NOTABLE_DB = 1.0  # a receiver whose gain suits its signal costs less
 REASONS_IN_TEXT = 3
 LEFT_OUT = {
     "failed": "failed",
-    "unverified": "cut off between the push and its check",
+    "unverified": "cut off before a check of the patterns",
     "doubtful": "doubtful",
     "held": "kept the last patterns",
     "stand-in": "answered by a stand-in for the method",

@@ -1,10 +1,12 @@
 """The control loop: sound, estimate, solve, quantise, push, verify."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import count
 from typing import cast
 
+from controller import InputError
 from testbed.experiments.loop.answer import Answer, Outcome, outcome_of
 from testbed.experiments.loop.csi import Csi
 from testbed.experiments.loop.rollback import foreseen_fall_db, keep_better, may_roll_back
@@ -36,6 +38,7 @@ class Loop:
         self._schedule = Schedule(stages)
         self._verifier = Verifier(stages.settings, stages.gauge.name, lambda cycle: score(cycle, self.origin_s))
         self._shown: Answer | None = None
+        self._watch: Stopwatch | None = None
         for _ in range(TRIAL_SOUNDINGS if stages.sounder.forecast.plan.dwell_s else 0):
             sounding = stages.sounder.sound()
             if not sounding.failed:
@@ -47,7 +50,7 @@ class Loop:
         """So many cycles, or until the waiter is finished. One with inferred SNRs comes out once they are checked."""
         waiter = self._stages.waiter
         for number in count() if limit is None else range(limit):
-            watch = Stopwatch(self._stages.clock, number)
+            watch = self._watch = Stopwatch(self._stages.clock, number)
             try:
                 waiter.wait(self._shown, self._schedule.next_start_s())
                 watch.restart()
@@ -62,9 +65,19 @@ class Loop:
         yield from self.stop("the run ended")
 
     def stop(self, reason: str) -> Iterator[Cycle]:
-        """The cycles that have not come out yet, as after Ctrl-C. It touches no device."""
+        """The cycles that have not come out yet. It touches no device."""
         self._verifier.stopped(reason)
         return self._finished()
+
+    def cut_short(self, reason: str) -> Iterator[Cycle]:
+        """As `stop`, in the middle of a cycle. If that one has handed over data, it gets a line to count it in."""
+        with suppress(InputError):  # the data's sink may be what failed
+            report = self._stages.waiter.report()
+            if self._watch and report.get("delivered_bits"):
+                self._watch.lap("lost")
+                cycle = replace(self._describe(self._watch, None), **report)
+                self._verifier.failed(cycle.because(Cause.NOT_VERIFIED, reason))
+        return self.stop(reason)
 
     def _cycle(self, watch: Stopwatch, is_last: bool) -> None:
         stages, csi, deadline_s = self._stages, self._csi, self._settings.deadline_s

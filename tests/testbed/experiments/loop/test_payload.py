@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import erfc
 
+from controller import InputError
+from testbed import Bench
 from testbed.experiments.run import open_loop
 from tests.testbed.experiments.loop.benches import STILL
 
@@ -65,3 +67,9 @@ def test_case_2_beats_case_1_under_blockage():
     blocked = {"scene.blockage_db": 12, "scene.source_m": (-1, 0, 0), "scene.destination_m": (4, 0, 0)}
     first, second = (run(blocked | {"solver.case": case}, "16qam", 4) for case in (1, 2))
     assert total(second, "goodput_bps") > total(first, "goodput_bps") + 2e6
+
+
+@pytest.mark.parametrize("change", [{"solver.relay": "amplify"}, {"solver.power": "optimal"}])
+def test_a_packet_is_not_passed_off_as_a_test_of_another_relay(change):
+    with pytest.raises(InputError, match="use --traffic"), open_loop(Bench().changed(change), payload="qpsk"):
+        pass
