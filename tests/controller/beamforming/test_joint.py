@@ -83,6 +83,7 @@ def test_a_decoding_relays_powers_are_those_of_cvxpy(case):
 
 
 @pytest.mark.parametrize("case", [1, 2])
+@pytest.mark.slow
 def test_an_amplifying_relays_powers_are_the_best_that_many_starts_find(case):
     """This problem is not convex, so cvxpy cannot take it."""
     for seed in range(6):

@@ -79,6 +79,7 @@ def test_a_bench_file_gives_the_states_and_the_subcarriers(tmp_path, caplog):
     surface = '[surface]\nbits = 1\ncalibration = "states.csv"\n'
     (tmp_path / "bench.toml").write_text(surface)
     assert_true(tmp_path)
+    caplog.clear()  # of the note that says which of the calibration's columns were used
     waveform = "[waveform]\nfft_size = 16\nprefix_samples = 4\nsubcarriers = 4\ndc_guard = 0\nsample_rate_hz = "
     (tmp_path / "bench.toml").write_text(surface + waveform + "16e6")
     assert assert_true(tmp_path, [0, 1, 3, 4]).subcarrier_spacing_hz == 1e6
