@@ -66,12 +66,12 @@ def _coded_bits(length: int, mcs: Mcs) -> int:
     return 8 * (length + CHECK_BYTES) + math.prod(_shape(length, mcs))
 
 
-@lru_cache(16)
+@lru_cache(32)
 def _scrambler(count: int) -> np.ndarray:
     return hashed_bytes("scrambler", count)
 
 
-@lru_cache(16)
+@lru_cache(32)
 def _interleaver(bits: int, width: int, subcarriers: int) -> tuple[np.ndarray, np.ndarray]:
     """Which of a codeword's bits each cell takes, as (cells, 8); and where among the cells' ratios each one lies.
 

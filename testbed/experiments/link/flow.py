@@ -13,7 +13,8 @@ LEAST_SPARE_S = 0.014  # written ahead beyond what the radios' queues hold, whic
 FORGET_S = 2.0  # a lost frame shows when a later one is heard. If none is, it is forgotten once no queue can hold it
 MOST_SPARE_S = 0.15  # at the latency that a video call still bears
 LEAD_GROWTH = 1.5  # at each underflow
-LEAD_MEMORY_S = 5.0  # in which the lead shrinks back, since it delays every datagram
+LEAD_MEMORY_S = 5.0  # in which the lead shrinks back, since it delays every datagram and dates every scheme
+ABSENCE_MEMORY_S = 0.5  # the absences that recur do so with every probing
 
 
 class Flow:
@@ -31,7 +32,7 @@ class Flow:
         (self._link,) = parts.settings.hops
         self._turn: Turn | None = None
         self._spare_s = LEAST_SPARE_S
-        self._topped_up_s = 0.0
+        self._topped_up_s = self._absence_s = 0.0
 
     def carry(self, answer: Answer, until_s: float) -> None:
         self._parts.acquirer.select(0)
@@ -45,7 +46,6 @@ class Flow:
         turn = self._top_up(answer)
         if probes:
             probes.start()
-        self._step(answer)
         first = turn.place_now(self._link)
         last = first + span_s * self._parts.settings.waveform.sample_rate_hz
         give_up_s = self._clock.now_s() + span_s + FIRST_OVERDUE_S
@@ -79,8 +79,8 @@ class Flow:
             self._turn = Turn(self._parts, self._air, [self._link])
             self._topped_up_s = self._clock.now_s()
         turn, rate_hz = self._turn, self._parts.settings.waveform.sample_rate_hz
-        self._adapt_lead()
-        wanted = 2 * self._air.latency_samples + (self._spare_s - max(turn.ahead_s, 0)) * rate_hz
+        spare_s = self._adapt_lead()
+        wanted = 2 * self._air.latency_samples + (spare_s - max(turn.ahead_s, 0)) * rate_hz
         while wanted > 0 and not self._air.is_backed_up:
             number, samples = self._ends.next_frame(power_of(answer, 0))
             turn.send(number, samples)
@@ -94,7 +94,7 @@ class Flow:
             self._ends.give_up_through(one.frame.number)
             self._ends.arrived(one.frame)
 
-    def _adapt_lead(self) -> None:
+    def _adapt_lead(self) -> float:
         """It must outlast the host's absences, as while it solves. Underflows show what else it must outlast."""
         counts, now_s = self._ends.counts, self._clock.now_s()
         away_s = now_s - self._topped_up_s
@@ -102,4 +102,6 @@ class Flow:
         before = counts.underflows
         self._air.count_gaps(counts, underflows=True)
         spare_s = self._spare_s * LEAD_GROWTH ** (counts.underflows - before) * math.exp(-away_s / LEAD_MEMORY_S)
-        self._spare_s = min(max(spare_s, LEAD_GROWTH * away_s, LEAST_SPARE_S), MOST_SPARE_S)
+        self._spare_s = min(max(spare_s, LEAST_SPARE_S), MOST_SPARE_S)
+        self._absence_s = max(away_s, self._absence_s * math.exp(-away_s / ABSENCE_MEMORY_S))
+        return min(max(self._spare_s, self._absence_s), MOST_SPARE_S)

@@ -85,10 +85,13 @@ class DataLink:
 
     def sound(self, lap: Lap = untimed, limit_s: float = math.inf) -> Sounding:
         self._sounded_s = self._clock.now_s()
+        if self._planner.is_stale(self._sounded_s):
+            self._rounds = 0
         if self._rounds and self._probing and self._shown:
             sounding = self._probing.sound(self._carrier, self._shown, self._planner.pace, lap, limit_s)
             self.ends.counts.probed_s += self._probing.probed_s
-            self._planner.probed(not sounding.failed)
+            span_s = len(self._parts.settings.slots) * self._rounds * self._probing.round_s
+            self._planner.probed(not sounding.failed, self._probing.probed_s - span_s - self._carrier.changeover_s)
         else:
             sounding = self._sound_fully(lap, limit_s)
         # Lost frames say nothing against the pattern, so they earn one more try. Otherwise the track is lost.
@@ -108,6 +111,7 @@ class DataLink:
             estimate = sounding.estimates[hops[int(focused.argmin())]]
             distortion = self.ends.rates.distortion
             self._rounds = self._planner.plan(estimate, focused.min(), distortion, decay, self._probing).way.rounds
+            self.ends.rates.is_cautious = bool(self._rounds) and not sounding.plan.probed
 
     def push(self, answer: Answer) -> None:
         self._parts.acquirer.push(answer.states, answer.matching)

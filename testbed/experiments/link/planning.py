@@ -1,5 +1,6 @@
 """Choosing between probes and full soundings, and how often, from what the link has measured of itself."""
 
+import math
 from collections import deque
 
 import numpy as np
@@ -21,7 +22,9 @@ PUSH_LOSS_S = 5e-4  # a push spoils about one frame in six that it hits
 FADED = 3.0  # decay lag^2, at which the moving part's correlation is down to 0.05
 HYSTERESIS = 1.02  # on the way that is in use: the model is no finer
 SMOOTHING = 0.2
-FORGIVING = 0.97  # at each full sounding, on the share of probings that fail, so that they are tried again
+FAILURE_SMOOTHING = 0.1  # the first probing after a pause is the hardest, so it gets a few tries
+FORGIVING_S = 1.0  # in which failed probings are forgotten, so that they are tried again
+STALE = 0.8  # of the coherence time: older gains no longer find the probes
 
 
 class LinkPlanner:
@@ -31,22 +34,28 @@ class LinkPlanner:
         self._conditions = Conditions(focused=1.0, direct=0.0, scattered=1.0, distortion=1e-3, decay=FIRST_DECAY)
         self._pause_s = parts.sounder.forecast.period_s + FIRST_RESTART_S
         self._decays: deque[float] = deque(maxlen=DECAYS_KEPT)
-        self._failing = 0.0
-        self._steady = 0.0
+        self._failing = self._lag_s = 0.0
+        self._steady = self._watched_s = 0.0
         self._old: tuple[float, np.ndarray] | None = None
         self.pace = best_pace(self._sounding_way(), self._conditions)
 
     def paused(self, pause_s: float) -> None:
         """Takes in the time without data that a full sounding cost."""
         self._pause_s += SMOOTHING * (min(pause_s, 2 * self._pause_s) - self._pause_s)
-        self._failing *= FORGIVING
+        self._failing *= math.exp(-self.pace.period_s / FORGIVING_S)
 
-    def probed(self, succeeded: bool) -> None:
-        self._failing += SMOOTHING * ((not succeeded) - self._failing)
+    def probed(self, succeeded: bool, lag_s: float) -> None:
+        """`lag_s` is how much longer the probing took than its probes and changeover, as on a slow host."""
+        self._failing += FAILURE_SMOOTHING * ((not succeeded) - self._failing)
+        self._lag_s += SMOOTHING * (max(lag_s, 0.0) - self._lag_s)
+
+    def is_stale(self, now_s: float) -> bool:
+        """Whether the newest gains have faded, as after a pause or a failed probing."""
+        return now_s > self._watched_s + STALE * coherence_s(self._conditions.decay)
 
     def watch(self, estimate: Estimate, time_s: float) -> None:
         """Takes in the first hop's estimate. What it shares with one from before the last fade is the steady part."""
-        gains = estimate.links[:, :-1]
+        gains, self._watched_s = estimate.links[:, :-1], time_s
         if self._old is None or self._old[1].shape != gains.shape:
             self._old = time_s, gains
         elif self._conditions.decay * (time_s - self._old[0]) ** 2 > FADED:
@@ -89,5 +98,6 @@ class LinkPlanner:
             failures_s = self._failing * self._pause_s
             lost_s = changeover_s + PUSH_LOSS_S + failures_s
             if cycle_s <= min(DEADLINE_SHARE * settings.deadline_s, TRACKABLE * coherence_s(self._conditions.decay)):
-                ways.append(Way(rounds, cycle_s + failures_s, lost_s, cycle_s / 2, round_error / rounds))
+                shortest_s = cycle_s + self._lag_s + failures_s
+                ways.append(Way(rounds, shortest_s, lost_s, cycle_s / 2 + self._lag_s, round_error / rounds))
         return ways

@@ -20,6 +20,7 @@ BITS = np.array([mcs.bits for mcs in MCS])
 NEEDS_DB = np.array([mcs.sinr_db for mcs in MCS])
 ERRORS_KEPT = 128  # frames, or about 0.4 s: several fades of the quickest channel that can be followed
 FIRST_ERRORS_DB = {True: np.linspace(-2, 0, 8), False: np.linspace(-6, 0, 8)}  # until frames have come back
+CAUTION_DB = 5.0  # a pattern loses about so much by the end of the first probing, at a coherence time of 100 ms
 FRESH_S = 0.02  # longer than a push keeps the loop from reading frames, and shorter than the other sender's turn
 LOSS_WEIGHT = 1.5  # a lost frame also hides the probes in it, and holds up all the data behind it
 FIRST_DISTORTION = 1e-3  # a pair of Plutos' images and phase noise lie about 30 dB under the signal
@@ -27,7 +28,8 @@ SHORT_DB = 0.5  # a frame that failed with no burst on it was at least so far sh
 TREND_FRAMES = 4  # over which a fall is measured
 AHEAD_FRAMES = 6  # and for which it is expected to go on: about the frames that are on their way
 OVERHEAD_SYMBOLS = 4  # a frame's preamble and header
-SHORTEST_SYMBOLS, LONGEST_SYMBOLS = 24, 75  # 1 to 3 ms at 2 MS/s. Longer gains under 3%, and a push may cost a frame
+# 1 to 4 ms at 2 MS/s. Longer gains under 3%, and a push may cost a frame. Few, since each needs its own codes.
+FRAME_SYMBOLS = (25, 35, 50, 70, 100)
 SLOW_FRAMES = 64  # the memory for bursts and for distortion, enough to hold several bursts
 
 
@@ -55,9 +57,9 @@ class _Hop:
         fall_db = max(self.recent_db[0] - self.recent_db[-1], 0) / TREND_FRAMES
         return ExpectedSinr(self.recent_db[-1] - AHEAD_FRAMES * fall_db, is_fresh=True)
 
-    def chances(self, forecast: ExpectedSinr) -> np.ndarray:
+    def chances(self, forecast: ExpectedSinr, margin_db: float) -> np.ndarray:
         """For each scheme, the chance that a frame arrives."""
-        outcomes_db = forecast.sinr_db + np.sort(self.errors_db[forecast.is_fresh])
+        outcomes_db = forecast.sinr_db - margin_db + np.sort(self.errors_db[forecast.is_fresh])
         return 1 - np.searchsorted(outcomes_db, NEEDS_DB) / len(outcomes_db)
 
 
@@ -66,6 +68,8 @@ class RateControl:
         self._hops = {hop: _Hop() for hop in hops}
         self._clock = clock
         self._hits_a_symbol = 0.0
+        self.is_cautious = False
+        """Whether the frames hold the probes that start the tracking, and so must arrive."""
         self.distortion = FIRST_DISTORTION
         """What the frames met beyond the noise, as a share of their power."""
 
@@ -78,7 +82,8 @@ class RateControl:
     def choose(self, links: Sequence[Link]) -> tuple[Mcs, dict[Link, ExpectedSinr]]:
         """The scheme for a frame that is to cross these hops, and the forecasts to hand to `learn` afterwards."""
         forecasts = {link: self._hops[link].forecast(self._clock.now_s()) for link in links}
-        chances = np.prod([self._hops[link].chances(forecasts[link]) for link in links], axis=0)
+        margin_db = CAUTION_DB * self.is_cautious
+        chances = np.prod([self._hops[link].chances(forecasts[link], margin_db) for link in links], axis=0)
         return MCS[int(np.argmax(BITS * chances**LOSS_WEIGHT))], forecasts
 
     def learn(self, link: Link, frame: Frame, forecast: ExpectedSinr) -> None:
@@ -103,7 +108,7 @@ class RateControl:
     def frame_symbols(self) -> int:
         """A frame of L symbols loses OVERHEAD / L to its head and L h to bursts, which is least at the root below."""
         best = math.sqrt(OVERHEAD_SYMBOLS / (self._hits_a_symbol + 1e-9))
-        return round(min(max(best, SHORTEST_SYMBOLS), LONGEST_SYMBOLS))
+        return min(FRAME_SYMBOLS, key=lambda symbols: abs(math.log(symbols / best)))
 
     def _distorted(self, snr: np.ndarray) -> np.ndarray:
         return snr / (1 + self.distortion * snr)

@@ -15,6 +15,7 @@ from testbed.lab.parts import Parts
 PEAK_AS_PILOTS = 0.75
 OVERDUE_S = 0.008  # by the frames before it, a frame that is later than a stalled USB call is lost
 FIRST_OVERDUE_S = 0.2  # with none to go by, which leaves time for a network and a busy host
+MOST_FED_S = 0.006  # at once: a host that is catching up must also write and choose schemes in between
 MOST_IN_FLIGHT = 1024  # a second of frames. Older ones are lost
 
 
@@ -51,9 +52,11 @@ class Turn:
             decodes = link.hop and not (link.receiver == "relay" and settings.solver.relay == "amplify")
             self._receivers[link] = FrameReceiver(settings.waveform, self._radios[link.receiver].noise, decodes)
         self._in_flight: deque[tuple[int, int]] = deque(maxlen=MOST_IN_FLIGHT)  # each frame's number and samples
+        self._unfed: dict[Link, np.ndarray] = {}
         self._done_s = 0.0
         self._has_landed = False
         air.begin(links)
+        self._read_s = self._clock.now_s()
 
     @property
     def ahead_s(self) -> float:
@@ -62,7 +65,8 @@ class Turn:
 
     def place_now(self, link: Link) -> int:
         """A place in the link's stream that is surely no older than this moment."""
-        return self._receivers[link].samples_fed + self._air.latency_samples
+        unread = round((self._clock.now_s() - self._read_s) * self._rate_hz)
+        return self._receivers[link].samples_fed + len(self._unfed.get(link, ())) + unread + self._air.latency_samples
 
     def send(self, number: int, samples: np.ndarray) -> None:
         self._air.write(samples)
@@ -70,15 +74,18 @@ class Turn:
         self._done_s = max(self._done_s, self._clock.now_s()) + len(samples) / self._rate_hz
 
     def poll(self) -> list[Heard]:
-        """Lets a little time pass, and returns the frames that ended in it."""
-        arrived = self._air.read()
-        if arrived is None:
-            self._in_flight.clear()
-            return []
-        now_s, heard = self._clock.now_s(), []
-        for link, samples in arrived.items():
-            receiver = self._receivers[link]
-            for frame in receiver.feed(samples, lambda number: self._matching, self._overheard.get):
+        """The next frames, of which there may be none. With nothing left to demodulate, it lets a little time pass."""
+        if not self._is_behind:
+            arrived = self._air.read()
+            if arrived is None:
+                self._in_flight.clear()
+                return []
+            self._unfed, self._read_s = arrived, self._clock.now_s()
+        heard, most = [], round(MOST_FED_S * self._rate_hz)
+        for link, samples in self._unfed.items():
+            receiver, self._unfed[link] = self._receivers[link], samples[most:]
+            now_s = self._read_s - len(self._unfed[link]) / self._rate_hz
+            for frame in receiver.feed(samples[:most], lambda number: self._matching, self._overheard.get):
                 behind = receiver.samples_fed + self._air.latency_samples / 2 - frame.end
                 heard.append(Heard(link, frame, now_s - behind / self._rate_hz))
                 self._radios[link.receiver].heard_peak(PEAK_AS_PILOTS * frame.peak, focused=link.hop)
@@ -93,8 +100,14 @@ class Turn:
         latency_s = self._air.latency_samples / self._rate_hz
         while self._in_flight and self.ahead_s + latency_s > -(OVERDUE_S if self._has_landed else FIRST_OVERDUE_S):
             heard += self.poll()
+            while self._is_behind:
+                heard += self.poll()
         self._air.end()
         return heard
+
+    @property
+    def _is_behind(self) -> bool:
+        return any(map(len, self._unfed.values()))
 
     def _landed(self, number: int, now_s: float) -> None:
         if any(sent == number for sent, _ in self._in_flight):

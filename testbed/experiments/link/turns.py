@@ -16,7 +16,7 @@ from testbed.experiments.loop.answer import Answer
 from testbed.lab.parts import Parts
 
 LONGEST_TURN_S = 0.08  # a turn's changeover then takes a sixth of the time, and a datagram waits a quarter second
-JITTER_S = 0.006  # each turn ends on a whole frame, up to 3 ms late
+JITTER_S = 0.008  # each turn ends on a whole frame, up to 4 ms late
 LONGEST_RELAYING = 2  # times the source's turn. What a faded second hop cannot take in that time is sent again
 LEAD_LATENCIES = 4  # how far a turn is written ahead: two for the way out and back, and two to spare
 CHANGEOVER_CALLS = 12  # until it is measured, a turn's changeover is taken to last so many calls to a radio
