@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from controller import Beam, Channels, InputError, Solution
+from controller.arguments import whole_number
 from testbed.lab.parts import Parts
 from testbed.lab.patterns import check_matching, check_samples, check_states, links_named, states_of
 from testbed.lab.reading import Reading
@@ -63,6 +64,11 @@ class Lab:
             patterns = check_states(answer, settings.surface, len(settings.slots))
             self._acquirer.push(patterns, check_matching(matching, settings.waveform.subcarriers))
 
+    def select(self, slot: int) -> None:
+        """Shows one slot's pattern of those that `apply` loaded. Slots count from 0."""
+        with self._in_use():
+            self._acquirer.select(whole_number("slot", slot, 0))
+
     def measure(self, *links: str) -> Reading:
         """Sends pilots over the named links, or over all of them, under what `show` or `apply` set."""
         with self._in_use():
@@ -118,6 +124,10 @@ class Lab:
             raise InputError("a relay has two senders, and `beamform` serves one; use `sound` and `solve`")
         links = self._sound()
         return links[..., -1], links[..., :-1]
+
+    def close(self) -> None:
+        """Refuses further calls. The devices are released at the end of the `with open_lab(...)` block."""
+        self._acquirer.close()
 
     def _sound(self) -> np.ndarray:
         """(links, N, M + 1) gains over the noise."""

@@ -60,13 +60,15 @@ class Datagrams:
         self._arriving += data
         while (datagram := self._next_whole()) is not None:
             came_s = self._came_s.popleft()
+            counts.datagrams += 1  # first, since its receiver may stop the run at once
+            counts.delivered_bits += 8 * len(datagram)
             try:
                 self._outlet.sendto(datagram, self._target)
             except OSError:  # UDP promises no more
+                counts.datagrams -= 1
+                counts.delivered_bits -= 8 * len(datagram)
                 counts.datagrams_dropped += 1
                 continue
-            counts.datagrams += 1
-            counts.delivered_bits += 8 * len(datagram)
             counts.latencies_s.append(time.perf_counter() - came_s)
         with self._lock:
             counts.datagrams_dropped += self._dropped

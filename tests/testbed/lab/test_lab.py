@@ -149,3 +149,16 @@ def test_raw_samples_hold_the_pilot_or_what_was_sent_in_its_place():
     spectrum, is_sent = np.abs(np.fft.fft(pilots.reshape(-1, 64).mean(axis=0))), np.abs(np.fft.fft(lab.pilot)) > 0.1
     assert np.median(spectrum[is_sent]) > 10 * np.median(spectrum[~is_sent])
     assert np.abs(np.fft.fft(heard - heard.mean())).argmax() == 1024 // 8
+
+
+def test_a_script_can_show_either_slots_pattern_and_close_the_lab():
+    patterns = np.array([np.zeros(64, int), np.arange(64) % 4])
+    with opened(STILL) as (lab, parts, _):
+        lab.apply(patterns)
+        shown = []
+        parts.acquirer.board.select = shown.append
+        lab.select(1)
+        assert shown == [1]
+        lab.close()
+        with pytest.raises(InputError, match="closed"):
+            lab.select(0)
