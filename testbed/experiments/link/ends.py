@@ -33,6 +33,7 @@ class Ends:
         """Nothing is counted or delivered after so many `seconds` from now."""
         self._traffic = traffic
         self._waveform = settings.waveform
+        self._symbol_s = (self._waveform.fft_size + self._waveform.prefix_samples) / self._waveform.sample_rate_hz
         self._clock = clock
         self._amplifies = settings.solver.relay == "amplify"
         self._hops = settings.hops
@@ -60,7 +61,7 @@ class Ends:
         """The source's next frame: its number and its samples. Padding keeps the air busy while no data waits."""
         waveform, now_s = self._waveform, self._clock.now_s()
         mcs, forecasts = self.rates.choose(self._hops_at_the_sources_scheme())
-        samples = self.rates.frame_symbols * (waveform.fft_size + waveform.prefix_samples)
+        samples = round(self.rates.frame_symbols * self._symbol_s * waveform.sample_rate_hz)
         room = max(capacity_bytes(mcs, waveform, samples, shaped=power is not None), 2 * HEADER.size)
         taken_before = self._sender.taken_bytes
         segment = self._sender.next_segment(room, self._reassembler.delivered_bytes)
@@ -90,8 +91,9 @@ class Ends:
             return self._hops[1:] or self._hops
         return self._hops if self._combines else self._hops[:1]
 
-    def heard(self, link: Link, frame: Frame) -> None:
-        """Takes in how a frame fared on one link."""
+    def heard(self, link: Link, frame: Frame, computed_s: float) -> None:
+        """Takes in how a frame fared on one link, and how long the host took over it."""
+        self.rates.took(computed_s / self._symbol_s)
         if (sent := self._unacknowledged.get(frame.number)) and link in sent.forecasts:
             self.rates.learn(link, frame, sent.forecasts[link])
 

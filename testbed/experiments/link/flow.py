@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from testbed.experiments.link.air import Streams
 from testbed.experiments.link.carrier import Listened, Probes, power_of
 from testbed.experiments.link.ends import Ends
@@ -12,6 +14,8 @@ from testbed.lab.parts import Parts
 LEAST_SPARE_S = 0.014  # written ahead beyond what the radios' queues hold, which outlasts a solve and a push
 FORGET_S = 2.0  # a lost frame shows when a later one is heard. If none is, it is forgotten once no queue can hold it
 MOST_SPARE_S = 0.15  # at the latency that a video call still bears
+MOST_BEHIND_S = 0.03  # twice what a solve and a push leave to catch up on. Beyond it the source sends silence
+SILENCE = -1  # in place of a frame's number
 LEAD_GROWTH = 1.5  # at each underflow
 LEAD_MEMORY_S = 5.0  # in which the lead shrinks back, since it delays every datagram and dates every scheme
 ABSENCE_MEMORY_S = 0.5  # the absences that recur do so with every probing
@@ -82,7 +86,10 @@ class Flow:
         spare_s = self._adapt_lead()
         wanted = 2 * self._air.latency_samples + (spare_s - max(turn.ahead_s, 0)) * rate_hz
         while wanted > 0 and not self._air.is_backed_up:
-            number, samples = self._ends.next_frame(power_of(answer, 0))
+            if turn.behind_s > MOST_BEHIND_S:
+                number, samples = SILENCE, np.zeros(self._air.latency_samples // 2, np.complex64)
+            else:
+                number, samples = self._ends.next_frame(power_of(answer, 0))
             turn.send(number, samples)
             wanted -= len(samples)
         return turn
@@ -90,7 +97,7 @@ class Flow:
     def _take(self, heard: list[Heard]) -> None:
         """Frames keep their order, so all before one that was heard are lost."""
         for one in heard:
-            self._ends.heard(one.link, one.frame)
+            self._ends.heard(one.link, one.frame, one.computed_s)
             self._ends.give_up_through(one.frame.number)
             self._ends.arrived(one.frame)
 

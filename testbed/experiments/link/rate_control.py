@@ -30,6 +30,8 @@ AHEAD_FRAMES = 6  # and for which it is expected to go on: about the frames that
 OVERHEAD_SYMBOLS = 4  # a frame's preamble and header
 # 1 to 4 ms at 2 MS/s. Longer gains under 3%, and a push may cost a frame. Few, since each needs its own codes.
 FRAME_SYMBOLS = (25, 35, 50, 70, 100)
+SLOW_HOST_SYMBOLS = 140  # for a host that cannot keep up with any of those
+HOST_ROOM = 2.5  # times the decoding: sending a frame and learning from it take as long again, and the loop needs some
 SLOW_FRAMES = 64  # the memory for bursts and for distortion, enough to hold several bursts
 
 
@@ -67,7 +69,7 @@ class RateControl:
     def __init__(self, hops: Sequence[Link], clock: Clock) -> None:
         self._hops = {hop: _Hop() for hop in hops}
         self._clock = clock
-        self._hits_a_symbol = 0.0
+        self._hits_a_symbol = self._computed_symbols = 0.0
         self.is_cautious = False
         """Whether the frames hold the probes that start the tracking, and so must arrive."""
         self.distortion = FIRST_DISTORTION
@@ -104,11 +106,20 @@ class RateControl:
         hop.heard_s = now_s
         hop.errors_db[forecast.is_fresh].append(outcome_db - forecast.sinr_db)
 
+    def took(self, symbols: float) -> None:
+        """Takes in how long the host took to decode a frame. A stall counts for little."""
+        symbols = min(symbols, SLOW_HOST_SYMBOLS)
+        self._computed_symbols += (symbols - self._computed_symbols) / SLOW_FRAMES
+
     @property
     def frame_symbols(self) -> int:
-        """A frame of L symbols loses OVERHEAD / L to its head and L h to bursts, which is least at the root below."""
+        """A frame of L symbols loses OVERHEAD / L to its head and L h to bursts, which is least at the root below.
+
+        Much of the host's work is by the frame, so a slow host needs longer ones.
+        """
         best = math.sqrt(OVERHEAD_SYMBOLS / (self._hits_a_symbol + 1e-9))
-        return min(FRAME_SYMBOLS, key=lambda symbols: abs(math.log(symbols / best)))
+        affordable = [symbols for symbols in FRAME_SYMBOLS if symbols >= HOST_ROOM * self._computed_symbols]
+        return min(affordable, key=lambda symbols: abs(math.log(symbols / best)), default=SLOW_HOST_SYMBOLS)
 
     def _distorted(self, snr: np.ndarray) -> np.ndarray:
         return snr / (1 + self.distortion * snr)

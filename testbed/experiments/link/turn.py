@@ -25,6 +25,8 @@ class Heard:
     frame: Frame
     time_s: float
     """About when the frame ended, on the bench's clock."""
+    computed_s: float
+    """How long the host took to find and decode it."""
 
 
 class Turn:
@@ -53,7 +55,7 @@ class Turn:
             self._receivers[link] = FrameReceiver(settings.waveform, self._radios[link.receiver].noise, decodes)
         self._in_flight: deque[tuple[int, int]] = deque(maxlen=MOST_IN_FLIGHT)  # each frame's number and samples
         self._unfed: dict[Link, np.ndarray] = {}
-        self._done_s = 0.0
+        self._done_s = self._computed_s = 0.0
         self._has_landed = False
         air.begin(links)
         self._read_s = self._clock.now_s()
@@ -62,6 +64,11 @@ class Turn:
     def ahead_s(self) -> float:
         """How long the frames that were sent will go on arriving, from the last that was heard or else by the clock."""
         return self._done_s - self._clock.now_s()
+
+    @property
+    def behind_s(self) -> float:
+        """How much has been read, and is still to be demodulated."""
+        return max(map(len, self._unfed.values()), default=0) / self._rate_hz
 
     def place_now(self, link: Link) -> int:
         """A place in the link's stream that is surely no older than this moment."""
@@ -75,7 +82,7 @@ class Turn:
 
     def poll(self) -> list[Heard]:
         """The next frames, of which there may be none. With nothing left to demodulate, it lets a little time pass."""
-        if not self._is_behind:
+        if not self.behind_s:
             arrived = self._air.read()
             if arrived is None:
                 self._in_flight.clear()
@@ -85,12 +92,16 @@ class Turn:
         for link, samples in self._unfed.items():
             receiver, self._unfed[link] = self._receivers[link], samples[most:]
             now_s = self._read_s - len(self._unfed[link]) / self._rate_hz
-            for frame in receiver.feed(samples[:most], lambda number: self._matching, self._overheard.get):
+            fed_s = self._clock.now_s()
+            frames = receiver.feed(samples[:most], lambda number: self._matching, self._overheard.get)
+            self._computed_s += self._clock.now_s() - fed_s
+            for frame in frames:
                 behind = receiver.samples_fed + self._air.latency_samples / 2 - frame.end
-                heard.append(Heard(link, frame, now_s - behind / self._rate_hz))
+                heard.append(Heard(link, frame, now_s - behind / self._rate_hz, self._computed_s / len(frames)))
                 self._radios[link.receiver].heard_peak(PEAK_AS_PILOTS * frame.peak, focused=link.hop)
                 if link.hop:
                     self._landed(frame.number, now_s)
+            self._computed_s *= not frames
         return heard
 
     def finish(self) -> list[Heard]:
@@ -100,14 +111,10 @@ class Turn:
         latency_s = self._air.latency_samples / self._rate_hz
         while self._in_flight and self.ahead_s + latency_s > -(OVERDUE_S if self._has_landed else FIRST_OVERDUE_S):
             heard += self.poll()
-            while self._is_behind:
+            while self.behind_s:
                 heard += self.poll()
         self._air.end()
         return heard
-
-    @property
-    def _is_behind(self) -> bool:
-        return any(map(len, self._unfed.values()))
 
     def _landed(self, number: int, now_s: float) -> None:
         if any(sent == number for sent, _ in self._in_flight):

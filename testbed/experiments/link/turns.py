@@ -17,6 +17,10 @@ from testbed.lab.parts import Parts
 
 LONGEST_TURN_S = 0.08  # a turn's changeover then takes a sixth of the time, and a datagram waits a quarter second
 JITTER_S = 0.008  # each turn ends on a whole frame, up to 4 ms late
+AFTER_FIRST_PROBE = 0.8  # of an exchange's changeover: the rest is the source's start
+LEAST_TIMELY_S = (
+    0.035  # a deadline that allows only shorter turns would cost a third of the rate, and is missed instead
+)
 LONGEST_RELAYING = 2  # times the source's turn. What a faded second hop cannot take in that time is sent again
 LEAD_LATENCIES = 4  # how far a turn is written ahead: two for the way out and back, and two to spare
 CHANGEOVER_CALLS = 12  # until it is measured, a turn's changeover is taken to last so many calls to a radio
@@ -58,8 +62,10 @@ class Turns:
         """Longer turns waste less on the changeover. But the last must end in time, once the first has been probed."""
         if not probes:
             return self._exchange(answer, self.least_listen_s / self._slots, None)
-        turn_s = (probes.period_s - self.changeover_s) / self._slots
-        turn_s = min(turn_s, probes.limit_s - probes.span_s - self.changeover_s - JITTER_S, self._longest_s)
+        turn_s = min((probes.period_s - self.changeover_s) / self._slots, self._longest_s)
+        in_time_s = probes.limit_s - probes.span_s - AFTER_FIRST_PROBE * self.changeover_s - JITTER_S
+        if in_time_s >= LEAST_TIMELY_S:
+            turn_s = min(turn_s, in_time_s)
         return self._exchange(answer, max(turn_s, probes.span_s), probes)
 
     def pause(self) -> None:
@@ -136,7 +142,7 @@ class Turns:
     def _take(self, listened: Listened, heard: list[Heard]) -> None:
         for one in heard:
             listened.heard[one.link].append(one)
-            self._ends.heard(one.link, one.frame)
+            self._ends.heard(one.link, one.frame, one.computed_s)
 
     def _from_source(self, answer: Answer, turn_s: float) -> Iterator[tuple[int, np.ndarray]]:
         left = turn_s * self._rate_hz
