@@ -2,7 +2,7 @@
 
 `indirect` is set here, on each test that opens a bench, or starts a command, an emulator or a browser. It goes by the
 names that the test uses, with its fixtures and the functions that it calls, so a new test needs no entry anywhere.
-`slow` is set by hand, on a direct test that takes over a second, such as a search over many draws.
+`slow` is set by hand, on a direct test that takes about a second or more, such as a search over many draws.
 """
 
 import inspect

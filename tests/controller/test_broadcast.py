@@ -81,6 +81,7 @@ def test_continuous_phases_are_as_good_as_a_plain_optimiser_makes_them(objective
     assert in_db(objective, np.mean(losses)) < 0.05
 
 
+@pytest.mark.slow
 def test_few_taps_allow_a_perfect_null():
     assert beamform(*gains(0, 2, 48, 64), "null").value > 150
 

@@ -108,6 +108,7 @@ def test_phase_noise_and_other_users_tones_go_on_across_blocks():
         assert jitter_rad == pytest.approx(np.sqrt(radios * (np.radians(2) ** 2 + walk)), rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_surface_and_the_gain_change_inside_a_block():
     link = Link(QUIET)
     link.carry(tone(30 * BLOCK), 0.02)

@@ -17,6 +17,7 @@ from controller.rate import pair_bits, sum_bits
     scales=st.tuples(*[st.sampled_from([0, 0.01, 1, 3, 100, 1e12])] * 3),
     ties=st.booleans(),
 )
+@pytest.mark.slow
 def test_the_matching_is_as_good_as_scipys(seed, count, scales, ties):
     snr = np.random.default_rng(seed).exponential(size=(3, count))
     snr = (snr.round() if ties else snr) * np.array(scales)[:, None]

@@ -26,6 +26,7 @@ def test_bpsk_carries_half_a_bit_at_its_known_limit():
 
 
 @pytest.mark.parametrize("snr_db", [2, 9, 16, 23, 29])
+@pytest.mark.slow
 def test_on_a_selective_channel_the_choice_arrives_and_a_bolder_one_does_not(snr_db):
     air = Air(snr_db, seed=snr_db, echoes=(1, 0.7, 0.5, 0.3))
     sinr = np.mean([frame.sinr for frame in cross(air, frames_of("bpsk 1/2", 2)[1])], axis=0)

@@ -54,6 +54,7 @@ def test_a_frame_comes_out_as_soon_as_it_has_ended_whatever_the_pieces(piece):
         ("bpsk 1/2", {"snr_db": 0}),
     ],
 )
+@pytest.mark.slow
 def test_frames_arrive(scheme, conditions):
     payloads, sent = frames_of(scheme, 12)
     assert arrived(cross(Air(**conditions), sent), payloads) >= 11
@@ -117,6 +118,7 @@ def test_two_senders_take_turns():
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.slow
 def test_damage_gives_the_right_payload_or_none_and_the_next_frame_arrives(seed):
     rng, air = np.random.default_rng(seed), Air(30, seed=seed)
     payloads = [rng.bytes(rng.integers(300)) for _ in range(5)]

@@ -5,6 +5,7 @@ import pytest
 from testbed.benchmark import modem
 
 
+@pytest.mark.slow
 def test_the_report_counts_the_frames_overhead_and_the_peer_decodes_the_same_words(monkeypatch, capsys):
     monkeypatch.setattr(modem, "STREAMS", ((33.0, 4.0),))
     monkeypatch.setattr(modem, "PASSES", 1)
@@ -16,6 +17,7 @@ def test_the_report_counts_the_frames_overhead_and_the_peer_decodes_the_same_wor
     assert ours["words_right"] == peer["words_right"] == modem.WORDS
 
 
+@pytest.mark.slow
 def test_the_measured_need_of_a_scheme_is_the_tables():
     mcs = modem.MCS[14]
     assert modem.needed_sinr_db(mcs) == pytest.approx(mcs.sinr_db, abs=0.3)

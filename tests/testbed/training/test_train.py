@@ -97,6 +97,7 @@ def test_the_rate_that_training_sees_is_the_exported_graphs(tmp_path, monkeypatc
 
 
 @pytest.mark.parametrize("case", [1, 2])
+@pytest.mark.slow
 def test_the_untrained_tuned_pair_is_the_alignment_and_trains_on_the_true_rate(tmp_path, case):
     draws = data.take(one_block(arch="paper-tuned", case=case, scene="lab", subcarriers=5, elements=6), slice(8))
     network = paper_tuned.TunedPair(case, 5, 6)
@@ -113,6 +114,7 @@ def test_the_untrained_tuned_pair_is_the_alignment_and_trains_on_the_true_rate(t
     assert [seen["tuned_beamforming_db"].item(), seen["tuned_matching_db"].item()] == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_check_passes_at_other_sizes_and_catches_other_weights(tmp_path):
     torch.manual_seed(0)
     traced, other = (data.take(one_block(case=2, subcarriers=n, elements=m), slice(5)) for n, m in ((1, 1), (7, 12)))

@@ -114,6 +114,7 @@ def test_two_radios_capture_at_once():
         assert [len(wait()) for wait in [a.capture(10), b.capture(20)]] == [10, 20]
 
 
+@pytest.mark.slow
 def test_the_largest_capture_passes_with_keys_and_a_larger_one_is_refused(tmp_path):
     write_keys(key_file := tmp_path / "lab.key")
     with serving(key_file=key_file) as (address, _), controlling(address, key_file=str(key_file)) as radio:
@@ -140,6 +141,7 @@ def test_a_silent_controller_is_muted_and_told_so():
         assert radios[0].sending is None
 
 
+@pytest.mark.slow
 def test_a_controller_that_is_only_busy_keeps_its_radio():
     with serving(quiet_s=1.5) as (address, radios), controlling(address) as radio:
         radio.transmit(TONE)
