@@ -131,7 +131,8 @@ class RunWriter:
     def _start(self) -> None:
         if room_bytes(self.directory) <= 0:
             raise OSError(f"cannot record in {self.directory}: its disk is nearly full; free some space")
-        replace_text(self.directory / layout.HEADER, self._header.model_dump_json(indent=2) + "\n")
+        unused = {"run": {"relay", "matching"}} if self._header.run.topology != "relay" else None
+        replace_text(self.directory / layout.HEADER, self._header.model_dump_json(indent=2, exclude=unused) + "\n")
         self._process = start_child("testbed.records.writer_process", self.directory)
         assert self._process.stdout
         try:

@@ -127,8 +127,9 @@ class Ends:
             self._lose(oldest)
 
     def _lose(self, number: int) -> None:
-        self._sender.resend(self._unacknowledged.pop(number).segment)
+        sent = self._unacknowledged.pop(number)
         if not self.finished:
+            self._sender.resend(sent.segment)
             self.counts.frames += 1
             self.counts.frames_lost += 1
 

@@ -39,11 +39,8 @@ class Loop:
         self._verifier = Verifier(stages.settings, stages.gauge.name, lambda cycle: score(cycle, self.origin_s))
         self._shown: Answer | None = None
         self._watch: Stopwatch | None = None
-        for _ in range(TRIAL_SOUNDINGS if stages.sounder.forecast.plan.dwell_s else 0):
-            sounding = stages.sounder.sound()
-            if not sounding.failed:
-                self._csi.update(sounding)
-                self._learn(stages.sounder.forecast.cycle_s)
+        if stages.sounder.forecast.plan.dwell_s:
+            self._try_soundings()
         self.origin_s = stages.clock.now_s()
 
     def cycles(self, limit: int | None = None) -> Iterator[Cycle]:
@@ -78,6 +75,16 @@ class Loop:
                 cycle = replace(self._describe(self._watch, None), **report)
                 self._verifier.failed(cycle.because(Cause.NOT_VERIFIED, reason))
         return self.stop(reason)
+
+    def _try_soundings(self) -> None:
+        """Other groups restart the prediction, so the trials go on if the motion makes the planner regroup."""
+        sounder, counts = self._stages.sounder, list[int]()
+        while len(counts) < 2 * TRIAL_SOUNDINGS and counts.count(sounder.forecast.plan.count) < TRIAL_SOUNDINGS:
+            sounding = sounder.sound()
+            counts.append(sounding.plan.count)
+            if not sounding.failed:
+                self._csi.update(sounding)
+                self._learn(sounder.forecast.cycle_s)
 
     def _cycle(self, watch: Stopwatch, is_last: bool) -> None:
         stages, csi, deadline_s = self._stages, self._csi, self._settings.deadline_s

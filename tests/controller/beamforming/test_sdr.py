@@ -202,7 +202,7 @@ def test_each_of_dcp_and_fast_loads_only_what_it_needs():
 channels = controller.Channels.from_links(numpy.ones((3, 4, 5)))
 controller.solve(channels, "fast", 2)
 print("controller.kernels.sdr" in sys.modules, end=" ")
-controller.solver._load("dcp")
+controller.solver._load("dcp", 2)
 loaded = set(sys.modules)
 controller.solve(channels, "dcp", 2, 2)
 print("cvxpy" in loaded, [name for name in set(sys.modules) - loaded if not name.startswith("numpy")])

@@ -65,5 +65,5 @@ def test_a_sounder_does_what_it_forecast_and_its_gains_predict_unseen_patterns()
 
 def test_a_lab_has_only_the_users_names():
     lab = Lab(start_parts(Gear().acquirer))
-    methods = {"show", "apply", "measure", "measure_each", "capture", "sound", "sound_receivers"}
+    methods = {"show", "apply", "select", "measure", "measure_each", "capture", "sound", "sound_receivers", "close"}
     assert {name for name in dir(lab) if name[0] != "_"} == methods | {"state_table", "shape", "links", "pilot"}

@@ -250,7 +250,7 @@ def test_the_monitor_tells_live_stalled_failing_and_ended_apart(page, finished_r
         page.locator("#matching .point").first.wait_for()
         assert facts_on(page) == facts_in(clean.printed)
         page.wait_for_function(  # after a plain link, a relay's charts have less room
-            "[...document.querySelectorAll('.chart')].every(chart => !chart.clientWidth"
+            "() => [...document.querySelectorAll('.chart')].every(chart => !chart.clientWidth"
             " || Math.abs(chart.querySelector('.main-svg').clientWidth - chart.clientWidth) < 2)"
         )
 

@@ -7,7 +7,6 @@ import threading
 import time
 from contextlib import ExitStack, contextmanager
 from itertools import islice
-from pathlib import Path
 
 import pytest
 import zmq
@@ -151,12 +150,36 @@ def test_a_killed_controllers_radio_is_muted_and_freed_however_patient_its_agent
     assert server.pluto.silent
 
 
-def test_the_manuals_client_works(lab, start, tmp_path):
+CLIENT = r"""
+import json
+import numpy as np
+import zmq
+
+keys = json.load(open("lab.key"))
+socket = zmq.Context().socket(zmq.REQ)
+socket.rcvtimeo, socket.linger = 20_000, 0
+socket.curve_serverkey = zmq.curve_public(keys["server_secret"].encode())
+socket.curve_secretkey = keys["client_secret"].encode()
+socket.curve_publickey = zmq.curve_public(keys["client_secret"].encode())
+socket.connect("tcp://127.0.0.1:5560")
+
+def ask(**request):
+    socket.send(json.dumps({"version": 1, "controller": "my script", **request}).encode() + b"\n")
+    line, _, samples = socket.recv().partition(b"\n")
+    if "error" in (reply := json.loads(line)):
+        raise OSError(reply["message"])
+    return np.frombuffer(samples, "<i2").reshape(-1, 2) @ [1, 1j] / 32768
+
+ask(call="open", role="relay", waveform={"carrier_hz": 2.4e9})
+print(len(ask(call="capture", count=4096)), "samples")
+ask(call="close")
+"""
+
+
+def test_a_client_written_from_version_1_of_the_protocol_works(lab, start, tmp_path):
     write_keys(tmp_path / "lab.key")
     agent = start("agent", "--uri", lab.servers["relay"].uri, "--bind", "tcp://127.0.0.1:0", "--key-file", "lab.key")
-    page = (Path(__file__).parents[4] / "docs" / "agents.md").read_text("utf-8")
-    script = page.partition("$ cat client.py")[2].partition("$ python")[0]
-    command = [sys.executable, "-c", script.replace("tcp://127.0.0.1:5560", address_of(agent))]
+    command = [sys.executable, "-c", CLIENT.replace("tcp://127.0.0.1:5560", address_of(agent))]
     assert subprocess.check_output(command, cwd=tmp_path, text=True, timeout=120) == "4096 samples\n"
 
 

@@ -115,7 +115,7 @@ def test_a_stream_arrives_whole_and_late_samples_are_flagged(sender):
         with driver(link, "source", tx_gain_db=-20) as source, driver(link, "destination") as destination:
             incoming, outgoing = destination.start_listening(BLOCK), source.start_sending(BLOCK)
             assert arrives(message, outgoing, incoming, zeros=12 * BLOCK)
-            assert until(outgoing.underflows) and outgoing.backlog_samples() == 0
+            assert until(lambda: outgoing.backlog_samples() == 0 and outgoing.underflows())
             assert destination.set_rx_gain(30) == 30
             with pytest.raises(RadioError, match="close that first"):
                 destination.capture(100)()

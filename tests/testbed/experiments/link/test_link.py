@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 from controller import InputError
+from controller.modem import FrameReceiver
 from sim.boards.rislink import RislinkTwin
+from sim.clock import SimClock
 from testbed import Bench
 from testbed.experiments.link import datagrams, ends
 from testbed.experiments.link.opening import open_traffic
@@ -69,6 +71,27 @@ def test_tracking_beats_a_frozen_pattern_on_a_quick_channel():
     tracking = rate_bps(carry(quick, RandomTraffic(0), seconds=1.5))
     frozen = rate_bps(carry(quick | {"loop.period_ms": 86_400_000}, RandomTraffic(0), seconds=1.5))
     assert tracking > max(1.3 * frozen, 3.5e6)
+
+
+def test_a_slow_host_gets_longer_frames_and_keeps_up(monkeypatch):
+    clocks, start, feed = [], SimClock.__init__, FrameReceiver.feed
+
+    def slow_feed(*arguments):
+        frames = feed(*arguments)
+        clocks[-1].sleep(4.5e-3 * len(frames))  # longer than the usual frame lasts
+        return frames
+
+    monkeypatch.setattr(SimClock, "__init__", lambda clock, *given: clocks.append(clock) or start(clock, *given))
+    monkeypatch.setattr(FrameReceiver, "feed", slow_feed)
+    lines = carry(LINK, RandomTraffic(0), seconds=1.2)
+    assert total(lines, "elapsed_s") / total(lines, "frames") > 5e-3
+    assert rate_bps(lines) > 3e6
+    assert not total(lines, "overflows")
+
+
+def test_the_end_of_a_run_is_no_loss():
+    lines = carry(RELAY, RandomTraffic(0), seed=0, seconds=0.3)
+    assert (total(lines, "frames_lost"), total(lines, "retransmitted_bits")) == (0, 0)
 
 
 @pytest.mark.parametrize("size", [0, 1])
