@@ -39,6 +39,8 @@ def import_everything() -> None:
     """Each declared library, at the version of its floor, and each of our modules."""
     modules = metadata.packages_distributions()
     for requirement in PROJECT["dependencies"] + [r for e in EXTRAS for r in PROJECT["optional-dependencies"][e]]:
+        if "sys_platform == 'darwin'" in requirement:  # a cap for Macs, on a library that numba brings
+            continue
         floor = re.match(r"([\w.-]+)(?:\[.*\])?[>=]=([\d.]+)", requirement)
         assert floor, f"{requirement} declares no lowest version"
         found = metadata.distribution(floor[1])

@@ -83,7 +83,8 @@ def tally(summary: Summary) -> str:
 def delivery(summary: Summary) -> Iterator[Fact]:
     data, payload = summary.data, summary.payload
     if summary.delivered_bps is not None:
-        parts = [f"{data['delivered_bits'] / 8:,.0f} bytes in {data['elapsed_s']:.2f} s, all costs counted"]
+        costs = "all costs counted" if summary.charges_computing else "computing not charged"
+        parts = [f"{data['delivered_bits'] / 8:,.0f} bytes in {data['elapsed_s']:.2f} s, {costs}"]
         if summary.share_of_bound is not None:
             parts.insert(0, f"{summary.share_of_bound:.0%} of the bound")
         if summary.modes:

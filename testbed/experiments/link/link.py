@@ -10,6 +10,7 @@ import numpy as np
 from controller import InputError
 from controller.estimation.estimate import Interfered
 from controller.modem import warm_up
+from controller.tracking import doppler
 from testbed.experiments.link.air import Streams, air_of
 from testbed.experiments.link.carrier import Carrier
 from testbed.experiments.link.ends import Ends
@@ -46,6 +47,7 @@ class DataLink:
         if settings.topology == "broadcast":
             raise InputError('data crosses a relay or a plain link, not a broadcast; set topology = "link"')
         warm_up()
+        doppler.kernels()  # the tracker's too, before the data's time runs
         self._parts = parts
         self._clock = parts.clock
         self._air, self._why_bursts = air_of(parts)
