@@ -52,23 +52,23 @@ class _Program:
 
     def notice_standstill(self) -> None:
         """Whichever thread runs first after one does this, before any device is used."""
-        stood_s = time.monotonic() - self._beat_s
+        now_s = time.monotonic()  # read once, or a standstill that begins in here would go unnoticed
+        stood_s, self._beat_s = now_s - self._beat_s, now_s
         if stood_s > STILL_S:
-            self.went_on_s = time.monotonic()
+            self.went_on_s = now_s
         if stood_s > STILL_S and any(guard.is_on or guard.is_told_on for guard in self.guards):
             was_woken = [guard.watchdog.was_woken() for guard in self.guards if guard.is_on or guard.is_told_on]
             self._rest()
             self.standstills += 1
             if any(was_woken):
                 os.kill(os.getpid(), signal.SIGSTOP)
-            stood_s = time.monotonic() - self._beat_s
+            stood_s += time.monotonic() - now_s
             self.used_s = self.went_on_s = self._beat_s = time.monotonic()
             _log.warning("The program stood still for %.1f s, and its transmitters were muted meanwhile.", stood_s)
             for guard in self.guards:
                 if not guard.may_rest:
                     with suppress(OSError):
                         guard.wake()
-        self._beat_s = time.monotonic()
         for guard in self.guards:
             guard.beat()
 

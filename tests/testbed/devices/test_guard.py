@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import closing, contextmanager
+from types import SimpleNamespace
 
 import numpy as np
 import psutil
@@ -147,3 +148,12 @@ def test_the_watchdog_mutes_a_radio_that_was_out_of_reach_when_it_was_closed():
         assert is_on(lab)
         server.plugged = True
         until(lambda: server.pluto.silent)
+
+
+def test_a_standstill_in_the_middle_of_a_beat_is_noticed_by_the_next(monkeypatch):
+    readings_s = iter([0.0, 0.2])  # when the program starts, and when a beat begins; it is then suspended for 5 s
+    monkeypatch.setattr(guard, "time", SimpleNamespace(monotonic=lambda: next(readings_s, 5.2)))
+    program = guard._Program()
+    program.notice_standstill()
+    program.notice_standstill()
+    assert program.went_on_s == 5.2
